@@ -1,0 +1,27 @@
+"""The methods by name."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from asem_cli.engine.errors import InputError, unknown
+from asem_cli.engine.gateway import Gateway
+from asem_cli.engine.paper.method import asem
+from asem_cli.engine.paper.parameters import AsemParameters
+from asem_cli.engine.parameters import Parameters
+from asem_cli.engine.search import Search
+
+DEFAULT_METHOD = "asem"
+METHODS: dict[str, type[Parameters]] = {"asem": AsemParameters}
+
+
+def method_parameters(method: str, options: Mapping[str, Any]) -> Parameters:
+    name = str(method).lower()
+    if name not in METHODS:
+        raise InputError(unknown("method", method, METHODS))
+    return METHODS[name].from_options(options)
+
+
+def start_search(gateway: Gateway, parameters: Parameters, seed: int | None) -> Search:
+    """Start the method to which `parameters` belong."""
+    assert isinstance(parameters, AsemParameters)
+    return Search(gateway, asem(gateway.space, parameters, gateway.log))

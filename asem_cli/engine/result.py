@@ -1,0 +1,71 @@
+"""How a search ends, and what it hands back."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from asem_cli.engine.space import Vector
+
+
+class Status(StrEnum):
+    """Why a search stopped. Each member equals its lower-case name."""
+
+    RUNNING = "running"
+    CONVERGED = "converged"
+    TARGET = "target"
+    EXHAUSTED = "exhausted"
+    BUDGET = "budget"
+    TIME_LIMIT = "time_limit"
+    CALLBACK = "callback"
+    RESOLUTION = "resolution"
+    OVERFLOW = "overflow"
+    UNBOUNDED = "unbounded"
+    INFEASIBLE = "infeasible"
+    FAILED = "failed"
+
+
+MESSAGES = {
+    Status.RUNNING: "The search has not ended.",
+    Status.CONVERGED: "The search converged.",
+    Status.TARGET: "The target value was reached.",
+    Status.EXHAUSTED: "Every point within the bounds was evaluated.",
+    Status.BUDGET: "The budget of evaluations is spent.",
+    Status.TIME_LIMIT: "The time limit was reached.",
+    Status.CALLBACK: "The callback stopped the search.",
+    Status.RESOLUTION: "The steps fell below what floats can resolve.",
+    Status.OVERFLOW: "The coordinates overflowed; the objective may be unbounded.",
+    Status.UNBOUNDED: "The objective appears to be unbounded: it improves without limit.",
+    Status.INFEASIBLE: "No feasible point was found; this one has the least violation.",
+    Status.FAILED: "Every evaluation failed or gave no finite value.",
+}
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One stage. `f` is the best value at its end; `ni` and `ne` count this stage alone."""
+
+    stage: int
+    diameter: float
+    kappa: float
+    step: float
+    f: float
+    ni: int
+    ne: int
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The best point evaluated, under SciPy's field names."""
+
+    x: Vector
+    fun: float
+    nfev: int
+    nit: int
+    maxcv: float
+    success: bool
+    status: Status
+    message: str
+    stages: tuple[Stage, ...]
+
+    def __str__(self) -> str:
+        shown = ("message", "success", "status", "fun", "x", "maxcv", "nfev", "nit")
+        return "\n".join(f"{name:>8}: {getattr(self, name)}" for name in shown)
