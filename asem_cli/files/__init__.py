@@ -1,0 +1,1 @@
+"""Reading what people write, and storing what must not be lost."""

@@ -1,0 +1,73 @@
+"""An output folder: ours alone, written by one command at a time, and never left half-written."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from asem_cli.engine.errors import InputError
+
+MANIFEST = "manifest.json"
+LOCK = ".lock"
+UNFINISHED = ".unfinished"
+
+
+def write_file(path: Path, content: str | bytes) -> None:
+    """Replace a file in one step, so that a crash leaves the old content or the new."""
+    unfinished = path.with_name(UNFINISHED)
+    with unfinished.open("wb") as file:
+        file.write(content.encode() if isinstance(content, str) else content)
+        file.flush()
+        os.fsync(file.fileno())
+    unfinished.replace(path)
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_file(path, json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def read_manifest(folder: Path, kind: str, version: int) -> dict[str, Any]:
+    """The manifest of a folder in the format `kind`, whose version must be one that we know."""
+    if not folder.is_dir():
+        raise InputError(f"{folder}: {'not a folder' if folder.exists() else 'no such folder'}")
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+    except (FileNotFoundError, ValueError, RecursionError):
+        manifest = None
+    if not isinstance(manifest, dict) or manifest.get("format") != kind:
+        raise InputError(f"{folder}: not a folder of {kind}: it has no readable {MANIFEST} of that format")
+    if manifest.get("version") not in range(1, version + 1):
+        raise InputError(
+            f"{folder}: its format has version {manifest.get('version')}, "
+            f"and this release reads up to {version}; upgrade asem"
+        )
+    return manifest
+
+
+@contextmanager
+def claim(folder: Path, kind: str, version: int) -> Iterator[dict[str, Any] | None]:
+    """Lock a folder that is new, empty or of our format, and give its manifest if it has one."""
+
+    def manifest() -> dict[str, Any] | None:
+        if folder.is_file() or any(path.name not in (LOCK, UNFINISHED) for path in folder.glob("*")):
+            try:
+                return read_manifest(folder, kind, version)
+            except InputError as error:
+                raise InputError(f"{error}. It is left as it is; choose another with --out") from None
+        return None
+
+    manifest()  # before the lock, whose file has no business in a stranger's folder
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder.resolve() / LOCK)
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"{folder}: another asem command is writing to this folder") from None
+    try:
+        yield manifest()
+    finally:
+        lock.release()

@@ -1,0 +1,29 @@
+"""The configs and baselines that come with the product."""
+
+from pathlib import Path
+
+from asem_cli.engine.errors import InputError, unknown
+
+PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries them inside the package. A checkout has them beside it.
+SHIPPED = PACKAGE / "shipped" if (PACKAGE / "shipped").is_dir() else PACKAGE.parent
+CONFIGS = SHIPPED / "configs"
+BASELINES = SHIPPED / "results"
+
+
+def shipped_configs() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(CONFIGS.glob("*.yaml"), key=lambda path: path.stem)}
+
+
+def find_config(name: str) -> Path:
+    """The file at a path, or else the shipped config of that name."""
+    path, shipped = Path(name), shipped_configs()
+    if path.is_file():
+        return path
+    if name in shipped:
+        return shipped[name]
+    if path.is_dir():
+        raise InputError(f"{name}: this is a folder, not a config file")
+    if path.stem in shipped:
+        raise InputError(f"{name}: no such file; the shipped config is named {path.stem!r}")
+    raise InputError(f"{name}: no such file, and an {unknown('config', path.stem, shipped)}")

@@ -1,0 +1,176 @@
+"""YAML as people write it, read into dicts, lists and text, with the line of every part.
+
+No scalar is converted here. The model that asks for a number parses one, so `1e-6` and `010` are
+numbers where numbers are wanted, and `no` and `12e4567` stay text elsewhere.
+"""
+
+import codecs
+import re
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from asem_cli.engine.errors import InputError
+from asem_cli.files.document import Document, Place, Quoted
+
+MAX_BYTES = 1_000_000
+MAX_DEPTH = 20
+MAX_VALUES = 100_000
+BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+NULLS = ("", "~", "null", "Null", "NULL")
+
+
+def read_yaml(path: Path) -> Document:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"{path}: the file is larger than the limit of {MAX_BYTES:,} bytes")
+    text = decode(raw)
+    try:
+        root = yaml.compose(text, _Loader)
+        if root is None:
+            raise InputError(f"{path}: the file is empty")
+        builder = _Builder()
+        return Document(str(path), builder.build(root, ()), builder.lines)
+    except yaml.MarkedYAMLError as error:
+        raise InputError(f"{path}, {_explain(error, text)}") from None
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise InputError(f"{path}, line {line}: the character {error.character:#04x} is not text") from None
+
+
+def decode(raw: bytes) -> str:
+    """Text from UTF-8, UTF-16 or UTF-32, or else from Windows-1252."""
+    encoding = next((name for mark, name in BYTE_ORDER_MARKS.items() if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and raw[:2].count(0) == 1:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    return text.lstrip("\ufeff").removesuffix("\x1a")
+
+
+def _explain(error: yaml.MarkedYAMLError, text: str) -> str:
+    mark = error.problem_mark or error.context_mark
+    line, index = (mark.line + 1, mark.index) if mark else (1, 0)
+    if text[index : index + 1] == "\t":
+        return f"line {line}: a tab stands where YAML needs spaces"
+    begun = error.context_mark
+    context = f" ({error.context} on line {begun.line + 1})" if error.context and begun else ""
+    return f"line {line}: {error.problem}{context}"
+
+
+def _fault(node: Any, cause: str) -> yaml.MarkedYAMLError:
+    return yaml.MarkedYAMLError(problem=cause, problem_mark=node.start_mark)
+
+
+def _check_limits(node: Any, depth: int, count: int) -> None:
+    if depth > MAX_DEPTH:
+        raise _fault(node, f"the nesting is deeper than the limit of {MAX_DEPTH} levels")
+    if count > MAX_VALUES:
+        raise _fault(node, f"the file expands to more than the limit of {MAX_VALUES:,} values")
+
+
+class _Loader(yaml.BaseLoader):
+    depth = count = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        self.depth, self.count = self.depth + 1, self.count + 1
+        _check_limits(self.peek_event(), self.depth, self.count)  # type: ignore[no-untyped-call]
+        node = super().compose_node(parent, index)
+        self.depth -= 1
+        return node
+
+    def scan_flow_scalar(self, style: Any) -> Any:
+        try:
+            token = super().scan_flow_scalar(style)
+            token.value = token.value.encode("utf-16", "surrogatepass").decode("utf-16")
+        except (ValueError, OverflowError):
+            problem, mark = "an escape in this text is no character", self.get_mark()
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=mark) from None
+        return token
+
+
+class _Builder:
+    """Expands aliases and merge keys, counting as it goes."""
+
+    def __init__(self) -> None:
+        self.lines: dict[Place, int] = {}
+        self._count = 0
+
+    def build(self, node: yaml.Node, place: Place, depth: int = 0) -> Any:
+        self._count += 1
+        _check_limits(node, depth, self._count)
+        self.lines.setdefault(place, node.start_mark.line + 1)
+        if isinstance(node, yaml.MappingNode):
+            return self._mapping(node, place, depth + 1)
+        if isinstance(node, yaml.SequenceNode):
+            _refuse_decimal_commas(node.value)
+            return [self.build(item, (*place, index), depth + 1) for index, item in enumerate(node.value)]
+        if isinstance(node, yaml.ScalarNode) and node.style:
+            return Quoted(node.value)
+        return None if node.value in NULLS else node.value
+
+    def _mapping(self, node: yaml.MappingNode, place: Place, depth: int) -> dict[str, Any]:
+        lines: dict[str, int] = {}
+        built: dict[str, Any] = {}
+        merged: list[yaml.Node] = []
+        for (_, value), (key, _) in pairwise(node.value):
+            if _joined_by_comma(value, key):
+                raise _decimal_comma(value, key)
+        for key, value in node.value:
+            if not isinstance(key, yaml.ScalarNode):
+                raise _fault(key, "a key must be a plain name; put text that starts with { in quotes")
+            if key.value == "<<":
+                merged += value.value if isinstance(value, yaml.SequenceNode) else [value]
+                continue
+            if key.value in lines:
+                first = lines[key.value]
+                raise _fault(key, f"the key {key.value!r} is given twice, here and on line {first}")
+            lines[key.value] = self.lines[(*place, key.value)] = key.start_mark.line + 1
+            built[key.value] = self.build(value, (*place, key.value), depth)
+        inherited: dict[str, Any] = {}
+        for source in merged:
+            if not isinstance(source, yaml.MappingNode):
+                raise _fault(source, "only a mapping can be merged with <<")
+            for name, item in self.build(source, place, depth).items():
+                inherited.setdefault(name, item)
+        self.lines.update({(*place, name): line for name, line in lines.items()})
+        return inherited | built
+
+
+def _joined_by_comma(left: yaml.Node, right: yaml.Node) -> bool:
+    return (
+        isinstance(left, yaml.ScalarNode)
+        and isinstance(right, yaml.ScalarNode)
+        and right.start_mark.index == left.end_mark.index + 1
+        and not (left.style or right.style)
+        and re.fullmatch(r"[-+]?\d+,\d+", f"{left.value},{right.value}") is not None
+    )
+
+
+def _decimal_comma(left: yaml.Node, right: yaml.Node) -> yaml.MarkedYAMLError:
+    return _fault(
+        left,
+        f"{left.value},{right.value} looks like a decimal comma; "
+        f"write {left.value}.{right.value}, or put a space after the comma between two values",
+    )
+
+
+def _refuse_decimal_commas(items: list[yaml.Node]) -> None:
+    """YAML reads [0,7, 0,8] as four integers. A list with no spaces at all is taken at its word."""
+    pairs = list(pairwise(items))
+    joined = [pair for pair in pairs if _joined_by_comma(*pair)]
+    if joined and any(right.start_mark.index > left.end_mark.index + 1 for left, right in pairs):
+        raise _decimal_comma(*joined[0])

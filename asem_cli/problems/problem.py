@@ -1,0 +1,47 @@
+"""What a problem is."""
+
+import threading
+from dataclasses import dataclass, field
+from typing import Any
+
+from asem_cli.engine.search import Evaluate
+from asem_cli.engine.space import Space, Vector
+
+# Held by a run that changes what a process has only one of, such as its working folder,
+# because a cluster's worker may have several threads.
+PROCESS_STATE = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Spec:
+    """Names one problem with plain data, so that it can be stored, hashed and sent to a worker."""
+
+    name: str
+    n: int
+    m: int
+    options: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The paper's form of a problem: its constraints and these bounds cost weight × Σ max(0, g)²."""
+
+    weight: float
+    lower: Vector
+    upper: Vector
+
+
+@dataclass(frozen=True)
+class Problem:
+    space: Space
+    evaluate: Evaluate
+    minimum: float | None = None
+    minimizer: Vector | None = None
+    # Set on the paper's problems, which `asem` solves as the paper did.
+    from_paper: bool = False
+    penalty: Penalty | None = None
+    # The rest is set by a problem file. `evaluate` gives sign × objective.
+    sign: float = 1.0
+    target: float | None = None
+    noisy: bool = False
+    first_failure: list[str] = field(default_factory=list)

@@ -1,0 +1,48 @@
+"""The pressure vessel: real radius and length, with shell and heads a whole number of units thick."""
+
+import math
+
+import numpy as np
+
+from asem_cli.engine.space import Vector
+from asem_cli.problems.paper import paper_space
+from asem_cli.problems.problem import Penalty, Problem, Spec
+
+VOLUME = 1_296_000
+SHELL_PER_RADIUS, HEAD_PER_RADIUS = 0.0193, 0.00954
+# The thicknesses of the optimum, in units, for each unit in inches.
+BEST_THICKNESSES = {1.0: (1, 1), 0.0625: (13, 7)}
+DEFAULT_UNIT = 1.0
+
+
+def cost(radius: float, length: float, shell: float, head: float) -> float:
+    return (
+        0.6224 * shell * radius * length
+        + 1.7781 * head * radius * radius
+        + 3.1661 * shell * shell * length
+        + 19.84 * shell * shell * radius
+    )
+
+
+def surface(radius: float, length: float) -> float:
+    return 2 * math.pi * radius * length + 4 * math.pi * radius * radius
+
+
+def vessel(spec: Spec) -> Problem:
+    unit = spec.options.get("unit", DEFAULT_UNIT)
+
+    def evaluate(v: Vector) -> tuple[float, tuple[float, ...]]:
+        radius, length, shell, head = (v * (1, 1, unit, unit)).tolist()
+        volume = math.pi * radius * radius * (length + 4 / 3 * radius)
+        limits = (SHELL_PER_RADIUS * radius - shell, HEAD_PER_RADIUS * radius - head, VOLUME - volume)
+        return cost(radius, length, shell, head), limits
+
+    # At the optimum the shell is as thin, and the volume as small, as allowed.
+    shell, head = BEST_THICKNESSES[unit]
+    radius = unit * shell / SHELL_PER_RADIUS
+    best = np.array([radius, VOLUME / (math.pi * radius**2) - 4 / 3 * radius, shell, head])
+    lower = np.array([10.0, 10, 1, 1])
+    # The paper has no upper bound on thickness, and a penalised one changes its outcome.
+    penalty = Penalty(1e4, lower, np.array([200, 240, np.inf, np.inf]))
+    space = paper_space(spec, lower, np.array([200.0, 240, 99, 99]))
+    return Problem(space, evaluate, evaluate(best)[0], best, from_paper=True, penalty=penalty)
