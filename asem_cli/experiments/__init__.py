@@ -1,0 +1,1 @@
+"""From a config to planned runs, to workers, to a result folder."""

@@ -1,0 +1,148 @@
+"""The model of an experiment's config."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, GetJsonSchemaHandler, PlainValidator, WithJsonSchema, model_validator
+from pydantic_core import CoreSchema
+
+from asem_cli.experiments.running.run import Start
+from asem_cli.experiments.running.solvers import SOLVERS, find_solver
+from asem_cli.files.fields import Count, Natural, Naturals, OneOrMany, Positive, Text, parse_number
+from asem_cli.files.models import Fault, Model, parameter_model
+from asem_cli.problems import coco
+from asem_cli.problems.families import MAX_VARIABLES, find_family
+from asem_cli.problems.vessel import BEST_THICKNESSES
+
+Layout = Literal["plain", "table2", "table3", "table4", "table5", "targets"]
+RULES = {name: rule for solver in SOLVERS.values() for name, rule in solver.rules().items()}
+Settings = parameter_model("Parameters", RULES, axes=False)
+Grid = parameter_model("Grid", RULES, axes=True)
+COCO_CHOICES = {"function": coco.FUNCTIONS, "instance": coco.INSTANCES, "variables": coco.SIZES}
+
+
+def parse_start(value: Any) -> Start:
+    if not isinstance(value, dict):
+        return [parse_number(each) for each in value] if isinstance(value, list) else parse_number(value)
+    ends = value.get("range")
+    if list(value) != ["range"] or not isinstance(ends, list) or len(ends) != 2:
+        raise ValueError("expected a number, a list of numbers, or {range: [low, high]}")
+    return {"range": [parse_number(each) for each in ends]}
+
+
+def given(model: Any) -> dict[str, Any]:
+    """The keys that a `parameters` or `grid` mapping sets, in the order of the solvers' own lists."""
+    return {name: value for name, value in vars(model).items() if value is not None} if model else {}
+
+
+SolverName = Annotated[
+    Text,
+    AfterValidator(lambda name: find_solver(name).name),
+    WithJsonSchema({"type": "string", "examples": list(SOLVERS)}),
+]
+Solvers = Annotated[list[SolverName], OneOrMany()]
+Weights = Annotated[list[Positive], OneOrMany()]
+StartField = Annotated[
+    Any, PlainValidator(parse_start), WithJsonSchema({"type": ["number", "array", "object"]})
+]
+
+
+class ProblemEntry(Model):
+    name: Text
+    """A built-in problem, or the path of a problem file."""
+    n: Natural | None = None
+    """How many real variables."""
+    m: Natural | None = None
+    """How many integer variables."""
+    dim: Naturals | None = None
+    """Sizes d, each with n = m = d."""
+    start: StartField = None
+    """One number for all variables, one for each, or {range: [low, high]} to draw one for each seed."""
+    a: Weights | None = None
+    """Weights of the reals in fc, fcd and fpm."""
+    b: Weights | None = None
+    """Weights of the integers in fc and fcd."""
+    unit: Positive | None = None
+    """The vessel's unit of thickness in inches: 1 or 1/16."""
+    function: Naturals | None = None
+    """COCO's functions; by default 1..24."""
+    instance: Naturals | None = None
+    """COCO's instances; by default 1."""
+    variables: Naturals | None = None
+    """COCO's sizes; by default 5."""
+    parameters: Settings | None = None  # type: ignore[valid-type]
+    solvers: Solvers | None = None
+    max_evaluations: Count | None = None
+
+    @classmethod
+    def expand_shorthand(cls, data: Any) -> Any:
+        return {"name": data} if isinstance(data, str) else data
+
+    @classmethod
+    def __get_pydantic_json_schema__(cls, schema: CoreSchema, handler: GetJsonSchemaHandler, /) -> Any:
+        described = handler.resolve_ref_schema(handler(schema))
+        described["type"] = ["string", "object"]
+        return described
+
+    @property
+    def is_file(self) -> bool:
+        return self.name.lower().endswith((".yaml", ".yml"))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        allowed = ["name", "start", "parameters", "solvers", "max_evaluations"]
+        if not self.is_file:
+            try:
+                family = find_family(self.name)
+            except ValueError as error:
+                raise Fault(str(error), "name") from None
+            allowed += [*family.options, *(() if family.name == "coco" else ("n", "m", "dim"))]
+        for key, value in vars(self).items():
+            if value is not None and key not in allowed:
+                raise Fault(f"{self.name} takes no {key!r}; it takes {', '.join(allowed[1:])}", key)
+        if self.dim and (self.n is not None or self.m is not None):
+            raise Fault("give `dim`, or `n` and `m`, but not both", "dim")
+        if self.unit is not None and self.unit not in BEST_THICKNESSES:
+            raise Fault(f"the unit must be 1 or 1/16, not {self.unit:g}", "unit")
+        for key, choices in COCO_CHOICES.items():
+            for value in set(getattr(self, key) or ()).difference(choices):
+                valid = f"1..{choices[-1]}" if isinstance(choices, range) else f"one of {choices}"
+                raise Fault(f"COCO's {key} must be {valid}, not {value}", key)
+        if not self.is_file and family.name != "coco":
+            self._check_sizes()
+        return self
+
+    def _check_sizes(self) -> None:
+        family, key = find_family(self.name), "dim" if self.dim else "m" if self.n is None else "n"
+        for n, m in self.sizes():
+            if n + m > MAX_VARIABLES:
+                raise Fault(f"{n + m:,} variables are more than the limit of {MAX_VARIABLES:,}", key)
+            if not family.sizes.allows(n, m):
+                raise Fault(f"{family.name} needs {family.sizes.rule}, not n = {n}, m = {m}", key)
+            for name, weights, count in (("a", self.a, n), ("b", self.b, m)):
+                if weights and len(weights) not in (1, count):
+                    raise Fault(f"expected 1 or {count} weights, found {len(weights)}", name)
+
+    def sizes(self) -> list[tuple[int, int]]:
+        """Each (n, m) of one of the paper's problems. If only one is given, the other equals it."""
+        if self.dim:
+            return [(d, d) for d in dict.fromkeys(self.dim)]
+        sizes = [size for size in (self.n, self.m) if size is not None]
+        return [(sizes[0], sizes[-1]) if sizes else find_family(self.name).sizes.default]
+
+
+class Config(Model):
+    """An experiment: problems × solvers × grid × seeds."""
+
+    title: Text | None = None
+    table: Layout = "plain"
+    """The layout of the report."""
+    problems: Annotated[list[ProblemEntry], OneOrMany()]
+    solvers: Solvers = ["asem"]
+    parameters: Settings | None = None  # type: ignore[valid-type]
+    """For every solver that has them. A problem's own parameters override these, and the grid both."""
+    grid: Grid | None = None  # type: ignore[valid-type]
+    """Every combination of these values is run."""
+    seeds: Naturals = [0]
+    max_evaluations: Count | None = None
+    tolerance: Positive = 0.01
+    """A run has solved its problem if it ends this close to the minimum."""

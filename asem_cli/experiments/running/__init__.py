@@ -1,0 +1,1 @@
+"""What a worker executes. An edit here makes stored runs stale."""

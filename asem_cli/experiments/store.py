@@ -1,0 +1,121 @@
+"""A result folder: the manifest, the records, and the code that computed them."""
+
+import json
+import platform
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from asem_cli.engine.errors import InputError
+from asem_cli.experiments.code_version import code_version, installed
+from asem_cli.experiments.running.run import Record
+from asem_cli.files.folder import MANIFEST, read_manifest, write_file, write_json
+from asem_cli.files.line_log import append_lines, read_lines
+
+if TYPE_CHECKING:
+    from asem_cli.experiments.plan import Plan
+
+FORMAT, VERSION = "asem results", 1
+RECORDS = "records.jsonl"
+# Holds all that differs between machines and days, so that the other files can be committed.
+ENVIRONMENT = "environment.json"
+
+
+@dataclass(frozen=True)
+class Results:
+    """The records of an experiment, in the order of its plan."""
+
+    title: str
+    table: str
+    tolerance: float
+    axes: list[str]
+    planned: int
+    records: list[Record]
+
+
+def read_results(folder: Path) -> Results:
+    manifest = read_manifest(folder, FORMAT, VERSION)
+    try:
+        return gather(manifest, read_lines(folder / RECORDS, Record))
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{folder / MANIFEST}: the file is damaged ({error!r})") from None
+
+
+def gather(manifest: dict[str, Any], records: Iterable[Record]) -> Results:
+    config, latest = manifest["config"], {record.id: record for record in records}
+    return Results(
+        title=str(config.get("title") or manifest["name"]),
+        table=str(config["table"]),
+        tolerance=float(config["tolerance"]),
+        axes=[name for name, values in dict(config.get("grid", {})).items() if len(values) > 1],
+        planned=len(manifest["runs"]),
+        records=[latest[identity] for identity in manifest["runs"] if identity in latest],
+    )
+
+
+def describe(plan: "Plan") -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "name": plan.name,
+        "config": plan.config.model_dump(exclude_none=True),
+        "runs": [run.id for run in plan.runs],
+    }
+
+
+class Store:
+    """A folder that this command has locked. `records` holds only what may be reused, and what is new."""
+
+    def __init__(self, folder: Path, plan: "Plan", fresh: bool) -> None:
+        self._folder, self._manifest = folder, describe(plan)
+        stored = {record.id: record for record in read_lines(folder / RECORDS, Record)}
+        old_code = self._stored_code()
+        code = old_code | {solver: code_version(solver) for solver in {run.solver for run in plan.runs}}
+        redone = {run.id for run in plan.runs} if fresh else set()
+        self.records = {
+            identity: record
+            for identity, record in stored.items()
+            if not record.failed
+            and identity not in redone
+            and old_code.get(record.solver, "") == code.get(record.solver, "")
+        }
+        # In this order, no crash can leave an old record under the new code's name.
+        write_json(folder / MANIFEST, self._manifest)
+        if len(self.records) < len(stored):
+            self.rewrite()
+        environment = {
+            "asem": installed("asem-cli"),
+            "code": code,
+            "platform": platform.platform(),
+            "started": datetime.now(UTC).isoformat(timespec="seconds"),
+        }
+        write_json(folder / ENVIRONMENT, environment)
+
+    @contextmanager
+    def appending(self) -> Iterator[Callable[[Record], None]]:
+        with append_lines(self._folder / RECORDS) as append:
+
+            def add(record: Record) -> None:
+                append(record)
+                self.records[record.id] = record
+
+            yield add
+
+    def rewrite(self) -> None:
+        """Put the records in the plan's order, so that the file does not depend on which ended first."""
+        place = {identity: index for index, identity in enumerate(self._manifest["runs"])}
+        ordered = sorted(
+            self.records.values(), key=lambda record: (place.get(record.id, len(place)), record.id)
+        )
+        write_file(self._folder / RECORDS, "".join(record.model_dump_json() + "\n" for record in ordered))
+
+    def results(self) -> Results:
+        return gather(self._manifest, self.records.values())
+
+    def _stored_code(self) -> dict[str, str]:
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            return dict(json.loads((self._folder / ENVIRONMENT).read_bytes())["code"])
+        return {}

@@ -1,0 +1,89 @@
+"""The problems that one entry under `problems:` stands for."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import product
+from pathlib import Path
+
+from asem_cli.engine.errors import InputError
+from asem_cli.engine.parameters import Setting
+from asem_cli.experiments.config import ProblemEntry, given
+from asem_cli.experiments.running.solvers import require
+from asem_cli.experiments.running.starts import place_start
+from asem_cli.files.document import Document, Place
+from asem_cli.problems import coco
+from asem_cli.problems.families import find_family
+from asem_cli.problems.problem import Problem, Spec
+from asem_cli.problems.user import read_problem
+from asem_cli.problems.vessel import DEFAULT_UNIT
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A problem, with the defaults that it brings to its runs."""
+
+    spec: Spec
+    label: str
+    penalty: float | None = None
+    file: Path | None = None
+    budget: int | None = None
+    options: dict[str, Setting] = field(default_factory=dict)
+
+
+def count_subjects(entry: ProblemEntry) -> int:
+    is_coco = not entry.is_file and find_family(entry.name).name == "coco"
+    return math.prod(map(len, _coco_axes(entry))) if is_coco else len(entry.dim or [0])
+
+
+def subjects(entry: ProblemEntry, folder: Path, document: Document, place: Place) -> Iterator[Subject]:
+    def check_start(problem: Problem, label: str) -> None:
+        try:
+            place_start(problem, entry.start, label, seed=0, hard_bounds=True)
+        except InputError as error:
+            raise document.error((*place, "start"), str(error)) from None
+
+    if entry.is_file:
+        path = folder / entry.name
+        try:
+            user = read_problem(path)
+        except InputError as error:
+            raise document.error((*place, "name"), str(error)) from None
+        space, definition = user.definition.space(), user.definition
+        check_start(Problem(space, lambda _: (math.nan, ())), path.stem)
+        integers = int(space.integer.sum())
+        spec = Spec(path.stem, space.size - integers, integers, {"files": user.fingerprints()})
+        yield Subject(spec, path.stem, None, user.file, definition.max_evaluations, given(definition.options))
+        return
+    family = find_family(entry.name)
+    if family.name == "coco":
+        require("cocoex", "peers", f"{document.source}: COCO")
+    for spec, label in _coco_specs(entry) if family.name == "coco" else _paper_specs(entry):
+        if family.name == "coco" and entry.start is None:
+            yield Subject(spec, label)
+            continue
+        problem = family.build(spec)
+        check_start(problem, label)
+        yield Subject(spec, label, problem.penalty.weight if problem.penalty else None)
+
+
+def _paper_specs(entry: ProblemEntry) -> Iterator[tuple[Spec, str]]:
+    name = find_family(entry.name).name
+    for n, m in entry.sizes():
+        if name == "vessel":
+            unit = entry.unit or DEFAULT_UNIT
+            yield Spec(name, n, m, {"unit": unit}), f"vessel u={'1' if unit == 1 else '1/16'}"
+        else:
+            weights = {key: values for key, values in (("a", entry.a), ("b", entry.b)) if values}
+            notes = [f" {key}={','.join(f'{each:g}' for each in values)}" for key, values in weights.items()]
+            yield Spec(name, n, m, weights), f"{name}[{n}+{m}]{''.join(notes)}"
+
+
+def _coco_axes(entry: ProblemEntry) -> list[list[int]]:
+    return [entry.variables or [coco.SIZES[0]], entry.function or list(coco.FUNCTIONS), entry.instance or [1]]
+
+
+def _coco_specs(entry: ProblemEntry) -> Iterator[tuple[Spec, str]]:
+    for size, function, instance in product(*_coco_axes(entry)):
+        spec = Spec("coco", size // 5, size - size // 5, {"function": function, "instance": instance})
+        yield spec, f"coco f{function:02} i{instance:02} d{size}"
