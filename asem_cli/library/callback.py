@@ -1,0 +1,43 @@
+"""Calling a user's callback after each iteration, in either of SciPy's two forms."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from asem_cli.engine.errors import InputError
+from asem_cli.engine.result import Result, Status
+from asem_cli.engine.search import Search
+
+Callback = Callable[..., Any]
+
+
+def wants_result(callback: Callback) -> bool:
+    """SciPy tells the forms apart by the parameter's name: `intermediate_result`, or any other for x."""
+    if not callable(callback):
+        raise InputError(f"callback must be a function, not {callback!r}")
+    try:
+        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # some built-in functions have no signature
+        return False
+
+
+class Watcher:
+    def __init__(self, search: Search, callback: Callback) -> None:
+        self._search = search
+        self._callback = callback
+        self._wants_result = wants_result(callback)
+        self._iterations = 0
+
+    def notify(self) -> None:
+        gateway = self._search.gateway
+        if gateway.log.iterations == self._iterations:
+            return
+        self._iterations = gateway.log.iterations
+        result: Result = gateway.result()
+        try:
+            if self._wants_result:
+                self._callback(intermediate_result=result)
+            else:
+                self._callback(result.x)
+        except StopIteration:
+            self._search.stop(Status.CALLBACK)

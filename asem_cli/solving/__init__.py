@@ -1,0 +1,1 @@
+"""One user's problem, solved with a journal."""
