@@ -1,0 +1,74 @@
+"""Results to stdout; messages and progress to stderr, with control codes only on a terminal."""
+
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+from asem_cli.reports.transliteration import fit_encoding
+
+LOG_SECONDS = 30
+
+
+def show(text: str) -> None:
+    sys.stdout.write(fit_encoding(text, sys.stdout.encoding or "utf-8"))
+    sys.stdout.flush()
+
+
+def export(text: str) -> None:
+    """A document, which is UTF-8 whatever the terminal is."""
+    sys.stdout.flush()
+    sys.stdout.buffer.write(text.encode())
+    sys.stdout.buffer.flush()
+
+
+def say(message: str) -> None:
+    printable = "".join(each if each.isprintable() or each == "\n" else " " for each in message)
+    print(fit_encoding(printable, sys.stderr.encoding or "utf-8"), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def progress(name: str, done: int, total: int) -> Iterator[Callable[[], None]]:
+    if sys.stderr.isatty():
+        from rich import progress as columns
+
+        shown = columns.MofNCompleteColumn(), "runs,", columns.TimeRemainingColumn(), "left"
+        with live_line(columns.BarColumn(), *shown) as bar:
+            task = bar.add_task(name, total=total, completed=done)
+            yield lambda: bar.advance(task)
+        return
+    said = time.monotonic()
+
+    def advance() -> None:
+        nonlocal done, said
+        done += 1
+        if time.monotonic() - said > LOG_SECONDS:
+            said = time.monotonic()
+            say(f"{name}: {done} of {total} runs done")
+
+    yield advance
+
+
+def live_line(*columns: Any) -> Any:
+    """A line on the terminal that starts with a task's description, and goes when it is done."""
+    from rich.console import Console
+    from rich.progress import Progress, TextColumn
+
+    text = TextColumn("{task.description}", markup=False)
+    return Progress(text, *columns, console=Console(stderr=True), transient=True, speed_estimate_period=600)
+
+
+@contextmanager
+def divert_stdout() -> Iterator[None]:
+    """Send what a user's code prints, from Python or from C, to stderr."""
+    sys.stdout.flush()
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(original, 1)
+        os.close(original)

@@ -1,0 +1,57 @@
+"""The `asem` command. Each subcommand imports what it needs when it runs, so that help is quick."""
+
+import signal
+import sys
+from typing import Any
+
+import click
+
+from asem_cli.cli.check import check
+from asem_cli.cli.console import say
+from asem_cli.cli.listing import list_names, schema
+from asem_cli.cli.report import report
+from asem_cli.cli.run import run
+from asem_cli.cli.solve import solve
+from asem_cli.cli.sweep import sweep
+from asem_cli.engine.errors import InputError
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+class Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            say(f"Error: {error}")
+            ctx.exit(BAD_INPUT)
+        except BrokenPipeError:
+            raise  # click ends quietly
+        except OSError as error:
+            say(f"Error: {error.filename}: {error.strerror}" if error.filename else f"Error: {error}")
+            ctx.exit(BAD_INPUT if error.filename else FAILED)
+        except KeyboardInterrupt:
+            resumes = ctx.invoked_subcommand in ("run", "sweep", "solve")
+            say("Interrupted." + " What had finished is stored; the same command does the rest." * resumes)
+            ctx.exit(INTERRUPTED)
+
+
+@click.group(
+    cls=Commands,
+    commands=[run, sweep, check, report, solve, list_names, schema],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.version_option(package_name="asem-cli")
+def asem() -> None:
+    """Minimise over real and integer variables without derivatives, and benchmark the methods that do.
+
+    Try `asem run table3`, or `asem solve` with a problem file of your own.
+    """
+
+
+def main() -> None:
+    # A batch system's notice to stop gets the same clean-up as Ctrl-C.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
+        signal.signal(signal.SIGHUP, signal.default_int_handler)
+    asem(prog_name="asem")

@@ -1,0 +1,19 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+
+import click
+
+DEFAULT_OUT = Path("asem-results")
+
+out = click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help=f"The folder to write. By default {DEFAULT_OUT}/NAME.",
+)
+jobs = click.option(
+    "--jobs", "-j", type=click.IntRange(min=1), metavar="N", help="Runs at a time. By default one per core."
+)
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Send the runs to this Dask cluster.")
+fresh = click.option("--fresh", is_flag=True, help="Compute anew what is already stored.")

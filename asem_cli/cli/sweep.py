@@ -1,0 +1,90 @@
+"""asem sweep"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from asem_cli.cli import options
+from asem_cli.cli.run import run_plans
+from asem_cli.engine.errors import InputError
+from asem_cli.files.document import Document, Place
+
+DEFAULT_SIZES = ["2", "4", "8"]
+FLAGS = {
+    "rho": "--rho",
+    "step": "--step",
+    "grid": "--set",
+    "dim": "--dim",
+    "problems": "--problem",
+    "solvers": "--solver",
+    "seeds": "--seeds",
+    "max_evaluations": "--max-evaluations",
+}
+
+
+class Flags(Document):
+    """A config that was given as flags, so that errors name the flag."""
+
+    def error(self, place: Place, cause: str) -> InputError:
+        flag = next((FLAGS[str(key)] for key in reversed(place) if key in FLAGS), self.source)
+        return InputError(f"{flag}: {cause}")
+
+
+@click.command()
+@click.option("--rho", multiple=True, metavar="V1,V2", help="Factors of the real step per stage.")
+@click.option("--step", multiple=True, metavar="V1,V2", help="First real steps.")
+@click.option("--set", "others", multiple=True, metavar="NAME=V1,V2", help="Values of any parameter.")
+@click.option("--problem", multiple=True, metavar="NAME", help="A problem or a problem file. By default fc.")
+@click.option("--dim", multiple=True, metavar="D1,D2", help="Sizes n = m = d. By default 2,4,8.")
+@click.option("--solver", multiple=True, metavar="S1,S2", help="By default asem.")
+@click.option("--seeds", multiple=True, metavar="S1,S2", help="Numbers, or a range such as 0..9.")
+@click.option("--max-evaluations", metavar="N", help="The budget of each run.")
+@options.out
+@options.jobs
+@options.scheduler
+@options.fresh
+def sweep(out: Path | None, jobs: int | None, scheduler: str | None, fresh: bool, **flags: Any) -> None:
+    """Try every combination of parameter values, and say which did best.
+
+    For example: asem sweep --rho 0.7,0.8,0.9
+    """
+    from asem_cli.experiments.plan import make_plan
+
+    grid = {name: _split(flags[name]) for name in ("rho", "step") if flags[name]}
+    for setting in flags["others"]:
+        name, equals, values = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set: expected NAME=V1,V2, found {setting!r}")
+        grid.setdefault(name.strip(), []).extend(_split([values]))
+    names = [
+        name
+        for each in flags["problem"] or ["fc"]
+        for name in ([each] if Path(each).suffix else _split([each]))
+    ]
+    config = {
+        "title": f"Sweep of {', '.join(grid)}" if grid else "Sweep",
+        "problems": [_entry(name, _split(flags["dim"])) for name in names],
+        "grid": grid,
+        "solvers": _split(flags["solver"]),
+        "seeds": _split(flags["seeds"]),
+        "max_evaluations": flags["max_evaluations"],
+    }
+    plan = make_plan("sweep", Flags("sweep", {key: value for key, value in config.items() if value}), Path())
+    run_plans({out or options.DEFAULT_OUT / plan.name: plan}, jobs, scheduler, fresh, with_verdict=True)
+
+
+def _split(texts: Any) -> list[str]:
+    return [value.strip() for text in texts for value in text.strip(", ").split(",")]
+
+
+def _entry(name: str, sizes: list[str]) -> dict[str, Any]:
+    from asem_cli.problems.families import find_family
+
+    try:
+        family = find_family(name)
+    except InputError:  # a problem file, or a name that the config's own check refuses
+        return {"name": name} | ({"dim": sizes} if sizes else {})
+    if not sizes and all(family.sizes.allows(int(size), int(size)) for size in DEFAULT_SIZES):
+        sizes = DEFAULT_SIZES
+    return {"name": name} | ({"variables" if family.name == "coco" else "dim": sizes} if sizes else {})

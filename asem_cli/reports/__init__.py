@@ -1,0 +1,1 @@
+"""Tables, plots and verdicts. Reads results and never runs anything."""

@@ -1,0 +1,49 @@
+"""Drawing to a PNG that is the same on every run, with users' text left as text."""
+
+import io
+import math
+import warnings
+from collections.abc import Callable
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+from asem_cli.reports.table import number
+
+STYLE = {
+    "text.parse_math": False,
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "grid.alpha": 0.25,
+}
+COLUMNS = 3
+
+
+def draw(paint: Callable[[Figure], None]) -> bytes:
+    png = io.BytesIO()
+    # Fonts warn of glyphs that they lack, and scales of ranges that they cannot show.
+    with matplotlib.rc_context(), warnings.catch_warnings(action="ignore"):
+        matplotlib.rcdefaults()
+        matplotlib.rcParams.update(STYLE)  # type: ignore[arg-type]
+        figure = Figure(layout="constrained")
+        paint(figure)
+        figure.savefig(png, dpi=110, metadata={"Software": None})
+    return png.getvalue()
+
+
+def panels(figure: Figure, count: int) -> list[Axes]:
+    columns = min(count, 2 if count == 4 else COLUMNS)
+    rows = math.ceil(count / columns)
+    figure.set_size_inches((8, 4.5) if count == 1 else (3.8 * columns + 0.6, 2.9 * rows + 0.7))
+    return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def logarithmic(axes: Axes, name: str) -> None:
+    """A log scale for "x" or "y", labelled without the math text that STYLE turns off."""
+    axes.set(**{f"{name}scale": "log"})
+    axis = axes.xaxis if name == "x" else axes.yaxis
+    axis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 5)))
+    axis.set_minor_formatter(NullFormatter())

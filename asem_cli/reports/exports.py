@@ -1,0 +1,91 @@
+"""Records as rows, for CSV, JSON and pandas."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, fields
+from typing import Any
+
+from asem_cli.engine.result import Stage
+from asem_cli.experiments.running.run import Record, Start
+from asem_cli.reports.table import number
+
+FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
+IDENTITY = ["problem", "n", "m", "solver", "rho", "step", "seed"]
+OUTCOME = ["f", "error", "violation", "ne", "ni", "status"]
+DETAILS = ["label", "start", "budget", "minimum", "message", "id"]
+STAGE_COLUMNS = ["id", "label", "solver", "seed", *(item.name for item in fields(Stage))]
+
+
+def describe_start(start: Start) -> str:
+    if isinstance(start, dict):
+        return "in [{}, {}]".format(*map(number, start["range"]))
+    if isinstance(start, list):
+        return f"({', '.join(map(number, start))})"
+    return "default" if start is None else number(start)
+
+
+def run_rows(records: Sequence[Record]) -> list[dict[str, Any]]:
+    """One row for each run, all with the same keys."""
+    rows = [_run_row(record) for record in records]
+    blank = dict.fromkeys([*IDENTITY, *OUTCOME, *DETAILS, *(key for row in rows for key in row)])
+    return [blank | row for row in rows]
+
+
+def runs_csv(records: Sequence[Record]) -> str:
+    rows = run_rows(records)
+    return to_csv(list(rows[0]) if rows else [*IDENTITY, *OUTCOME, *DETAILS], (row.values() for row in rows))
+
+
+def stages_csv(records: Sequence[Record]) -> str:
+    rows = (
+        [record.id, record.label, record.solver, record.seed, *vars(stage).values()]
+        for record in records
+        for stage in record.stages
+    )
+    return to_csv(STAGE_COLUMNS, rows)
+
+
+def runs_json(title: str, records: Sequence[Record]) -> str:
+    runs = [
+        row | {"x": record.x, "stages": [asdict(stage) for stage in record.stages]}
+        for row, record in zip(run_rows(records), records, strict=True)
+    ]
+    return to_json({"title": title, "runs": runs})
+
+
+def to_csv(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_cell, header))
+    writer.writerows(map(_cell, row) for row in rows)
+    return text.getvalue()
+
+
+def to_json(content: Any) -> str:
+    """Strict JSON, in which a number that is not finite is null."""
+    return json.dumps(_finite(content), allow_nan=False) + "\n"
+
+
+def _run_row(record: Record) -> dict[str, Any]:
+    row = {name: getattr(record, name, None) for name in (*IDENTITY, *OUTCOME, *DETAILS)}
+    options = {name: value for name, value in record.options.items() if isinstance(value, int | float)}
+    start = record.start if isinstance(record.start, float) else describe_start(record.start)
+    return row | {"start": start} | options | record.parameters
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):
+        # A spreadsheet would run it as a formula; the apostrophe is its own mark for text.
+        return ("'" + value if value.startswith(FORMULA_MARKS) else value).replace("\r", "\n")
+    return None if isinstance(value, float) and math.isnan(value) else value
+
+
+def _finite(content: Any) -> Any:
+    if isinstance(content, dict):
+        return {key: _finite(value) for key, value in content.items()}
+    if isinstance(content, list | tuple):
+        return [_finite(value) for value in content]
+    return None if isinstance(content, float) and not math.isfinite(content) else content

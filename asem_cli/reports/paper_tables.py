@@ -1,0 +1,157 @@
+"""Tables 2–5 in the paper's shape, with our figures beside the published ones."""
+
+import math
+from itertools import zip_longest
+
+from asem_cli.experiments.running.run import Record
+from asem_cli.experiments.running.solvers import PAPER_SOLVER
+from asem_cli.experiments.store import Results
+from asem_cli.problems.families import FAMILIES
+from asem_cli.problems.vessel import surface
+from asem_cli.reports.comparison import Comparison, compare, published_row, summarise
+from asem_cli.reports.exports import describe_start
+from asem_cli.reports.published import published
+from asem_cli.reports.scores import group
+from asem_cli.reports.table import MISSING, Report, Table, number
+
+MARK = "≠"
+
+
+def table2(results: Results) -> Report | None:
+    """None, here and below, if the runs do not fit the layout."""
+    records, comparisons = results.records, compare(results)
+    if any(record.solver != PAPER_SOLVER for record in records):
+        return None
+    cells = {(each.label, each.parameters["rho"], each.parameters["step"]): each for each in records}
+    if len(cells) < len(records):
+        return None
+    marks = _marks(comparisons)
+    rhos, steps = (sorted({float(key[axis]) for key in cells}) for axis in (1, 2))
+    tables = []
+    for label, (first, *_) in group(records, lambda record: record.label).items():
+        rows = []
+        for rho in rhos:
+            ours, theirs = [number(rho), "ours"], ["", "paper"]
+            for record in (cells.get((label, rho, step)) for step in steps):
+                row = published_row("table2", record) if record else None
+                ours.append(
+                    f"{marks.get(record.id, '')} {record.ne} ({number(record.f, 2)})" if record else ""
+                )
+                misprint = "†" if row and row["note"] else ""
+                theirs.append(f"{misprint} {row['ne']} ({number(float(row['f']), 4)})" if row else MISSING)
+            rows += [ours, theirs]
+        title = f"d = {first.n}" if label == f"fc[{first.n}+{first.n}]" else label
+        tables.append(Table(title, ["ρ", "", *(f"Δr = {number(step)}" for step in steps)], rows, 2))
+    notes = [
+        "Each cell is NE (f). The paper prints 0 for an f below 1e-6.",
+        "† marks a misprint, left out of the counts: the paper repeats its d = 8 row there.",
+    ]
+    return Report(results.title, tables, [*notes, _legend(comparisons), *summarise(comparisons)])
+
+
+def table3(results: Results) -> Report | None:
+    comparisons = compare(results)
+    marks, rows, notes = _marks(comparisons), [], []
+    for record in results.records:
+        rho = record.parameters.get("rho")
+        ours = [number(float(rho)) if rho else MISSING, describe_start(record.start), number(record.f, 7)]
+        counts = [str(record.ne), str(record.ni)]
+        source = f"ours {marks.get(record.id, '')}"
+        rows.append([_symbol(record), source, *ours, number(record.minimum), _order(record.error), *counts])
+        if row := published_row("table3", record):
+            theirs = [
+                row["rho"],
+                row["start"],
+                number(float(row["f"]), 7),
+                row["optimum"],
+                row["error_order"],
+            ]
+            rows.append(["", "paper", *(cell or MISSING for cell in theirs), row["ne"], row["ni"]])
+            notes += [f"{_symbol(record)}: {row['note']}."] if row["note"] else []
+        if record.violation > 0:
+            notes.append(
+                f"{_symbol(record)}: our point violates its limits by {number(record.violation, 2)}."
+            )
+    if len(group(results.records, lambda record: record.solver)) > 1:
+        return None
+    header = ["problem", "", "ρ", "start", "minimum", "theoretical", "error", "NE", "NI"]
+    notes += [
+        "The error is given by its order. Where the paper gives no minimum, its value is the one to reach.",
+        _legend(comparisons),
+    ]
+    return Report(results.title, [Table("", header, rows, 2)], [*notes, *summarise(comparisons)])
+
+
+def table4(results: Results) -> Report | None:
+    if len(results.records) != 1:
+        return None
+    record = results.records[0]
+    totals = published_row("table4", record)
+    rows = []
+    for stage, row in zip_longest(record.stages, published("table4") if totals else [], fillvalue=None):
+        ours = vars(stage) if stage else {}
+        theirs = {key: float(value) for key, value in (row or {}).items() if key != "note"}
+        cells = [number((ours or theirs)[key]) for key in ("stage", "kappa", "step")]
+        for key, digits in (("diameter", 5), ("f", 6), ("ni", 12), ("ne", 12)):
+            cells += [number(ours.get(key), digits), number(theirs.get(key), digits)]
+        rows.append(cells)
+    ni, ne = (totals[key] if totals else MISSING for key in ("ni", "ne"))
+    rows.append(["all", *[""] * 6, str(record.ni), ni, str(record.ne), ne])
+    header = ["stage", "κ", "Δr", "diameter", "paper", "f", "paper", "NI", "paper", "NE", "paper"]
+    notes = [f"Stage {row['stage']}: {row['note']}." for row in published("table4") if totals and row["note"]]
+    return Report(results.title, [Table("", header, rows)], [*notes, *summarise(compare(results))])
+
+
+def table5(results: Results) -> Report | None:
+    if any(record.problem != "vessel" or record.failed for record in results.records):
+        return None
+    comparisons = compare(results)
+    marks, rows = _marks(comparisons), []
+    for row in published("table5"):
+        source = "paper" if row["ne"] else "quoted"
+        figures = [row[key] for key in ("radius", "length", "shell", "head")]
+        area = f"{float(row['surface']):.0f}"
+        rows.append(
+            [f"{row['algorithm']} ({source})", row["cost"], area, *figures, MISSING, row["ne"] or MISSING]
+        )
+    for record in results.records:
+        radius, length, *thicknesses = record.x
+        penalty = record.parameters.get("penalty")
+        name = record.solver + (f" w={number(float(penalty), 1)}" if penalty else "")
+        name += "" if record.options["unit"] == 1 else " u=1/16"
+        design = [
+            f"{radius:.3f}",
+            f"{length:.3f}",
+            *(number(each * record.options["unit"]) for each in thicknesses),
+        ]
+        figures = [f"{record.f:.2f}", f"{surface(radius, length):.0f}", *design, number(record.violation, 2)]
+        rows.append([f"{name} {marks.get(record.id, '')}", *figures, str(record.ne)])
+    header = ["method", "cost", "surface", "radius", "length", "shell", "head", "violation", "NE"]
+    notes = [
+        "Lengths are in inches. The paper quotes the first four rows from other authors. The rows after its "
+        "own are ours, with penalty weight w, and thicknesses in whole inches unless u = 1/16.",
+        *(f"{row['algorithm']}: {row['note']}." for row in published("table5")),
+        _legend(comparisons),
+    ]
+    return Report(results.title, [Table("", header, rows)], notes)
+
+
+def _marks(comparisons: list[Comparison]) -> dict[str, str]:
+    return {each.record.id: MARK for each in comparisons if each.differences()}
+
+
+def _legend(comparisons: list[Comparison]) -> str:
+    is_paper = any(each.record.solver == PAPER_SOLVER for each in comparisons)
+    count = "is more than 3× from the published one" if is_paper else "exceeds the published one"
+    return f"{MARK} marks a run that misses the minimum, or whose NE {count}."
+
+
+def _symbol(record: Record) -> str:
+    family = FAMILIES.get(record.problem)
+    return record.label.replace(record.problem, family.symbol, 1) if family else record.label
+
+
+def _order(error: float) -> str:
+    if error == 0 or not math.isfinite(error):
+        return number(error)
+    return f"1e{math.ceil(math.log10(abs(error)))}"

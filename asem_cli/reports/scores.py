@@ -1,0 +1,76 @@
+"""Judging and grouping the runs of an experiment."""
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import TypeVar
+
+from asem_cli.engine.parameters import Setting
+from asem_cli.experiments.running.run import Record
+from asem_cli.experiments.store import Results
+from asem_cli.reports.table import number
+
+# The minimum of a penalised problem lies slightly outside its constraints.
+PENALISED_VIOLATION = 0.01
+K = TypeVar("K", bound=Hashable)
+
+
+def group(records: Iterable[Record], key: Callable[[Record], K]) -> dict[K, list[Record]]:
+    groups: dict[K, list[Record]] = {}
+    for record in records:
+        groups.setdefault(key(record), []).append(record)
+    return groups
+
+
+def is_feasible(record: Record) -> bool:
+    return record.violation == 0 or (
+        "penalty" in record.parameters and record.violation < PENALISED_VIOLATION
+    )
+
+
+def minimised(record: Record) -> float:
+    return -record.f if record.maximize else record.f
+
+
+def geometric_mean(values: Sequence[float]) -> float:
+    return math.exp(sum(map(math.log, values)) / len(values)) if values and min(values) > 0 else math.nan
+
+
+def show(value: Setting) -> str:
+    return number(value) if isinstance(value, float) else str(value).lower()
+
+
+class Scores:
+    def __init__(self, results: Results) -> None:
+        self.results = results
+        self.problems = group(results.records, lambda record: record.label)
+        self._many_solvers = len({record.solver for record in results.records}) > 1
+        self._minima = {label: self._minimum(records) for label, records in self.problems.items()}
+
+    def reference(self, label: str) -> float:
+        """The known minimum, or else the best feasible value that any run found."""
+        return self._minima[label]
+
+    def solved(self, record: Record) -> bool:
+        return (
+            is_feasible(record) and minimised(record) - self._minima[record.label] <= self.results.tolerance
+        )
+
+    def setting(self, record: Record, names: Sequence[str] | None = None) -> str:
+        """The solver and the named parameters, by default those of the grid."""
+        names = self.results.axes if names is None else names
+        parts = [f"{name}={show(record.parameters[name])}" for name in names if name in record.parameters]
+        return " ".join([record.solver, *parts] if self._many_solvers or not parts else parts)
+
+    def varying(self) -> list[str]:
+        """The parameters that differ between two runs of one solver."""
+        seen: dict[tuple[str, str], set[Setting]] = {}
+        for record in self.results.records:
+            for name, value in record.parameters.items():
+                seen.setdefault((name, record.solver), set()).add(value)
+        return list(dict.fromkeys(name for (name, _), values in seen.items() if len(values) > 1))
+
+    @staticmethod
+    def _minimum(records: list[Record]) -> float:
+        known = [record.minimum for record in records if record.minimum is not None]
+        found = [minimised(record) for record in records if is_feasible(record) and math.isfinite(record.f)]
+        return min(known or found, default=math.nan)
