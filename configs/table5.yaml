@@ -4,3 +4,6 @@ problems:
   # The paper's penalty weight is lost, and the outcome depends on it.
   - {name: vessel, unit: 1, start: 10, parameters: {penalty: 1e4}}
   - {name: vessel, unit: 1, start: 10, parameters: {penalty: 1e6}}
+  # asem-plus needs no penalty weight. Its budget in whole inches is the paper's count.
+  - {name: vessel, unit: 1, start: 10, solvers: asem-plus, max_evaluations: 440}
+  - {name: vessel, unit: 1/16, start: 10, solvers: asem-plus, max_evaluations: 2000}

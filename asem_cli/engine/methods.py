@@ -8,10 +8,12 @@ from asem_cli.engine.gateway import Gateway
 from asem_cli.engine.paper.method import asem
 from asem_cli.engine.paper.parameters import AsemParameters
 from asem_cli.engine.parameters import Parameters
+from asem_cli.engine.plus.method import asem_plus
+from asem_cli.engine.plus.parameters import PlusParameters
 from asem_cli.engine.search import Search
 
-DEFAULT_METHOD = "asem"
-METHODS: dict[str, type[Parameters]] = {"asem": AsemParameters}
+DEFAULT_METHOD = "asem-plus"
+METHODS: dict[str, type[Parameters]] = {"asem": AsemParameters, "asem-plus": PlusParameters}
 
 
 def method_parameters(method: str, options: Mapping[str, Any]) -> Parameters:
@@ -23,5 +25,9 @@ def method_parameters(method: str, options: Mapping[str, Any]) -> Parameters:
 
 def start_search(gateway: Gateway, parameters: Parameters, seed: int | None) -> Search:
     """Start the method to which `parameters` belong."""
-    assert isinstance(parameters, AsemParameters)
-    return Search(gateway, asem(gateway.space, parameters, gateway.log))
+    if isinstance(parameters, AsemParameters):
+        return Search(gateway, asem(gateway.space, parameters, gateway.log))
+    assert isinstance(parameters, PlusParameters)
+    # It learns whether there is a budget but not how large, so a raised budget only lengthens a run.
+    has_budget = gateway.budget is not None
+    return Search(gateway, asem_plus(gateway.space, parameters, gateway.log, seed, has_budget))

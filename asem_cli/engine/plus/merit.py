@@ -1,0 +1,45 @@
+"""Weighing the objective against the constraints, with weights that the model finds for itself."""
+
+import numpy as np
+
+from asem_cli.engine.plus.quadratic import Quadratic
+from asem_cli.engine.protocol import FAILURE, Value
+from asem_cli.engine.space import Vector
+
+
+class Merit:
+    """An exact penalty, or the violation alone while no step can satisfy the constraints."""
+
+    def __init__(self, count: int) -> None:
+        self.multipliers, self._weights = np.zeros(count), np.zeros(count)
+        self._attainable = True
+        # What each constraint is divided by when their violations are compared.
+        self.sizes = np.ones(count)
+
+    def __call__(self, values: Vector) -> float:
+        excess = np.maximum(values[1:], 0)
+        return float(
+            values[0] + self._weights @ excess if self._attainable else (excess / self.sizes).max(initial=0.0)
+        )
+
+    def hope(self, values: Vector) -> Value:
+        """The feasible value that these outputs suggest is within reach."""
+        return Value(0.0, self(values)) if self._attainable else FAILURE
+
+    def reset(self, model: Quadratic, *, by_distance: bool) -> None:
+        """Begin a resolution. Distances to the borders lead inside sooner than the user's own units."""
+        self._weights.fill(0.0)
+        self.sizes = _slopes(model) if by_distance else np.ones(len(self.sizes))
+
+    def update(self, model: Quadratic, multipliers: Vector | None) -> None:
+        self._attainable = multipliers is not None
+        if multipliers is not None and len(multipliers):
+            # The penalty is exact above the multipliers. The floor is for constraints not yet active.
+            floor = 0.1 * np.linalg.norm(model.gradients[0]) / _slopes(model)
+            self.multipliers = multipliers
+            self._weights = np.maximum(0.9 * self._weights, 1.5 * multipliers + floor)
+
+
+def _slopes(model: Quadratic) -> Vector:
+    slopes: Vector = np.linalg.norm(model.gradients[1:], axis=1) + 1e-6 * abs(model.values[1:]) + 1e-100
+    return slopes

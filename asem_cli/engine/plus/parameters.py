@@ -1,0 +1,23 @@
+"""The few things about asem-plus that can be set."""
+
+from dataclasses import dataclass
+
+from asem_cli.engine.parameters import Parameters, parameter
+
+PARTS = (
+    "pattern",
+    "lattice",
+    "trust-region",
+    "branching",
+    "scan",
+    "pairs",
+    "re-solve",
+    "simplex",
+    "restarts",
+)
+
+
+@dataclass(frozen=True)
+class PlusParameters(Parameters):
+    tolerance: float = parameter(1e-10, "relative step at which a real variable has converged", "(0, 1)")
+    without: str = parameter("none", "a part to leave out, to measure its worth", choices=("none", *PARTS))

@@ -1,0 +1,180 @@
+"""The reals for fixed integers: a trust-region method on models of the objective and the constraints."""
+
+import numpy as np
+
+from asem_cli.engine.plus.frame import Frame
+from asem_cli.engine.plus.interpolation import Interpolation
+from asem_cli.engine.plus.merit import Merit
+from asem_cli.engine.plus.quadratic import Advice, Quadratic, Subproblem
+from asem_cli.engine.plus.restoration import restore
+from asem_cli.engine.plus.values import ROUND_OFF, height, is_usable, lead, outputs
+from asem_cli.engine.plus.walker import Walker
+from asem_cli.engine.protocol import Steps, Value
+from asem_cli.engine.space import Vector
+
+# A step costs the cube of the number of reals.
+MAX_REALS = 60
+FIRST_RADIUS = 0.05
+STEPS_PER_REAL = 300
+# A point this many times too far away is dropped, and one less far is replaced.
+FORGET = 10
+# Curvature that grows by this factor as the resolution falls marks a kink.
+KINK = 1e3
+
+
+def solve_reals(walker: Walker, rival: Value) -> Steps[None]:
+    """Far enough to tell whether this walker can beat the rival."""
+    yield from TrustRegion(walker).run(1e-5, rival)
+
+
+class TrustRegion:
+    """The resolution only falls. The radius, which is never below it, follows how well the model predicts.
+
+    The centre may cut through constraints, while the walker keeps the best feasible point.
+    """
+
+    def __init__(self, walker: Walker, radius: float = FIRST_RADIUS) -> None:
+        self._walker, self._terrain, self.frame = walker, walker.terrain, Frame(walker)
+        self._radius = self.resolution = radius
+        size = len(self.frame.units)
+        # Whether it met a kink or a failed point, or cannot be used at all.
+        self.rough = not (
+            0 < size <= MAX_REALS and is_usable(walker.value) and self._terrain.uses("trust-region")
+        )
+        self._steps_left = STEPS_PER_REAL * (size + 2)
+        self._points: Interpolation | None = None
+        self.centre, self._at_centre = walker.x, outputs(walker.value)
+        self._merit = Merit(len(walker.value.constraints))
+        self._error = np.zeros(len(self._at_centre))
+        self._least_curvature = np.inf
+
+    def run(self, finest: float, rival: Value | None = None) -> Steps[None]:
+        """Refine down to a resolution, or until the rival is out of reach. It can be called again."""
+        while not self.rough and self.resolution > max(finest, self.frame.finest(self.centre)):
+            try:
+                self._points = self._points or (yield from self._first_points())
+                model = yield from self._exhaust_resolution(self._points)
+                yield from self._finish(model)
+            except np.linalg.LinAlgError:
+                self.rough, self._terrain.hessians = True, None
+                return
+            reach, value = self._learn(model), self._walker.value
+            if reach <= ROUND_OFF * abs(height(value)):
+                return
+            self._radius, self.resolution = self.resolution / 2, self.resolution / 10
+            if rival is not None and lead(rival, min(value, self._merit.hope(self._at_centre))) > reach:
+                return
+
+    def _exhaust_resolution(self, points: Interpolation) -> Steps[Quadratic]:
+        """Step until no gain is left at this resolution."""
+        model = self._fit(points)
+        # A search that is still infeasible at a fine resolution must give the least violation as it is.
+        self._merit.reset(model, by_distance=self.resolution > 1e-4)
+        while self._steps_left:
+            self._steps_left -= 1
+            self._terrain.log.iterations += 1
+            step, multipliers = self._advise(model)
+            self._merit.update(model, multipliers)
+            merit, length = self._merit(model.values), float(abs(step).max())
+            expected, share = merit - self._merit(model.values + model.change(step)), 0.0
+            if expected > ROUND_OFF * abs(merit) / 10 and length >= self.resolution / 2:
+                yield from self._try(points, model, step)
+                model = self._fit(points)
+                share = (merit - self._merit(self._at_centre)) / expected
+                radius = (
+                    length / 2 if share < 0.1 else max(self._radius / 2, length * (2 if share > 0.7 else 1))
+                )
+                settled = radius <= 0.51 * self.resolution
+            else:
+                radius, settled = self._radius / 10, True
+            self._radius = min(max(radius, self.resolution), 1e30)
+            if share >= 0.1:
+                continue
+            if length >= self.resolution / 2 and not points.is_full:
+                # Steps along a valley teach the model too little of the other directions.
+                yield from self._try(points, model, self._random_step())
+                model = self._fit(points)
+            # A failure counts only once the points are near enough for the model to be trusted.
+            near = max(2 * self._radius, 5 * self.resolution) * len(step) ** 0.5
+            if points.distances.max() > near:
+                if not points.forget_beyond(FORGET * near):
+                    row = int(points.distances.argmax())
+                    step = points.replacement(row, self._radius, *self.frame.room(self.centre, np.inf))
+                    if not (yield from self._try(points, model, step, row)):
+                        break
+                model = self._fit(points)
+            elif settled:
+                return model
+        self.rough = True
+        return model
+
+    def _finish(self, model: Quadratic) -> Steps[None]:
+        """Take the last, short step, unless it promises nothing."""
+        (step, multipliers), best = self._advise(model), self._walker.value
+        expected = model.values[0] + model.change(step)[0]
+        if multipliers is None or best.violation or expected < best.f - ROUND_OFF * abs(best.f) / 10:
+            yield from restore(self._walker, self.frame, self.centre, model, step, 4 * self._radius)
+
+    def _learn(self, model: Quadratic) -> float:
+        """Note what the model shows of the terrain, and return what a finer resolution might gain."""
+        bends, slopes = abs(model.hessians).max(axis=(1, 2)), abs(model.gradients).sum(axis=1)
+        curvature = float(bends @ np.append(1.0, self._merit.multipliers))
+        self._least_curvature = min(self._least_curvature, max(curvature, slopes[0]) or np.inf)
+        self.rough |= curvature > KINK * self._least_curvature
+        if self.resolution > 1e-4:
+            self._terrain.hessians = model.stretched(1 / self.frame.units).hessians
+        value = self._walker.value
+        row = 1 + int(np.argmax(value.constraints)) if value.violation and value.constraints else 0
+        return float((slopes[row] + bends[row] * self.resolution) * self.resolution + self._error[row])
+
+    def _random_step(self) -> Vector:
+        step = self._terrain.rng.normal(size=len(self.frame.units))
+        return np.clip(step * (self._radius / np.linalg.norm(step)), *self.frame.room(self.centre, np.inf))
+
+    def _fit(self, points: Interpolation) -> Quadratic:
+        return points.fit(self.frame.position(self.centre), self._at_centre)
+
+    def _advise(self, model: Quadratic) -> Advice:
+        low, high = (side / self._radius for side in self.frame.room(self.centre, self._radius))
+        step, multipliers = Subproblem(model.stretched(self._radius), self._merit.multipliers).advise(
+            low, high, self._merit.sizes
+        )
+        return Advice(step * self._radius, multipliers)
+
+    def _try(
+        self, points: Interpolation, model: Quadratic, step: Vector, row: int | None = None
+    ) -> Steps[bool]:
+        """Evaluate a step and add it to the points. Return whether that could be done."""
+        x = self.frame.moved(self.centre, step)
+        value = yield from self._walker.visit(x)
+        if not is_usable(value):
+            self._least_curvature = 0.0  # a border of failed points is a kink that no curvature shows
+            return False
+        found = outputs(value)
+        self._error = abs(found - model.values - model.change(step))
+        points.include(self.frame.position(x), found, self._radius, row)
+        if self._merit(found) < self._merit(self._at_centre):
+            self.centre, self._at_centre = x, found
+        return True
+
+    def _first_points(self) -> Steps[Interpolation]:
+        """One step along each variable, and a second unless Hessians are known from an earlier model."""
+        walker, known, units = self._walker, self._terrain.hessians, self.frame.units
+        found = [(self.centre, self._at_centre)]
+        for axis, *sides in zip(
+            np.eye(len(units)), *self.frame.room(self.centre, 2 * self._radius), strict=True
+        ):
+            narrow, wide = sorted(sides, key=abs)
+            before = len(found)
+            for length in (wide / 2, -wide / 2 if abs(narrow) >= abs(wide / 2) else wide):
+                if known is None or len(found) == before:
+                    x = self.frame.moved(self.centre, axis * length)
+                    value = yield from walker.visit(x)
+                    found += [(x, outputs(value))] if is_usable(value) else []
+            if len(found) == before or not is_usable(walker.value):
+                raise np.linalg.LinAlgError
+        if not walker.value.constraints:
+            self.centre, self._at_centre = walker.x, outputs(walker.value)
+        hessians = np.zeros((len(self._at_centre), 1, 1)) if known is None else known
+        places = np.array([self.frame.position(x) for x, _ in found])
+        return Interpolation(places, np.array([each for _, each in found]), hessians * np.outer(units, units))
