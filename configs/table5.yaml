@@ -6,4 +6,5 @@ problems:
   - {name: vessel, unit: 1, start: 10, parameters: {penalty: 1e6}}
   # asem-plus needs no penalty weight. Its budget in whole inches is the paper's count.
   - {name: vessel, unit: 1, start: 10, solvers: asem-plus, max_evaluations: 440}
+  - {name: vessel, unit: 1/16, max_length: 200, start: 10, solvers: asem-plus, max_evaluations: 2000}
   - {name: vessel, unit: 1/16, start: 10, solvers: asem-plus, max_evaluations: 2000}

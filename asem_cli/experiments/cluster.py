@@ -1,5 +1,6 @@
 """Running on a Dask cluster, whose workers need asem installed and share no disk with the user."""
 
+import logging
 import os
 from collections.abc import Callable, Generator
 from functools import cache
@@ -22,6 +23,9 @@ def connect(address: str) -> Any:
     require("distributed", "cluster", "--scheduler")
     import distributed
 
+    # Dask logs a traceback for each lost connection, which we report in a line of our own.
+    for library in ("distributed", "distributed.client", "tornado"):
+        logging.getLogger(library).setLevel(logging.CRITICAL)
     try:
         return distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
     except (OSError, ValueError) as error:

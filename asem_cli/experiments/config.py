@@ -11,7 +11,7 @@ from asem_cli.files.fields import Count, Natural, Naturals, OneOrMany, Positive,
 from asem_cli.files.models import Fault, Model, parameter_model
 from asem_cli.problems import coco
 from asem_cli.problems.families import MAX_VARIABLES, find_family
-from asem_cli.problems.vessel import BEST_THICKNESSES
+from asem_cli.problems.vessel import BEST_THICKNESSES, DEFAULT_MAX_LENGTH, DEFAULT_UNIT
 
 Layout = Literal["plain", "table2", "table3", "table4", "table5", "targets"]
 RULES = {name: rule for solver in SOLVERS.values() for name, rule in solver.rules().items()}
@@ -63,6 +63,8 @@ class ProblemEntry(Model):
     """Weights of the integers in fc and fcd."""
     unit: Positive | None = None
     """The vessel's unit of thickness in inches: 1 or 1/16."""
+    max_length: Count | None = None
+    """The bound on the vessel's length in inches: 240 or 200."""
     function: Naturals | None = None
     """COCO's functions; by default 1..24."""
     instance: Naturals | None = None
@@ -101,8 +103,8 @@ class ProblemEntry(Model):
                 raise Fault(f"{self.name} takes no {key!r}; it takes {', '.join(allowed[1:])}", key)
         if self.dim and (self.n is not None or self.m is not None):
             raise Fault("give `dim`, or `n` and `m`, but not both", "dim")
-        if self.unit is not None and self.unit not in BEST_THICKNESSES:
-            raise Fault(f"the unit must be 1 or 1/16, not {self.unit:g}", "unit")
+        if (self.unit or DEFAULT_UNIT, self.max_length or DEFAULT_MAX_LENGTH) not in BEST_THICKNESSES:
+            raise Fault("the unit must be 1 or 1/16, and max_length 240 or 200", "unit")
         for key, choices in COCO_CHOICES.items():
             for value in set(getattr(self, key) or ()).difference(choices):
                 valid = f"1..{choices[-1]}" if isinstance(choices, range) else f"one of {choices}"

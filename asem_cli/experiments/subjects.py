@@ -16,7 +16,7 @@ from asem_cli.problems import coco
 from asem_cli.problems.families import find_family
 from asem_cli.problems.problem import Problem, Spec
 from asem_cli.problems.user import read_problem
-from asem_cli.problems.vessel import DEFAULT_UNIT
+from asem_cli.problems.vessel import DEFAULT_MAX_LENGTH, DEFAULT_UNIT
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,11 @@ def _paper_specs(entry: ProblemEntry) -> Iterator[tuple[Spec, str]]:
     name = find_family(entry.name).name
     for n, m in entry.sizes():
         if name == "vessel":
-            unit = entry.unit or DEFAULT_UNIT
-            yield Spec(name, n, m, {"unit": unit}), f"vessel u={'1' if unit == 1 else '1/16'}"
+            unit, longest = entry.unit or DEFAULT_UNIT, entry.max_length or DEFAULT_MAX_LENGTH
+            label = f"vessel u={'1' if unit == 1 else '1/16'}" + f" L≤{longest}" * (
+                longest != DEFAULT_MAX_LENGTH
+            )
+            yield Spec(name, n, m, {"unit": unit, "max_length": longest}), label
         else:
             weights = {key: values for key, values in (("a", entry.a), ("b", entry.b)) if values}
             notes = [f" {key}={','.join(f'{each:g}' for each in values)}" for key, values in weights.items()]

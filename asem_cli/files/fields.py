@@ -99,9 +99,13 @@ class OneOrMany:
         return value if isinstance(value, list) else [value]
 
 
-def _numeric(kind: str, minimum: int | None = None) -> WithJsonSchema:
+def numeric_schema(kind: str) -> dict[str, Any]:
     # Editors take 10_000, 1/16 and 1..5 for text.
-    schema = {"type": [kind, "string"], "pattern": r"^[-+.\d][-+.\d_eE/ ]*$"}
+    return {"type": [kind, "string"], "pattern": r"^[-+.\d][-+.\d_eE/ ]*$"}
+
+
+def _numeric(kind: str, minimum: int | None = None) -> WithJsonSchema:
+    schema = numeric_schema(kind)
     return WithJsonSchema(schema if minimum is None else schema | {"minimum": minimum})
 
 

@@ -18,10 +18,17 @@ from pydantic import (
 from asem_cli.engine.errors import unknown
 from asem_cli.engine.parameters import Rule, Setting
 from asem_cli.files.document import Document, Place
-from asem_cli.files.fields import OneOrMany, describe, parse_integer, parse_number, parse_switch, parse_text
+from asem_cli.files.fields import (
+    OneOrMany,
+    describe,
+    numeric_schema,
+    parse_integer,
+    parse_number,
+    parse_switch,
+    parse_text,
+)
 
 PARSERS = {float: parse_number, int: parse_integer, bool: parse_switch, str: parse_text}
-JSON_TYPES = {float: "number", int: "integer", bool: "boolean", str: "string"}
 EXPECTED = {"list_type": "a list", "dict_type": "a mapping", "tuple_type": "a list"}
 
 
@@ -85,7 +92,9 @@ def _parse(name: str, rule: Rule, value: Any) -> Setting:
 def _schema(rule: Rule) -> dict[str, Any]:
     if rule.choices:
         return {"enum": list(rule.choices)}
-    schema: dict[str, Any] = {"type": JSON_TYPES[rule.kind]}
+    if rule.kind is bool:
+        return {"type": "boolean"}
+    schema = numeric_schema("integer" if rule.kind is int else "number")
     keys = {"[": "minimum", "(": "exclusiveMinimum", "]": "maximum", ")": "exclusiveMaximum"}
     for bracket, end in zip((rule.interval[0], rule.interval[-1]), rule.ends, strict=True):
         if abs(end) < float("inf"):

@@ -50,15 +50,13 @@ def read_yaml(path: Path) -> Document:
 
 
 def decode(raw: bytes) -> str:
-    """Text from UTF-8, UTF-16 or UTF-32, or else from Windows-1252."""
+    """UTF-8, UTF-16 or UTF-32. Bytes of any other code page become U+FFFD, which only comments may hold."""
     encoding = next((name for mark, name in BYTE_ORDER_MARKS.items() if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and raw[:2].count(0) == 1:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    return text.lstrip("\ufeff").removesuffix("\x1a")
+    text = raw.decode(encoding, errors="replace").lstrip("\ufeff").removesuffix("\x1a")
+    # Text copied from a web page has no-break spaces where YAML needs plain ones.
+    return re.sub(r"(?m)(^|(?<=[-:,]))[ \xa0]+", lambda spaces: " " * len(spaces[0]), text)
 
 
 def _explain(error: yaml.MarkedYAMLError, text: str) -> str:
@@ -90,6 +88,8 @@ class _Loader(yaml.BaseLoader):
         _check_limits(self.peek_event(), self.depth, self.count)  # type: ignore[no-untyped-call]
         node = super().compose_node(parent, index)
         self.depth -= 1
+        if isinstance(node, yaml.ScalarNode) and "\ufffd" in node.value:
+            raise _fault(node, f"{node.value!r} is in an unknown code page; save the file as UTF-8")
         return node
 
     def scan_flow_scalar(self, style: Any) -> Any:

@@ -49,7 +49,7 @@ FAMILIES = {
         Family("fr", "FRℝℤ", ("rosenbrock",), paper.rosenbrock, EVEN),
         Family("fgm", "FGMℝℤ", ("griewank",), paper.griewank, ANY),
         Family("fad", "FADℝℤ", ("audet-dennis",), paper.audet_dennis, only(2, 1)),
-        Family("vessel", "vessel", ("pressure vessel",), vessel, only(2, 2), ("unit",)),
+        Family("vessel", "vessel", ("pressure vessel",), vessel, only(2, 2), ("unit", "max_length")),
         Family("coco", "coco", ("bbob-mixint",), coco, FIFTHS, ("function", "instance", "variables")),
     )
 }

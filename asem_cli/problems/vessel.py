@@ -10,9 +10,10 @@ from asem_cli.problems.problem import Penalty, Problem, Spec
 
 VOLUME = 1_296_000
 SHELL_PER_RADIUS, HEAD_PER_RADIUS = 0.0193, 0.00954
-# The thicknesses of the optimum, in units, for each unit in inches.
-BEST_THICKNESSES = {1.0: (1, 1), 0.0625: (13, 7)}
-DEFAULT_UNIT = 1.0
+DEFAULT_UNIT, DEFAULT_MAX_LENGTH = 1.0, 240
+# The thicknesses of the optimum, by the unit in inches and the bound on the length. Both bounds are in
+# use, and the well-known cost of 6059.71 is the optimum under the shorter one only.
+BEST_THICKNESSES = {(1.0, 240): (1, 1), (1.0, 200): (1, 1), (0.0625, 240): (12, 6), (0.0625, 200): (13, 7)}
 
 
 def cost(radius: float, length: float, shell: float, head: float) -> float:
@@ -30,6 +31,7 @@ def surface(radius: float, length: float) -> float:
 
 def vessel(spec: Spec) -> Problem:
     unit = spec.options.get("unit", DEFAULT_UNIT)
+    max_length = spec.options.get("max_length", DEFAULT_MAX_LENGTH)
 
     def evaluate(v: Vector) -> tuple[float, tuple[float, ...]]:
         radius, length, shell, head = (v * (1, 1, unit, unit)).tolist()
@@ -38,11 +40,11 @@ def vessel(spec: Spec) -> Problem:
         return cost(radius, length, shell, head), limits
 
     # At the optimum the shell is as thin, and the volume as small, as allowed.
-    shell, head = BEST_THICKNESSES[unit]
+    shell, head = BEST_THICKNESSES[unit, max_length]
     radius = unit * shell / SHELL_PER_RADIUS
     best = np.array([radius, VOLUME / (math.pi * radius**2) - 4 / 3 * radius, shell, head])
     lower = np.array([10.0, 10, 1, 1])
     # The paper has no upper bound on thickness, and a penalised one changes its outcome.
-    penalty = Penalty(1e4, lower, np.array([200, 240, np.inf, np.inf]))
-    space = paper_space(spec, lower, np.array([200.0, 240, 99, 99]))
+    penalty = Penalty(1e4, lower, np.array([200, max_length, np.inf, np.inf]))
+    space = paper_space(spec, lower, np.array([200.0, max_length, 99, 99]))
     return Problem(space, evaluate, evaluate(best)[0], best, from_paper=True, penalty=penalty)

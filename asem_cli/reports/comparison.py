@@ -33,7 +33,7 @@ class Comparison:
 
 
 def published_row(table: str, record: Record) -> dict[str, str] | None:
-    if record.options not in ({}, {"unit": 1.0}):
+    if record.options and record.label != "vessel u=1":
         return None
     size, rows = (record.problem, record.n, record.m), published(table)
     if table == "table2":

@@ -118,7 +118,7 @@ def table5(results: Results) -> Report | None:
         radius, length, *thicknesses = record.x
         penalty = record.parameters.get("penalty")
         name = record.solver + (f" w={number(float(penalty), 1)}" if penalty else "")
-        name += "" if record.options["unit"] == 1 else " u=1/16"
+        name += "" if record.label == "vessel u=1" else record.label.removeprefix("vessel")
         design = [
             f"{radius:.3f}",
             f"{length:.3f}",
@@ -130,6 +130,7 @@ def table5(results: Results) -> Report | None:
     notes = [
         "Lengths are in inches. The paper quotes the first four rows from other authors. The rows after its "
         "own are ours, with penalty weight w, and thicknesses in whole inches unless u = 1/16.",
+        "In sixteenths, the optimum is 6059.71 for a length L ≤ 200, and 5850.38 for L ≤ 240.",
         *(f"{row['algorithm']}: {row['note']}." for row in published("table5")),
         _legend(comparisons),
     ]

@@ -49,18 +49,14 @@ def stages(figure: Figure, scores: Scores) -> None:
     iterations = sorted(best)
     figure.set_size_inches(8, 6)
     linear, log = figure.subplots(2, sharex=True)
-    for axes in (linear, log):
-        axes.step(iterations, [best[each] for each in iterations], where="post")
-        axes.plot(ends, [stage.f for stage in record.stages], "o", color="C1", markersize=4)
-        for end in ends:
-            axes.axvline(end, color="grey", linewidth=0.6, linestyle=":")
-    for stage, end in zip(record.stages, ends, strict=True):
-        text = f"stage {stage.stage} ends, q = {end}"
-        rise = 6 + 11 * (len(ends) - stage.stage if end < ends[-1] / 10 else 0) / 2 + 14 * (stage.stage % 2)
-        side = "right" if end > ends[-1] * 0.8 else "left"
-        offset = (-4 if side == "right" else 12, rise)
-        line = {"arrowstyle": "-", "color": "C1", "linewidth": 0.6}
-        linear.annotate(text, (end, stage.f), offset, textcoords="offset points", ha=side, arrowprops=line)
+    for stage, first, last in zip(record.stages, [0, *ends], ends, strict=False):
+        within = [each for each in iterations if first <= each <= last]
+        label = f"stage {stage.stage} ends at q = {last}" if stage.stage <= MAX_SETTINGS else None
+        for axes in (linear, log):
+            values = [best[each] for each in within]
+            axes.step(within, values, "o-", where="post", markevery=[-1], markersize=4, label=label)
+            axes.axvline(last, color="grey", linewidth=0.6, linestyle=":")
+    linear.legend(framealpha=1)
     linear.set(title=f"{record.label}: best f against iteration", ylabel="best f")
     log.set(xlabel="iteration q", ylabel="best f, log scale")
     if min(best.values(), default=0) > 0:

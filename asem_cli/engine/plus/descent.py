@@ -6,7 +6,6 @@ from asem_cli.engine.plus.branching import branch_and_bound
 from asem_cli.engine.plus.lattice import lattice_moves
 from asem_cli.engine.plus.line_search import sweep
 from asem_cli.engine.plus.neighbours import pair_moves, poll, re_solve
-from asem_cli.engine.plus.pattern import pattern_move
 from asem_cli.engine.plus.scan import scan
 from asem_cli.engine.plus.simplex import simplex_search
 from asem_cli.engine.plus.trust_region import FIRST_RADIUS, TrustRegion
@@ -69,14 +68,12 @@ class Descent:
         return beats(self._walker.value, self._rival)
 
     def _walk(self) -> Steps[None]:
-        walker, terrain, origin = self._walker, self._terrain, self._walker.x
+        walker, terrain = self._walker, self._terrain
         # Descents that never lead are counted in the stage before them.
         if self._leads() and terrain.log.iterations:
             terrain.log.end_stage()
             terrain.log.begin_stage(float(abs(walker.steps).max()))
-        yield from sweep(walker, range(len(origin)))
-        if terrain.uses("pattern"):
-            yield from pattern_move(walker, origin)
+        yield from sweep(walker, range(terrain.space.size))
         if terrain.uses("lattice"):
             yield from lattice_moves(walker, 2, leading=self._leads())
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from asem_cli.engine.parameters import Parameters, parameter
 
 PARTS = (
-    "pattern",
     "lattice",
     "trust-region",
     "branching",

@@ -7,7 +7,7 @@ from asem_cli.engine.plus.interpolation import Interpolation
 from asem_cli.engine.plus.merit import Merit
 from asem_cli.engine.plus.quadratic import Advice, Quadratic, Subproblem
 from asem_cli.engine.plus.restoration import restore
-from asem_cli.engine.plus.values import ROUND_OFF, height, is_usable, lead, outputs
+from asem_cli.engine.plus.values import ROUND_OFF, beats, height, is_usable, lead, outputs
 from asem_cli.engine.plus.walker import Walker
 from asem_cli.engine.protocol import Steps, Value
 from asem_cli.engine.space import Vector
@@ -24,7 +24,10 @@ KINK = 1e3
 
 def solve_reals(walker: Walker, rival: Value) -> Steps[None]:
     """Far enough to tell whether this walker can beat the rival."""
-    yield from TrustRegion(walker).run(1e-5, rival)
+    region = TrustRegion(walker)
+    while not beats(walker.value, rival) and region.resolution > 1e-5:
+        if not (yield from region.run(region.resolution / 2, rival)):
+            return
 
 
 class TrustRegion:
@@ -48,22 +51,25 @@ class TrustRegion:
         self._error = np.zeros(len(self._at_centre))
         self._least_curvature = np.inf
 
-    def run(self, finest: float, rival: Value | None = None) -> Steps[None]:
-        """Refine down to a resolution, or until the rival is out of reach. It can be called again."""
-        while not self.rough and self.resolution > max(finest, self.frame.finest(self.centre)):
+    def run(self, finest: float, rival: Value | None = None) -> Steps[bool]:
+        """Refine down to a resolution. Return whether a finer one might still gain, and beat the rival."""
+        while self.resolution > finest:
+            if self.rough or self.resolution <= self.frame.finest(self.centre):
+                return False
             try:
                 self._points = self._points or (yield from self._first_points())
                 model = yield from self._exhaust_resolution(self._points)
                 yield from self._finish(model)
             except np.linalg.LinAlgError:
                 self.rough, self._terrain.hessians = True, None
-                return
+                return False
             reach, value = self._learn(model), self._walker.value
             if reach <= ROUND_OFF * abs(height(value)):
-                return
+                return False
             self._radius, self.resolution = self.resolution / 2, self.resolution / 10
             if rival is not None and lead(rival, min(value, self._merit.hope(self._at_centre))) > reach:
-                return
+                return False
+        return True
 
     def _exhaust_resolution(self, points: Interpolation) -> Steps[Quadratic]:
         """Step until no gain is left at this resolution."""
@@ -129,7 +135,8 @@ class TrustRegion:
 
     def _random_step(self) -> Vector:
         step = self._terrain.rng.normal(size=len(self.frame.units))
-        return np.clip(step * (self._radius / np.linalg.norm(step)), *self.frame.room(self.centre, np.inf))
+        step *= self._radius / np.linalg.norm(step)
+        return step.clip(*self.frame.room(self.centre, np.inf))
 
     def _fit(self, points: Interpolation) -> Quadratic:
         return points.fit(self.frame.position(self.centre), self._at_centre)

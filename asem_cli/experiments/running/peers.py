@@ -143,6 +143,8 @@ def differential_evolution(arena: Arena, start: Vector) -> None:
         integrality=arena.space.integer,
         constraints=limits if arena.constraint_count else (),
         rng=arena.rng,
+        # The default of 15 per variable reached far fewer targets on the development instances.
+        popsize=4,
         # The default tolerance is relative to f, and stops it early wherever the minimum is far from 0.
         tol=0,
         atol=1e-11,

@@ -12,8 +12,7 @@ from asem_cli.reports.comparison import compare
 from asem_cli.reports.published import published
 
 FIRST_SIMPLEX_BEST = 1462
-# By the unit of thickness, to four decimals.
-VESSEL_OPTIMA = {1.0: 8796.8622, 0.0625: 6059.7143}
+VESSEL_OPTIMA = {"vessel u=1": 8796.8622, "vessel u=1/16 L≤200": 6059.7143, "vessel u=1/16": 5850.3831}
 
 
 def check_facts(results: Results) -> Iterator[Finding]:
@@ -26,7 +25,7 @@ def check_facts(results: Results) -> Iterator[Finding]:
     if results.table == "table5":
         yield from map(_printed_cost, published("table5"))
         for record in results.records:
-            if optimum_cost := VESSEL_OPTIMA.get(record.options.get("unit", 0)):
+            if optimum_cost := VESSEL_OPTIMA.get(record.label):
                 yield _same(f"the minimum of {record.label}", round(record.minimum or 0, 4), optimum_cost)
 
 
