@@ -1,0 +1,181 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy import optimize, sparse
+
+import asem_cli
+from asem_cli import InputError, Optimizer, minimize, scipy_method
+
+MASK = [False, True]
+
+
+def bowl(v, shift=0):
+    return (v[0] - 1 - shift) ** 2 + (v[1] - 2) ** 2
+
+
+def through_scipy(fun=bowl, options=None, **arguments):
+    options = {"integrality": MASK} | (options or {})
+    return optimize.minimize(fun, [4, 5], method=scipy_method, options=options, **arguments)
+
+
+def test_the_public_names():
+    expected = "InputError Optimizer Result Status load_results minimize scipy_method"
+    assert asem_cli.__all__ == expected.split()
+
+
+def test_the_core_needs_only_numpy():
+    code = (
+        "import sys, asem_cli; asem_cli.minimize(lambda x: x @ x, [1, 2]);"
+        "print({'scipy', 'pandas', 'matplotlib', 'pydantic', 'click', 'yaml'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("method", ["asem", "asem-plus"])
+def test_ask_and_tell_takes_the_same_steps_as_minimize(method):
+    arguments = {"integrality": MASK, "bounds": [(0, 9), (0, None)], "method": method, "max_evaluations": 150}
+    optimizer = Optimizer([4, 5], **arguments)
+    assert optimizer.result.status == "running"
+    while not optimizer.done:
+        x = optimizer.ask()
+        assert optimizer.ask().tolist() == x.tolist()
+        optimizer.tell(x, bowl(x), [2 - x[0]])
+    expected, result = minimize(bowl, [4, 5], constraints=lambda x: 2 - x[0], **arguments), optimizer.result
+    assert (result.x.tolist(), result.nfev, result.status) == (
+        expected.x.tolist(),
+        expected.nfev,
+        expected.status,
+    )
+    with pytest.raises(InputError, match="the search is done"):
+        optimizer.ask()
+
+
+def test_a_bad_tell_loses_nothing():
+    optimizer = Optimizer([4, 5])
+    optimizer.tell(optimizer.ask(), 1, [0, 0])
+    x = optimizer.ask()
+    for arguments, cause in (
+        ((x + 1, 1, [0, 0]), "ask"),
+        ((x, None), "None"),
+        ((x, 1, [0]), "gave 1 values"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            optimizer.tell(*arguments)
+    optimizer.tell(x, 0.5, [0, 0])
+    assert (optimizer.result.nfev, optimizer.result.fun) == (2, 0.5)
+
+
+def test_equivalent_spellings_give_identical_runs():
+    results = [
+        minimize(bowl, [4, 5], integrality=MASK, bounds=[(0, None), (None, 9)], max_evaluations=100),
+        minimize(
+            bowl, (4.0, 5.0), integrality=(0, 1), bounds=[[0, np.inf], [-np.inf, 9]], max_evaluations=1e2
+        ),
+        minimize(
+            bowl,
+            np.array([4, 5]),
+            integrality=np.array(MASK),
+            bounds=optimize.Bounds([0, -np.inf], [np.inf, 9]),
+            max_evaluations=np.int64(100),
+        ),
+    ]
+    assert len({(*result.x, result.nfev, result.nit) for result in results}) == 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"method": "asem-pluss"}, "did you mean 'asem-plus'"),
+        ({"method": "asem", "options": {"roh": 0.5}}, "did you mean 'rho'"),
+        ({"max_evaluations": 0}, "max_evaluations must be in"),
+        ({"max_evaluations": True}, "max_evaluations must be a number"),
+        ({"seed": -1}, "seed must be in"),
+        ({"integrality": [True] * 3}, "3 values were given for 2 variables"),
+        ({"integrality": [0, 2]}, "True or False"),
+        ({"bounds": [0, 9]}, "pair for each variable"),
+        ({"constraints": lambda x: x[0] > 1}, "must return numbers"),
+        ({"constraints": 3}, "must be a function"),
+    ],
+)
+def test_a_bad_argument_is_named(arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        minimize(bowl, [4, 5], **arguments)
+
+
+def test_scipy_passes_args_and_bounds():
+    result = through_scipy(args=(1,), bounds=optimize.Bounds([0, 3], [9, 9]))
+    assert isinstance(result, optimize.OptimizeResult)
+    assert (result.x, result.status, result.success) == (pytest.approx([2, 3]), 0, True)
+
+
+@pytest.mark.parametrize("method", ["asem", "asem-plus"])
+def test_scipys_tol_sets_the_tolerance(method):
+    loose, tight = (
+        through_scipy(lambda v: bowl(v, 0.377) ** 1.3, {"method": method}, tol=tol) for tol in (5, 1e-9)
+    )
+    assert loose.nfev < tight.nfev
+
+
+def test_both_of_scipys_callbacks():
+    points, values = [], []
+    through_scipy(callback=points.append)
+
+    def watch(intermediate_result):
+        values.append(intermediate_result["fun"])
+
+    through_scipy(callback=watch)
+    assert values == [bowl(x) for x in points] == sorted(values, reverse=True)
+    assert len(values) > 3
+
+
+def test_a_callback_can_stop_the_search():
+    def stop(x):
+        raise StopIteration
+
+    assert (through_scipy(callback=stop).status, minimize(bowl, [4, 5], callback=stop).status) == (
+        99,
+        "callback",
+    )
+
+
+def test_scipys_limits():
+    by_calls, by_iterations = through_scipy(options={"maxfev": 7}), through_scipy(options={"maxiter": 2})
+    assert (by_calls.nfev, by_calls.status, by_calls.success) == (7, 1, False)
+    assert (by_iterations.nit, by_iterations.status, by_iterations.success) == (2, 2, False)
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        {"type": "ineq", "fun": lambda x, least: x.sum() - least, "args": (5,)},
+        [{"type": "ineq", "fun": lambda x: x.sum() - 5}, optimize.LinearConstraint([1, 0], ub=50)],
+        optimize.NonlinearConstraint(np.sum, 5, 20),
+        optimize.NonlinearConstraint(lambda x: [-x.sum(), x[0]], -np.inf, [-5, 99]),
+        optimize.LinearConstraint([[1, 1]], 5, np.inf),
+        optimize.LinearConstraint(sparse.csr_array([[1, 1]]), 5, np.inf),
+    ],
+)
+def test_scipys_constraints_keep_their_signs(constraints):
+    result = through_scipy(constraints=constraints)
+    assert (result.x, result.maxcv) == (pytest.approx([2, 3]), 0)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"constraints": {"type": "eq", "fun": np.sum}}, "equality"),
+        ({"constraints": optimize.NonlinearConstraint(np.sum, 1, 1)}, "equality"),
+        ({"constraints": optimize.LinearConstraint([1, 1], 1, 20, keep_feasible=True)}, "keep_feasible"),
+        ({"options": {"xatol": 1}}, "xatol"),
+    ],
+)
+def test_what_cannot_be_honoured_is_refused_by_name(arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        through_scipy(**arguments)
+
+
+def test_a_derivative_draws_scipys_usual_warning():
+    with pytest.warns(RuntimeWarning, match="jac is ignored"):
+        through_scipy(jac=lambda x: x)

@@ -1,0 +1,88 @@
+import json
+import re
+from html.parser import HTMLParser
+
+import pytest
+from markdown_it import MarkdownIt
+
+from asem_cli.engine.protocol import Log, Value
+from asem_cli.experiments.running.curve import TARGETS, Curve
+from asem_cli.experiments.store import read_results
+from asem_cli.reports import render
+from asem_cli.reports.layouts import build_report
+from asem_cli.reports.table import Report, Table
+
+HOSTILE = ["=1+1", "<b>a</b>", "a_b & 5%", "a|b", "a\\|b", "[a](b) *c* `d` $e$ &amp; #"]
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.texts, self.sources = [], []
+        self.feed(html)
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+    def handle_starttag(self, tag, attributes):
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+
+@pytest.mark.parametrize("text", HOSTILE)
+def test_text_stays_text_in_markdown_and_html(text):
+    report = Report(text, [Table(text, [text, "b"], [[text, "1"]])], [text])
+    markdown = MarkdownIt("commonmark").enable("table").render(render.to_markdown(report, {}))
+    assert Page(markdown).texts.count(text) == 5
+    assert Page(render.to_html(report, {})).texts.count(text) == 6
+
+
+def test_text_stays_text_in_latex():
+    latex = render.to_latex(Report(r"a_b & 5% \input{x} <ρ> --", [Table("", ["[a"], [["#"]])]))
+    assert r"a\_b \& 5\% \textbackslash{}input\{x\} \textless{}$\rho$\textgreater{} -{}-" in latex
+    assert "\\toprule\n{[}a \\\\" in latex
+
+
+def test_every_format_is_redrawn_from_what_is_stored(here):
+    here.write("m.py", "def f(x): return float('-inf')")
+    here.write("=1+1 $x^$.yaml", "variables: {x: {}}\nobjective: m.py:f")
+    here.write("c.yaml", "problems: [fc, '=1+1 $x^$.yaml']\ngrid: {rho: [0.7, 0.8], step: [1, 2]}")
+    here.invoke("run", "c.yaml", "--out", "out")
+    table = here.read("out/table.md")
+    for name in ("m.py", "c.yaml", "out/table.md", "out/heat_map.png"):
+        (here.path / name).unlink()
+
+    def report(form):
+        return here.invoke("report", "out", "--format", form).stdout
+
+    assert report("markdown") == table == here.read("out/table.md")
+    assert "unbounded (!)" in table and (here.path / "out/heat_map.png").exists()
+    runs = json.loads(report("json"), parse_constant=pytest.fail)["runs"]
+    assert (runs[2]["ne"], runs[-1]["f"]) == (203, None)
+    assert report("csv").splitlines()[-1].startswith("'=1+1 ")
+    assert r"\bottomrule" in report("latex")
+    assert [source[:22] for source in Page(report("html")).sources] == ["data:image/png;base64,"] * 2
+
+
+def test_repeats_give_the_success_rate_and_the_spread(here):
+    here.write("c.yaml", "problems: {name: fgm, start: {range: [-9, 9]}}\nseeds: 0..4")
+    table = here.invoke("run", "c.yaml", "--out", "out").stdout
+    rows = here.rows("out/runs.csv")
+    _, low, median, high, _ = sorted(int(row["ne"]) for row in rows)
+    solved = sum(float(row["error"]) <= 0.01 for row in rows)
+    assert re.search(rf" {solved}/5 .* {median} +{low}–{high}\n", table)
+
+
+def test_every_stored_table_fits_100_columns(root):
+    folders = [path.parent for path in (root / "results").glob("*/manifest.json")]
+    assert len(folders) >= 4
+    for folder in folders:
+        assert max(map(len, render.to_text(build_report(read_results(folder))).splitlines())) <= 100, folder
+
+
+def test_a_curve_is_short_and_keeps_the_first_hit_of_every_target():
+    curve, log, values = Curve(0.0), Log(), [1e3 * 0.9997**count for count in range(100_000)]
+    for log.evaluations, f in enumerate(values):
+        log.best = Value(0, f)
+        curve.add(log)
+    assert len(curve.points) < 600 and curve.points[-1][2] == values[-1]
+    assert {next(f for f in values if f <= target) for target in TARGETS} <= {f for *_, f in curve.points}

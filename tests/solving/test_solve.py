@@ -1,0 +1,174 @@
+import json
+import os
+import runpy
+import shutil
+import signal
+
+import numpy as np
+import pytest
+
+MODEL = """
+    import os, time
+    from helper import SHIFT
+
+    def cost(x, n):
+        assert type(n) is int
+        with open("calls", "a") as log:
+            print(x, n, file=log)
+        print("chatter")
+        if os.environ.get("HANG_AT") == str(len(open("calls").readlines())):
+            time.sleep(600)
+        return (x - SHIFT) ** 2 + (n - 2) ** 2
+    """
+PROBLEM = """
+variables:
+  x: {type: real, bounds: [-3, 5], start: 4}
+  n: {type: integer, bounds: [0, 6]}
+objective: model.py:cost
+"""
+
+
+@pytest.fixture
+def solve(here):
+    here.write("model.py", MODEL)
+    here.write("helper.py", "SHIFT = 1.3")
+
+    def solve(extra="", *flags, status=0, out="out"):
+        here.write("p.yaml", PROBLEM + extra)
+        result = here.invoke("solve", "p.yaml", "--out", out, "--json", *flags, status=status)
+        solve.messages = result.stderr
+        return json.loads(result.stdout or "null")
+
+    return solve
+
+
+def test_it_ends_with_the_design_and_saves_every_evaluation(here, solve):
+    result = solve()
+    assert (result["x"], result["status"]) == ({"x": pytest.approx(1.3), "n": 2}, "converged")
+    rows = here.rows("out/evaluations.csv")
+    assert [f"{row['x']} {row['n']}" for row in rows] == here.lines("calls")
+    assert len(rows) == len(set(here.lines("calls"))) == result["nfev"]
+    assert (here.path / "out/convergence.png").read_bytes().startswith(b"\x89PNG")
+    assert "evaluation 1: best" in solve.messages
+    assert "n = 2\n" in here.invoke("solve", "p.yaml", "--out", "out").stdout
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_after_a_stop_only_the_call_under_way_is_repeated(here, solve, stop):
+    unbroken = solve("max_evaluations: 60", out="unbroken")
+    (here.path / "calls").unlink()
+    process = here.start("solve", "p.yaml", "--out", "out", HANG_AT="20")
+    here.wait_for(lambda: len(here.lines("calls")) == 20)
+    assert "another asem command" in here.invoke("solve", "p.yaml", "--out", "out", status=2).stderr
+    os.killpg(process.pid, stop)
+    here.finish(process, -stop if stop == signal.SIGKILL else 130)
+    with (here.path / "out/journal.jsonl").open("a") as journal:
+        journal.write('{"x":[1.0,')
+    assert solve("max_evaluations: 60") == unbroken
+    assert len(here.lines("calls")) == 61
+    assert here.read("out/evaluations.csv") == here.read("unbroken/evaluations.csv")
+
+
+@pytest.mark.parametrize("extra", ["", "noisy: true\n", "method: asem\n"])
+def test_a_raised_budget_carries_on(here, solve, extra):
+    solve(extra + "max_evaluations: 10")
+    resumed = solve(extra + "max_evaluations: 90")
+    assert len(here.lines("calls")) == resumed["nfev"] > 10
+    assert resumed == solve(extra + "max_evaluations: 90", out="unbroken")
+
+
+@pytest.mark.parametrize("file", ["model.py", "helper.py", "data.txt"])
+def test_an_edited_model_is_noticed_and_nothing_is_lost(here, solve, file):
+    here.write("data.txt", "")
+    solve("files: data.txt")
+    journal = here.read("out/journal.jsonl")
+    here.write(file, here.read(file) + "\nSHIFT = 2.5")
+    solve("files: data.txt", status=2)
+    assert f"{file} changed" in solve.messages
+    assert solve("files: data.txt", "--fresh")["x"]["x"] == pytest.approx(1.3 if file == "data.txt" else 2.5)
+    assert here.read("out/earlier-1/journal.jsonl") == journal
+
+
+def test_other_settings_reuse_what_they_meet(here, solve):
+    solve("max_evaluations: 30")
+    solve("max_evaluations: 2\nseed: 5")
+    assert "`seed` changed" in solve.messages and "found a better point" in solve.messages
+    assert len(here.lines("calls")) == len(set(here.lines("calls"))) == len(here.rows("out/evaluations.csv"))
+
+
+def test_maximize_with_a_target(solve):
+    result = solve("maximize: true\ntarget: 30")
+    assert result["status"] == "target" and result["fun"] >= 30
+
+
+def test_the_time_limit(here, solve):
+    here.write("model.py", "import time\ndef cost(x, n):\n    time.sleep(0.2)\n    return x")
+    assert solve("time_limit: 0.1")["status"] == "time_limit"
+    assert solve("time_limit: 0.1")["nfev"] == 2
+
+
+def test_a_call_that_raises_is_a_bad_point(here, solve):
+    here.write("model.py", MODEL.replace("time.sleep(600)", "raise KeyError('mesh')"))
+    result = here.run("solve", here.write("p.yaml", PROBLEM), "--json", HANG_AT="5")
+    assert json.loads(result.stdout)["fun"] == pytest.approx(0)
+    assert "evaluation 5 failed: KeyError: 'mesh' (model.py, line 10)" in result.stderr
+    assert "mesh" in here.rows("asem-results/p/evaluations.csv")[4]["failure"]
+
+
+def test_when_every_call_fails_a_later_command_tries_again(here, solve):
+    here.write(
+        "model.py", "import os\ndef cost(x, n):\n    return x * x if os.path.exists('licence') else None"
+    )
+    result = solve(status=1)
+    assert (result["status"], result["fun"]) == ("failed", None)
+    assert "it returned None" in solve.messages
+    here.write("licence", "")
+    assert solve()["success"]
+
+
+def test_nothing_feasible_exits_with_1(here, solve):
+    here.write("limits.py", "def limits(x, n): return 9 - n")
+    result = solve("constraints: limits.py:limits", status=1)
+    assert (result["status"], result["x"]["n"], result["maxcv"]) == ("infeasible", 6, 3)
+
+
+def test_a_call_that_timed_out_is_retried_with_more_time(here):
+    here.write("sim.sh", 'if [ "$1" = 0 ]; then sleep 1; fi; echo "$1"')
+    for timeout, best in ((0.3, 1), (30, 0)):
+        text = f"variables: {{n: {{values: [0, 1]}}}}\ncommand: sh sim.sh {{n}}\ntimeout: {timeout}"
+        assert json.loads(here.invoke("solve", here.write("p.yaml", text), "--json").stdout)["fun"] == best
+
+
+def test_users_text_stays_text_in_the_csv(here):
+    here.write("m.py", "def f(**design): return 1")
+    here.write(
+        "p.yaml", "variables: {'=x': {values: ['=1+1', -2]}, objective: {values: [1]}}\nobjective: m.py:f"
+    )
+    here.invoke("solve", "p.yaml", "--out", "out")
+    assert here.lines("out/evaluations.csv") == [
+        "evaluation,'=x,objective,objective_,violation,failure",
+        "1,'=1+1,1,1.0,0.0,",
+        "2,-2,1,1.0,0.0,",
+    ]
+
+
+def test_the_spring_example(here, root):
+    result = json.loads(here.invoke("solve", root / "configs/examples/spring.yaml", "--json").stdout)
+    model = runpy.run_path(str(root / "configs/examples/spring.py"))
+    wires = [0.05, 0.054, 0.0625, 0.072, 0.08, 0.092, 0.105, 0.12]
+    grid = np.meshgrid(np.arange(2, 16), np.linspace(0.25, 1.3, 5000), wires)
+    lightest = model["weight"](*grid)[np.max(model["limits"](*grid), axis=0) <= 0].min()
+    assert result["maxcv"] == 0 and 0.999 * lightest < result["fun"] <= lightest
+
+
+def test_the_checkout_example(here, root):
+    result = json.loads(here.invoke("solve", root / "configs/examples/checkout.yaml", "--json").stdout)
+    # By bisection on the rate for each number of cashiers.
+    assert (result["x"], result["maxcv"]) == ({"cashiers": 5, "rate": pytest.approx(0.674146, abs=1e-4)}, 0)
+
+
+def test_a_journal_of_format_1_still_opens(here, root):
+    shutil.copytree(root / "tests/stored/solve-1", "stored")
+    result = here.invoke("solve", "stored/problem.yaml", "--out", "stored/out", "--json")
+    assert "4 of them from the journal" in result.stderr
+    assert json.loads(result.stdout)["x"] == {"size": "large", "n": 1}
