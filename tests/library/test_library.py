@@ -110,10 +110,11 @@ def test_scipy_passes_args_and_bounds():
     assert (result.x, result.status, result.success) == (pytest.approx([2, 3]), 0, True)
 
 
-@pytest.mark.parametrize("method", ["asem", "asem-plus"])
-def test_scipys_tol_sets_the_tolerance(method):
+@pytest.mark.parametrize(("method", "loose_tol"), [("asem", 5), ("asem-plus", 0.01)])
+def test_scipys_tol_sets_the_tolerance(method, loose_tol):
     loose, tight = (
-        through_scipy(lambda v: bowl(v, 0.377) ** 1.3, {"method": method}, tol=tol) for tol in (5, 1e-9)
+        through_scipy(lambda v: bowl(v, 0.377) ** 1.3, {"method": method}, tol=tol)
+        for tol in (loose_tol, 1e-9)
     )
     assert loose.nfev < tight.nfev
 
