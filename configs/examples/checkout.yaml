@@ -6,4 +6,4 @@ variables:
 command: "{python} checkout.py --cashiers {cashiers} --rate {rate}"
 constraints: 1
 timeout: 60
-max_evaluations: 100
+max_evaluations: 150

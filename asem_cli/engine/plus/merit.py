@@ -3,7 +3,7 @@
 import numpy as np
 
 from asem_cli.engine.plus.quadratic import Quadratic
-from asem_cli.engine.protocol import FAILURE, Value
+from asem_cli.engine.protocol import Value
 from asem_cli.engine.space import Vector
 
 
@@ -13,6 +13,8 @@ class Merit:
     def __init__(self, count: int) -> None:
         self.multipliers, self._weights = np.zeros(count), np.zeros(count)
         self._attainable = True
+        # The most that f rises, to first order, for each unit by which a constraint falls.
+        self._prices = np.zeros(count)
         # What each constraint is divided by when their violations are compared.
         self.sizes = np.ones(count)
 
@@ -24,7 +26,10 @@ class Merit:
 
     def hope(self, values: Vector) -> Value:
         """The feasible value that these outputs suggest is within reach."""
-        return Value(0.0, self(values)) if self._attainable else FAILURE
+        if self._attainable:
+            return Value(0.0, self(values))
+        # A parabola through a steep constraint may never come down to 0, where its tangent does.
+        return Value(0.0, float(values[0] + self._prices @ np.maximum(values[1:], 0)))
 
     def reset(self, model: Quadratic, *, by_distance: bool) -> None:
         """Begin a resolution. Distances to the borders lead inside sooner than the user's own units."""
@@ -33,11 +38,12 @@ class Merit:
 
     def update(self, model: Quadratic, multipliers: Vector | None) -> None:
         self._attainable = multipliers is not None
+        if len(self.sizes):
+            self._prices = np.linalg.norm(model.gradients[0]) / _slopes(model)
         if multipliers is not None and len(multipliers):
-            # The penalty is exact above the multipliers. The floor is for constraints not yet active.
-            floor = 0.1 * np.linalg.norm(model.gradients[0]) / _slopes(model)
             self.multipliers = multipliers
-            self._weights = np.maximum(0.9 * self._weights, 1.5 * multipliers + floor)
+            # The penalty is exact above the multipliers. The second term is for constraints not yet active.
+            self._weights = np.maximum(0.9 * self._weights, 1.5 * multipliers + 0.1 * self._prices)
 
 
 def _slopes(model: Quadratic) -> Vector:
