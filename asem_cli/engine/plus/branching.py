@@ -31,9 +31,9 @@ def branch_and_bound(walker: Walker) -> Steps[bool]:
     units = np.where(space.integer, 1.0, 0.2 * terrain.scale)
     for reach in REACHES:
         terrain.log.iterations += 1
-        low, high = (
-            np.clip((bound - walker.x) / units, -reach, reach) for bound in (space.lower, space.upper)
-        )
+        # The reals stay near, because their trust region starts where the model puts them.
+        box = np.where(space.integer, reach, 1)
+        low, high = (np.clip((bound - walker.x) / units, -box, box) for bound in (space.lower, space.upper))
         with suppress(np.linalg.LinAlgError):
             steps = _leaves(_fit(walker, units), low, high, space.integer)
             points = (terrain.snap(walker.x + step * units) for step in steps)

@@ -58,7 +58,9 @@ class TrustRegion:
                 return False
             try:
                 self._points = self._points or (yield from self._first_points())
-                model = yield from self._exhaust_resolution(self._points)
+                model = yield from self._exhaust_resolution(self._points, rival)
+                if model is None:
+                    return False
                 yield from self._finish(model)
             except np.linalg.LinAlgError:
                 self.rough, self._terrain.hessians = True, None
@@ -71,8 +73,8 @@ class TrustRegion:
                 return False
         return True
 
-    def _exhaust_resolution(self, points: Interpolation) -> Steps[Quadratic]:
-        """Step until no gain is left at this resolution."""
+    def _exhaust_resolution(self, points: Interpolation, rival: Value | None) -> Steps[Quadratic | None]:
+        """Step until no gain is left at this resolution. Give no model if the rival is out of reach."""
         model = self._fit(points)
         # A search that is still infeasible at a fine resolution must give the least violation as it is.
         self._merit.reset(model, by_distance=self.resolution > 1e-4)
@@ -81,6 +83,8 @@ class TrustRegion:
             self._terrain.log.iterations += 1
             step, multipliers = self._advise(model)
             self._merit.update(model, multipliers)
+            if multipliers is None and self._is_priced_out(rival):
+                return None
             merit, length = self._merit(model.values), float(abs(step).max())
             expected, share = merit - self._merit(model.values + model.change(step)), 0.0
             if expected > ROUND_OFF * abs(merit) / 10 and length >= self.resolution / 2:
@@ -114,6 +118,12 @@ class TrustRegion:
         self.rough = True
         return model
 
+    def _is_priced_out(self, rival: Value | None) -> bool:
+        """Whether the way towards the feasible region has already cost more than a feasible rival."""
+        if rival is None or rival.violation:
+            return False
+        return self._walker.value.violation > 0 and self._at_centre[0] > rival.f
+
     def _finish(self, model: Quadratic) -> Steps[None]:
         """Take the last, short step, unless it promises nothing."""
         (step, multipliers), best = self._advise(model), self._walker.value
@@ -127,9 +137,10 @@ class TrustRegion:
         curvature = float(bends @ np.append(1.0, self._merit.multipliers))
         self._least_curvature = min(self._least_curvature, max(curvature, slopes[0]) or np.inf)
         self.rough |= curvature > KINK * self._least_curvature
-        if self.resolution > 1e-4:
-            self._terrain.hessians = model.stretched(1 / self.frame.units).hessians
         value = self._walker.value
+        # Constraints may bend wildly far from the best point, and that would mislead the next model.
+        if self.resolution > 1e-4 and (not value.constraints or value <= self._terrain.best):
+            self._terrain.hessians = model.stretched(1 / self.frame.units).hessians
         row = 1 + int(np.argmax(value.constraints)) if value.violation and value.constraints else 0
         return float((slopes[row] + bends[row] * self.resolution) * self.resolution + self._error[row])
 
