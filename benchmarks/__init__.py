@@ -1,9 +1,19 @@
 """Measurements of the product itself: `python -m benchmarks.NAME`, or `make benchmarks` for all."""
 
 import os
+import subprocess
+import sys
 
 # Other threads would blur the times, and change round-off between machines.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+
+def asem_command(*arguments: object) -> list[str]:
+    return [sys.executable, "-m", "asem_cli", *map(str, arguments)]
+
+
+def run_asem(*arguments: object) -> None:
+    subprocess.run(asem_command(*arguments), check=True, capture_output=True)
 
 
 def verdict(what: str, value: float, limit: float) -> None:
