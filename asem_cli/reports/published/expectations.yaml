@@ -54,6 +54,12 @@ table3:
       reason: a long search that ends in a local minimum
       rows: ["fr[20+20]"]
 
+table3-plus:
+  rows: 18
+  reached: 18
+  close: 16
+  mean_ratio: [0.1, 0.2]
+
 table4:
   rows: 1
   reached: 1
@@ -61,10 +67,10 @@ table4:
   mean_ratio: [0.7, 1.1]
 
 table5:
-  rows: 2
-  reached: 0
-  close: 2
-  mean_ratio: [0.45, 1.0]
+  rows: 3
+  reached: 1
+  close: 3
+  mean_ratio: [0.6, 0.85]
   differences:
     - in: minimum
       reason: the paper's penalty weight is lost, and this one leaves the shell too thin
