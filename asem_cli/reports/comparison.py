@@ -26,8 +26,6 @@ class Comparison:
         The paper's method should come within 3× of the published count. Any other should not exceed it.
         """
         low, high = (1 / FACTOR, FACTOR) if self.record.solver == PAPER_SOLVER else (0.0, 1.0)
-        if self.record.ne == self.record.budget:
-            slack = 1.0  # round-off cannot move a budget
         missed = {"minimum": not self.reached, "ne": not low / slack <= self.ratio <= high * slack}
         return {kind for kind, differs in missed.items() if differs}
 

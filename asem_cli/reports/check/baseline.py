@@ -10,7 +10,8 @@ from asem_cli.reports.scores import Scores, geometric_mean
 from asem_cli.reports.targets import matches
 
 # Adding the vertices in another order moved the short runs of the paper's method by under 1%, the long
-# ones by up to 1.9×, and no run from solved to unsolved. asem-plus uses LAPACK, so all its runs may move.
+# ones by up to 1.9×, and no run from solved to unsolved. Another processor's LAPACK moved a run of
+# asem-plus by 2.6×, so its counts are gated by their mean alone.
 SHORT_RUN = 1_500
 SHORT_FACTOR = 1.05
 LONG_FACTOR = 2.5
@@ -33,7 +34,9 @@ def check_baseline(results: Results, baseline: Results) -> Iterator[Finding]:
             old, name = stored[record.id], f"{record.label} {now.setting(record, now.varying())}"
             is_short = old.solver == PAPER_SOLVER and old.ne < SHORT_RUN
             ratios.append(record.ne / max(old.ne, 1))
-            yield _within(ratios[-1], SHORT_FACTOR if is_short else LONG_FACTOR, f"{name}: NE = {record.ne}")
+            if old.solver == PAPER_SOLVER:
+                factor = SHORT_FACTOR if is_short else LONG_FACTOR
+                yield _within(ratios[-1], factor, f"{name}: NE = {record.ne}")
             text = f"{name}: f = {record.f:.8g}, and the baseline has {old.f:.8g}"
             same_value = not is_short or abs(record.f - old.f) <= results.tolerance * max(1, abs(old.f))
             yield Finding(now.solved(record) == then.solved(old) and same_value, text)

@@ -5,6 +5,7 @@ from typing import Any
 
 import yaml
 
+from asem_cli.experiments.running.solvers import PAPER_SOLVER
 from asem_cli.experiments.store import Results
 from asem_cli.reports.check.finding import Finding
 from asem_cli.reports.comparison import Comparison, compare
@@ -52,6 +53,8 @@ def _row(each: Comparison, listed: dict[str, str]) -> Iterator[Finding]:
         + ("reaches the minimum" if each.reached else "misses the minimum"),
         "ne": f"NE = {record.ne} is {each.ratio:.2f}× the published {each.row['ne']}",
     }
+    if record.solver != PAPER_SOLVER:
+        del figures["ne"]  # round-off moves these counts too far for any gate but the table's
     for kind, figure in figures.items():
         text = f"{each.name}: {figure}"
         if kind not in listed:
