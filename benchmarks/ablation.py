@@ -15,7 +15,7 @@ from benchmarks import run_asem
 from benchmarks.suites.design import BUDGET_PER_VARIABLE, Design
 from benchmarks.suites.development import DESIGNS, KINKED, WIDE
 
-SEEDS = range(20)
+SEEDS, SIZES = range(20), (5, 10, 20)
 COCO = """
 solvers: asem-plus
 parameters: {{without: {without}}}
@@ -46,10 +46,11 @@ def main() -> None:
         "wide": [(WIDE, 1.0)],
     }
     rows = [
-        [part, coco_share(part, 5), coco_share(part, 10), *(cost(each, part) for each in suites.values())]
+        [part, *(coco_share(part, size) for size in SIZES), *(cost(each, part) for each in suites.values())]
         for part in ("none", *PARTS)
     ]
-    print(tabulate(rows, ["without", "COCO, 5", "COCO, 10", *suites], "github", disable_numparse=True))
+    headers = ["without", *(f"COCO, {size}" for size in SIZES), *suites]
+    print(tabulate(rows, headers, "github", disable_numparse=True))
 
 
 if __name__ == "__main__":

@@ -29,12 +29,12 @@ LATEX = {
     "−": "$-$",
 }
 LATEX_CAPITALS = "ΓΔΘΛΞΠΣΥΦΨΩ"
+ROWS_PER_PAGE = 50
 LATEX_PREAMBLE = r"""\documentclass{article}
 \usepackage[T1]{fontenc}
 \usepackage[margin=15mm]{geometry}
 \usepackage{amssymb,booktabs,longtable}
 \setlength{\parindent}{0pt}
-\setlength{\LTcapwidth}{\textwidth}
 \begin{document}
 \small"""
 STYLE = """
@@ -81,21 +81,18 @@ def to_markdown(report: Report, plots: dict[str, str]) -> str:
 
 
 def to_latex(report: Report) -> str:
-    lines = [LATEX_PREAMBLE, rf"\section*{{{_latex(report.title)}}}"]
-    for table in report.tables:
-        header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in [table.header, *table.rows])
-        columns = "".join(side[0] for side in _alignment(table))
-        caption = [rf"\caption*{{{_latex(table.title)}}} \\"] if table.title else []
-        lines += [
-            rf"\begin{{longtable}}{{{columns}}}",
-            *caption,
-            r"\toprule",
-            header,
-            r"\midrule",
-            r"\endhead",
-        ]
-        lines += [*rows, r"\bottomrule", r"\end{longtable}"]
+    lines = [LATEX_PREAMBLE, rf"\section*{{{_latex(report.title)}}}", *map(_latex_table, report.tables)]
     return "\n".join([*lines, *(_latex(note) + "\n" for note in report.notes), r"\end{document}", ""])
+
+
+def _latex_table(table: Table) -> str:
+    """A longtable fits in no float and needs a second pass, so it is only for more rows than a page takes."""
+    header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in [table.header, *table.rows])
+    columns = "".join(side[0] for side in _alignment(table))
+    kind, repeat = ("longtable", [r"\endhead"]) if len(rows) > ROWS_PER_PAGE else ("tabular", [])
+    title = [rf"\subsection*{{{_latex(table.title)}}}"] if table.title else []
+    body = [r"\toprule", header, r"\midrule", *repeat, *rows, r"\bottomrule"]
+    return "\n".join([*title, rf"\begin{{{kind}}}{{{columns}}}", *body, rf"\end{{{kind}}}", r"\par\medskip"])
 
 
 def to_html(report: Report, images: dict[str, bytes]) -> str:

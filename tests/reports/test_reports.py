@@ -36,6 +36,11 @@ def test_text_stays_text_in_markdown_and_html(text):
     assert Page(render.to_html(report, {})).texts.count(text) == 6
 
 
+@pytest.mark.parametrize(("rows", "kind"), [(50, "tabular"), (51, "longtable")])
+def test_only_a_latex_table_longer_than_a_page_breaks_across_pages(rows, kind):
+    assert rf"\begin{{{kind}}}" in render.to_latex(Report("", [Table("", ["a"], [["1"]] * rows)]))
+
+
 def test_text_stays_text_in_latex():
     latex = render.to_latex(Report(r"a_b & 5% \input{x} <ρ> --", [Table("", ["[a"], [["#"]])]))
     assert r"a\_b \& 5\% \textbackslash{}input\{x\} \textless{}$\rho$\textgreater{} -{}-" in latex
