@@ -98,7 +98,7 @@ def data_profiles(figure: Figure, scores: Scores) -> None:
                 budgets / match.variables, shares, color=colours[name], zorder=30 - list(colours).index(name)
             )
         logarithmic(axes, "x")
-        title = f"{match.variables} variables, instances {match.describe()}"
+        title = f"{match.variables} variables, {match.name_instances()}"
         axes.set(
             title=title, xlabel="evaluations per variable", ylabel="share of targets reached", ylim=(0, 1)
         )

@@ -52,6 +52,10 @@ class Match:
         is_range = len(instances) > 1 and instances[-1] - instances[0] == len(instances) - 1
         return f"{instances[0]}–{instances[-1]}" if is_range else ",".join(map(str, instances))
 
+    def name_instances(self) -> str:
+        listed = self.describe()
+        return f"instance {listed}" if listed.isdigit() else f"instances {listed}"
+
 
 def matches(scores: Scores) -> Iterator[Match]:
     """No solver's steps depend on its budget, so a long run also stands for every shorter one."""
@@ -121,5 +125,5 @@ def _by_function(match: Match) -> Table:
         rows.append(
             [name, leaders[0] if len(leaders) == 1 else "tie", *(f"{each:.2f}" for each in shares.values())]
         )
-    title = f"By function: d = {match.variables}, NE = {match.budget}, instances {match.describe()}"
+    title = f"By function: d = {match.variables}, NE = {match.budget}, {match.name_instances()}"
     return Table(title, ["", "best", *runs], rows, 2)
