@@ -87,7 +87,7 @@ def targets_report(scores: Scores) -> Report | None:
     def cells(shares: dict[str, float]) -> list[str]:
         return [f"{shares[name]:.3f}" if name in shares else MISSING for name in names]
 
-    header = ["d", "NE", "instances"]
+    header = ["d", "NE", "instance"]
     rows = [
         [str(match.variables), str(match.budget), match.describe(), *cells(match.shares())] for match in found
     ]
