@@ -5,12 +5,14 @@ import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
 import psutil
 
 from benchmarks import asem_command, verdict
 
+REPEATS = 5
 TINY = "problems: {{name: fc, dim: 1, start: {{range: [-10, 10]}}}}\nseeds: 1..{runs}\nmax_evaluations: 20\n"
 
 
@@ -33,10 +35,12 @@ def measure(*arguments: object) -> Cost:
 
 
 def time_table2(scratch: Path) -> None:
-    one, two, again = (
-        measure("run", "table2", "--jobs", jobs, "--out", scratch / f"jobs-{jobs}").seconds
-        for jobs in (1, 2, 2)
-    )
+    def seconds(turn: int, jobs: int) -> float:
+        return measure("run", "table2", "--jobs", jobs, "--out", scratch / f"{turn}-{jobs}").seconds
+
+    # By turns, so that a slow moment of the machine falls on all three.
+    rounds = [[seconds(turn, jobs) for jobs in (1, 2, 2)] for turn in range(REPEATS)]
+    one, two, again = map(median, zip(*rounds, strict=True))
     print(f"Table 2: {one:.1f} s on one core, {two:.1f} s on two, {again:.2f} s again")
     verdict("  two cores over one", two / one, 0.6)
     verdict("  rerun over first run", again / two, 0.1)

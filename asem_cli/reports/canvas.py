@@ -7,8 +7,9 @@ from collections.abc import Callable
 
 import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, NullLocator
 
 from asem_cli.reports.table import number
 
@@ -28,9 +29,10 @@ def draw(paint: Callable[[Figure], None]) -> bytes:
     with matplotlib.rc_context(), warnings.catch_warnings(action="ignore"):
         matplotlib.rcdefaults()
         matplotlib.rcParams.update(STYLE)  # type: ignore[arg-type]
-        figure = Figure(layout="constrained")
+        figure = Figure(dpi=110, layout="constrained")
         paint(figure)
-        figure.savefig(png, dpi=110, metadata={"Software": None})
+        # Unlike savefig, this lays the figure out without a trial drawing.
+        FigureCanvasAgg(figure).print_png(png, metadata={"Software": None})  # type: ignore[no-untyped-call]
     return png.getvalue()
 
 
@@ -46,4 +48,4 @@ def logarithmic(axes: Axes, name: str) -> None:
     axes.set(**{f"{name}scale": "log"})
     axis = axes.xaxis if name == "x" else axes.yaxis
     axis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 5)))
-    axis.set_minor_formatter(NullFormatter())
+    axis.set_minor_locator(NullLocator())  # minor ticks are slow to draw

@@ -78,7 +78,8 @@ def heat_map(figure: Figure, scores: Scores) -> None:
                 text = f"{medians[place]:.0f}\n{sum(map(scores.solved, runs))}/{len(runs)}"
                 axes.text(place[1], place[0], text, ha="center", va="center", fontsize=8)
         image = axes.imshow(medians, cmap="YlOrRd", alpha=0.7, aspect="auto")
-        figure.colorbar(image, label="median NE")
+        if len(cells) > MAX_ANNOTATED_CELLS:
+            figure.colorbar(image, label="median NE")
         for axis, values in ((axes.yaxis, rows), (axes.xaxis, columns)):
             ticks = range(0, len(values), len(values) // 9 + 1)
             axis.set_ticks(ticks, [show(values[tick]) for tick in ticks])
