@@ -1,18 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALLED := .venv/.installed
+CORE := .venv/.core
+INSTALLED := .venv/.dev
 TABLES := table2 table3 table4 table5 table3-plus
 BENCHMARKS := overhead scaling replay held_out ablation
 
 .PHONY: table3 install test lint check wheel reproduce reproduce-peers benchmarks
 
-table3: $(INSTALLED)
+table3: $(CORE)
 	$(BIN)/asem run configs/table3.yaml
 
 install: $(INSTALLED)
 
-$(INSTALLED): pyproject.toml
+$(CORE): pyproject.toml
 	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(INSTALLED): $(CORE)
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@
 
