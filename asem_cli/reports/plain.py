@@ -10,6 +10,11 @@ from asem_cli.reports.exports import describe_start
 from asem_cli.reports.scores import Scores, group, is_feasible, minimised
 from asem_cli.reports.table import MISSING, Report, Table, number
 
+UNKNOWN_MINIMUM = (
+    "Where none is known, the best value found stands for it, "
+    "and the tolerance shrinks with an objective whose size stays below 1."
+)
+
 
 def plain_report(scores: Scores) -> Report:
     results, varying = scores.results, scores.varying()
@@ -33,8 +38,8 @@ def plain_report(scores: Scores) -> Report:
     settings = group(results.records, scores.setting)
     if "solved" in header or len(settings) > 1 or results.axes:
         known = all(record.minimum is not None or record.failed for record in results.records)
-        goal = "the minimum" if known else "the minimum or, where none is known, of the best value found"
-        notes.append(f"Solved: feasible, and within {number(results.tolerance)} of {goal}.")
+        rule = f"Solved: feasible, and within {number(results.tolerance)} of the minimum."
+        notes.append(rule if known else f"{rule} {UNKNOWN_MINIMUM}")
     if len(settings) > 1:
         tables.append(_settings_table(scores, settings))
     return Report(results.title, tables, notes)

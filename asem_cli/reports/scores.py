@@ -45,15 +45,15 @@ class Scores:
         self.problems = group(results.records, lambda record: record.label)
         self._many_solvers = len({record.solver for record in results.records}) > 1
         self._minima = {label: self._minimum(records) for label, records in self.problems.items()}
+        self._scales = {label: self._scale(label) for label in self.problems}
 
     def reference(self, label: str) -> float:
         """The known minimum, or else the best feasible value that any run found."""
         return self._minima[label]
 
     def solved(self, record: Record) -> bool:
-        return (
-            is_feasible(record) and minimised(record) - self._minima[record.label] <= self.results.tolerance
-        )
+        gap = minimised(record) - self._minima[record.label]
+        return is_feasible(record) and gap <= self.results.tolerance * self._scales[record.label]
 
     def setting(self, record: Record, names: Sequence[str] | None = None) -> str:
         """The solver and the named parameters, by default those of the grid."""
@@ -68,6 +68,13 @@ class Scores:
             for name, value in record.parameters.items():
                 seen.setdefault((name, record.solver), set()).add(value)
         return list(dict.fromkeys(name for (name, _), values in seen.items() if len(values) > 1))
+
+    def _scale(self, label: str) -> float:
+        """A user's objective may be so small throughout that every run would end within the tolerance."""
+        records = self.problems[label]
+        if any(record.minimum is not None for record in records):
+            return 1.0
+        return min(1.0, max((abs(f) for record in records for *_, f in record.curve), default=1.0))
 
     @staticmethod
     def _minimum(records: list[Record]) -> float:

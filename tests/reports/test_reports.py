@@ -91,3 +91,19 @@ def test_a_curve_is_short_and_keeps_the_first_hit_of_every_target():
         curve.add(log)
     assert len(curve.points) < 600 and curve.points[-1][2] == values[-1]
     assert {next(f for f in values if f <= target) for target in TARGETS} <= {f for *_, f in curve.points}
+
+
+@pytest.mark.parametrize("size", [1, 1e-6])
+def test_a_small_objective_does_not_make_every_run_a_success(here, size):
+    here.write("m.py", f"def f(x): return {size} * (x - 3) ** 2")
+    here.write("p.yaml", "variables: {x: {bounds: [-9, 9]}}\nobjective: m.py:f")
+    here.write(
+        "c.yaml",
+        """
+        problems:
+          - {name: p.yaml, solvers: asem, max_evaluations: 2}
+          - {name: p.yaml, solvers: asem-plus}
+        """,
+    )
+    totals = here.invoke("run", "c.yaml").stdout.partition("Over all problems")[2]
+    assert [line.split()[1] for line in totals.splitlines() if line.startswith("asem")] == ["0/1", "1/1"]
