@@ -8,6 +8,8 @@ import click
 
 from asem_cli.cli import console
 
+MISSING_EXTRA = " (needs the `peers` extra)"
+
 
 @click.command("list")
 def list_names() -> None:
@@ -32,16 +34,12 @@ def list_names() -> None:
         for each in FAMILIES.values()
     ]
     solvers = [
-        [
-            each.name,
-            each.summary,
-            "needs the `peers` extra" if each.module and not find_spec(each.module) else "",
-        ]
+        [each.name, each.summary + (MISSING_EXTRA if each.module and not find_spec(each.module) else "")]
         for each in SOLVERS.values()
     ]
     tables = [
         Table("Problems", ["name", "other names", "size", "options"], problems, 4),
-        Table("Solvers", ["name", "what it is", ""], solvers, 3),
+        Table("Solvers", ["name", "what it is"], solvers, 2),
     ]
     for solver in SOLVERS.values():
         defaults = asdict(solver.parameters())
