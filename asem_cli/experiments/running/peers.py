@@ -93,6 +93,8 @@ def nomad(arena: Arena, start: Vector) -> None:
         return f"( {' '.join(repr(each) if math.isfinite(each) else '-' for each in values.tolist())} )"
 
     gateway = arena.gateway
+    # NOMAD ignores a SEED that equals this process's last one, and ours is never 0.
+    PyNomad.setSeed(0)
     settings = [
         f"DIMENSION {len(start)}",
         f"BB_INPUT_TYPE ( {' '.join('I' if integer else 'R' for integer in arena.space.integer)} )",
