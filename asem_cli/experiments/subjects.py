@@ -72,9 +72,8 @@ def _paper_specs(entry: ProblemEntry) -> Iterator[tuple[Spec, str]]:
     for n, m in entry.sizes():
         if name == "vessel":
             unit, longest = entry.unit or DEFAULT_UNIT, entry.max_length or DEFAULT_MAX_LENGTH
-            label = f"vessel u={'1' if unit == 1 else '1/16'}" + f" L≤{longest}" * (
-                longest != DEFAULT_MAX_LENGTH
-            )
+            bound = "" if longest == DEFAULT_MAX_LENGTH else f" L≤{longest}"
+            label = f"vessel u={'1' if unit == 1 else '1/16'}{bound}"
             yield Spec(name, n, m, {"unit": unit, "max_length": longest}), label
         else:
             weights = {key: values for key, values in (("a", entry.a), ("b", entry.b)) if values}
