@@ -4,9 +4,10 @@ import tempfile
 import time
 from pathlib import Path
 
-from asem_cli.problems.user import open_model, read_problem
-from asem_cli.solving.journal import open_journal
 from asem_cli.solving.solve import Solver
+
+from asem_cli.model.user import open_model, read_problem
+from asem_cli.solving.journal import open_journal
 from benchmarks import run_asem, verdict
 
 LENGTHS, REPEATS = (10_000, 100_000), 3

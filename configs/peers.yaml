@@ -1,12 +1,35 @@
-# Needs the `peers` extra, and about half an hour on two cores.
-# asem-plus was developed on COCO's instances 6 to 10, so this reports on others.
+# Needs the `peers` extra, and about 40 minutes on two cores.
+# asem-plus was developed, and each peer's settings were chosen, on COCO's instances 6 to 10. This reports on others.
 title: asem-plus and its peers on COCO's bbob-mixint
 table: targets
-solvers: [asem-plus, asem, cma-es, scipy-de, scipy-nm]
 problems:
-  - {name: coco, variables: 5, instance: 11..15, max_evaluations: 5_000}
-  - {name: coco, variables: 10, instance: 11..15, max_evaluations: 10_000}
-  - {name: coco, variables: 20, instance: 11..15, max_evaluations: 2_000}
-  # These two take milliseconds for each evaluation, so they get the short budgets and fewer problems.
-  - {name: coco, variables: 5, instance: 11..15, max_evaluations: 500, solvers: [nomad, optuna-tpe]}
-  - {name: coco, variables: 10, instance: 11, max_evaluations: 1_000, solvers: [nomad, optuna-tpe]}
+  - &a {name: coco, variables: 5, instance: 11..15, max_evaluations: 5_000, solvers: [asem-plus, asem]}
+  - &b {<<: *a, variables: 10, max_evaluations: 10_000}
+  - &c {<<: *a, variables: 20, max_evaluations: 2_000}
+
+  # The peers' settings are the winners of benchmarks/tune_peers.py for each size and budget.
+  - {<<: *a, solvers: cma-es, parameters: {first_step: 0.3}}
+  - {<<: *a, solvers: scipy-de, parameters: {popsize: 2}}
+  - {<<: *a, solvers: scipy-nm, parameters: {first_step: 0.25}}
+  - {<<: *b, solvers: cma-es, parameters: {first_step: 0.3, population_factor: 2}}
+  - {<<: *b, solvers: scipy-de, parameters: {popsize: 2}}
+  - {<<: *b, solvers: scipy-nm, parameters: {first_step: 0.5}}
+  - {<<: *c, solvers: cma-es, parameters: {first_step: 0.3, population_factor: 0.6}}
+  - {<<: *c, solvers: scipy-de, parameters: {popsize: 1}}
+  - {<<: *c, solvers: scipy-nm, parameters: {first_step: 0.5}}
+  - &d {<<: *a, max_evaluations: 500, solvers: cma-es, parameters: {first_step: 0.15}}
+  - {<<: *d, solvers: scipy-de, parameters: {popsize: 2, recombination: 0.5}}
+  - {<<: *d, solvers: scipy-nm, parameters: {first_step: 0.5}}
+  - {<<: *d, solvers: lq-cma-es, parameters: {first_step: 0.3}}
+  - {<<: *d, solvers: nomad, parameters: {direction_type: ORTHO 2N}}
+  - {<<: *d, solvers: optuna-tpe, parameters: {multivariate: true}}
+  - &e {<<: *b, max_evaluations: 1_000, solvers: cma-es, parameters: {first_step: 0.15}}
+  - {<<: *e, solvers: scipy-de, parameters: {popsize: 2}}
+  - {<<: *e, solvers: scipy-nm, parameters: {first_step: 0.5}}
+  - {<<: *e, solvers: lq-cma-es, parameters: {first_step: 0.3}}
+
+  # Milliseconds for each evaluation: these get one instance, and the settings that won at a smaller size.
+  - {<<: *e, instance: 11, solvers: nomad, parameters: {direction_type: ORTHO 2N}}
+  - {<<: *e, instance: 11, solvers: optuna-tpe, parameters: {multivariate: true}}
+  - {<<: *a, instance: 11, solvers: lq-cma-es, parameters: {first_step: 0.3}}
+  - {<<: *c, instance: 11, solvers: lq-cma-es, parameters: {first_step: 0.3}}

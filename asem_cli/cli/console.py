@@ -29,6 +29,10 @@ def say(message: str) -> None:
     print(fit_encoding(printable, sys.stderr.encoding or "utf-8"), file=sys.stderr, flush=True)
 
 
+def warn(message: str) -> None:
+    say(f"Warning: {message}")
+
+
 @contextmanager
 def progress(name: str, done: int, total: int) -> Iterator[Callable[[], None]]:
     if sys.stderr.isatty():

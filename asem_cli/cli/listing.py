@@ -2,7 +2,6 @@
 
 import json
 import sys
-from dataclasses import asdict
 
 import click
 
@@ -42,7 +41,7 @@ def list_names() -> None:
         Table("Solvers", ["name", "what it is"], solvers, 2),
     ]
     for solver in SOLVERS.values():
-        defaults = asdict(solver.parameters())
+        defaults = solver.defaults()
         if rows := [
             [name, show(defaults.get(name, "")), rule.meaning] for name, rule in solver.rules().items()
         ]:
@@ -58,7 +57,7 @@ def list_names() -> None:
 def schema(kind: str) -> None:
     """Print the JSON Schema of a config or a problem file, for an editor."""
     from asem_cli.experiments.config import Config
-    from asem_cli.problems.problem_file import ProblemFile
+    from asem_cli.model.problem_file import ProblemFile
 
     model = Config if kind == "experiment" else ProblemFile
     described = {"$schema": "https://json-schema.org/draft/2020-12/schema"} | model.model_json_schema()

@@ -14,6 +14,7 @@ from asem_cli.cli.run import run
 from asem_cli.cli.solve import solve
 from asem_cli.cli.sweep import sweep
 from asem_cli.engine.errors import InputError
+from asem_cli.solving.processes import ProcessDied
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -30,6 +31,9 @@ class Commands(click.Group):
         except OSError as error:
             say(f"Error: {error.filename}: {error.strerror}" if error.filename else f"Error: {error}")
             ctx.exit(BAD_INPUT if error.filename else FAILED)
+        except ProcessDied:
+            say("Error: the process that loaded the model died.")
+            ctx.exit(FAILED)
         except KeyboardInterrupt:
             resumes = ctx.invoked_subcommand in ("run", "sweep", "solve")
             say("Interrupted." + " What had finished is stored; the same command does the rest." * resumes)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-DEFAULT_OUT = Path("asem-results")
+from asem_cli.library.solve import DEFAULT_OUT as DEFAULT_OUT
 
 out = click.option(
     "--out",

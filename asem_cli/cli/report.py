@@ -18,10 +18,33 @@ from asem_cli.engine.errors import InputError
     show_default=True,
 )
 def report(folder: Path, form: str) -> None:
-    """Redraw the report of a result folder, without running anything.
+    """Redraw the report of a result folder or a solve folder, without running anything.
 
-    It is printed, and also saved in the folder.
+    It is printed, and also saved in the folder. A solve folder, finished or not, gets report.html.
     """
+    from asem_cli.files.folder import format_of
+    from asem_cli.solving.manifest import FORMAT
+
+    console.export(_of_solve(folder, form) if format_of(folder) == FORMAT else _of_experiment(folder, form))
+
+
+def _of_solve(folder: Path, form: str) -> str:
+    from asem_cli.reports.folder import FILES
+    from asem_cli.reports.solve.page import render_study
+    from asem_cli.reports.solve.study import read_study
+
+    study, path = read_study(folder), folder / FILES["html"]
+    page = render_study(study, "html")
+    try:
+        # With no lock, since the search may be running. It never writes this file.
+        path.write_text(page, encoding="utf-8")
+        console.say(f"Written to {path}")
+    except OSError as error:
+        console.say(f"Not saved: {path}: {error.strerror}")
+    return page if form == "html" else render_study(study, form)
+
+
+def _of_experiment(folder: Path, form: str) -> str:
     from asem_cli.experiments.store import FORMAT, VERSION, read_results
     from asem_cli.files.folder import claim
     from asem_cli.reports.folder import FILES, Reporter
@@ -35,4 +58,4 @@ def report(folder: Path, form: str) -> None:
         console.say(f"Written to {folder / FILES[form]}")
     except (InputError, OSError) as error:
         console.say(f"Not saved: {error}")
-    console.export((reporter or Reporter(read_results(folder))).render(form))
+    return (reporter or Reporter(read_results(folder))).render(form)

@@ -2,6 +2,7 @@
 
 import sys
 from contextlib import ExitStack
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -37,7 +38,20 @@ def run(
         folder = out if out and len(configs) == 1 else (out or options.DEFAULT_OUT) / plan.name
         if plans.setdefault(folder, plan) is not plan:
             raise InputError(f"{config}: another config is also named {plan.name!r}; run them one at a time")
-    run_plans(plans, jobs, scheduler, fresh)
+    run_plans(
+        plans if out else {_own_folder(*each): each[1] for each in plans.items()}, jobs, scheduler, fresh
+    )
+
+
+def _own_folder(usual: Path, plan: "Plan") -> Path:
+    """Two configs of one name both keep their results."""
+    from asem_cli.experiments.store import other_config
+
+    folders = (usual.with_name(f"{usual.name}-{number}") if number > 1 else usual for number in count(1))
+    folder = next(each for each in folders if not other_config(each, plan))
+    if folder != usual:
+        console.say(f"{usual} holds the results of {other_config(usual, plan)}, so these go to {folder}.")
+    return folder
 
 
 def run_plans(
@@ -50,7 +64,7 @@ def run_plans(
 ) -> None:
     """Complete each plan in its folder and report it. Exit with 1 if a run failed."""
     from asem_cli.experiments.runner import Runner
-    from asem_cli.experiments.store import FORMAT, VERSION, Store
+    from asem_cli.experiments.store import FORMAT, VERSION, Store, other_config
     from asem_cli.files.folder import claim
     from asem_cli.reports.folder import Reporter
     from asem_cli.reports.render import to_text
@@ -62,6 +76,10 @@ def run_plans(
         for folder in plans:
             stack.enter_context(claim(folder, FORMAT, VERSION))
         for index, (folder, plan) in enumerate(plans.items()):
+            if other := other_config(folder, plan):
+                console.say(
+                    f"{folder} holds the results of {other}. Their runs are kept, and their table replaced."
+                )
             results = runner.complete(plan, Store(folder, plan, fresh))
             reporter = Reporter(results, with_verdict=with_verdict)
             reporter.write(folder)

@@ -5,56 +5,64 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from datetime import timedelta
+from pathlib import Path
 
 from asem_cli.cli import console
-from asem_cli.engine.result import Result, Status
-from asem_cli.problems.problem_file import ProblemFile
-from asem_cli.reports.render import one_line
-from asem_cli.solving.journal import Entry
-from asem_cli.solving.solve import Solver
+from asem_cli.engine.result import Result
+from asem_cli.reports.render import to_text
+from asem_cli.reports.solve.evaluations import result_json
+from asem_cli.reports.solve.study import read_study
+from asem_cli.reports.solve.summary import summarise
+from asem_cli.solving.journal import CALLS
+from asem_cli.solving.solver import Progress
 
 SHOWN_FAILURES = 5
 LOG_SECONDS = 1.0
 
 
 @contextmanager
-def watch(solver: Solver, definition: ProblemFile) -> Iterator[Callable[[Entry], None]]:
-    """A live line on a terminal. Elsewhere, a line for a new best, at most once a second."""
+def watch(budget: int | None) -> Iterator[Callable[[Progress], None]]:
+    """A live line on a terminal. Elsewhere, a line for a new best, at most once a second, and now and then."""
     with ExitStack() as stack:
         line = stack.enter_context(console.live_line()) if sys.stderr.isatty() else None
-        task = line.add_task("first evaluation") if line else None
-        logged, logged_at, failures = "", -math.inf, 0
+        task = line.add_task("starting") if line else None
+        logged, logged_at, failures = (math.inf, math.inf), -math.inf, 0
 
-        def on_evaluation(entry: Entry) -> None:
+        def on_progress(progress: Progress) -> None:
             nonlocal logged, logged_at, failures
-            count, objective, violation = solver.progress()
-            if entry.cause and failures < SHOWN_FAILURES:
+            if progress.entry and progress.entry.cause and failures < SHOWN_FAILURES:
                 failures += 1
-                console.say(f"evaluation {count} failed: {entry.cause}")
-            best = (
-                f"best {objective:.10g}"
-                if violation == 0
-                else f"nothing feasible, least violation {violation:.4g}"
-            )
-            budget = f" of {definition.max_evaluations}" if definition.max_evaluations else ""
-            text = f"evaluation {count}{budget}: {best}"
+                console.say(f"evaluation {progress.done} failed: {progress.entry.cause}")
+            best = progress.violation, abs(progress.best)
+            pause = LOG_SECONDS if best != logged else console.LOG_SECONDS
             if line:
-                line.update(task, description=text)
-            elif best != logged and violation < math.inf and time.monotonic() - logged_at > LOG_SECONDS:
+                line.update(task, description=_describe(progress, budget))
+            elif progress.entry and time.monotonic() - logged_at > pause:
                 logged, logged_at = best, time.monotonic()
-                console.say(text)
+                console.say(_describe(progress, budget))
 
-        yield on_evaluation
+        yield on_progress
 
 
-def summary(result: Result, definition: ProblemFile) -> str:
-    lines = [one_line(definition.title)] if definition.title else []
-    if result.status is not Status.FAILED:
-        # Every digit: a rounded design may violate an active constraint.
-        design = {one_line(name): one_line(str(value)) for name, value in definition.design(result.x).items()}
-        width = max(map(len, design))
-        lines += [f"  {name:{width}} = {value}" for name, value in design.items()]
-        lines.append(f"Objective: {result.fun:.10g}")
-        lines += [f"Violation: {result.maxcv:.4g}"] if result.maxcv else []
-    lines.append(f"Stopped after {result.nfev} evaluations ({result.status}). {result.message}")
-    return "\n".join(lines) + "\n"
+def _describe(progress: Progress, budget: int | None) -> str:
+    parts = [f"{progress.running} running", f"{progress.done}{f' of {budget}' if budget else ''} done"]
+    parts.append(f"{progress.failed} failed")
+    if progress.violation < math.inf:
+        nearest = f"least violation {progress.violation:.4g}"
+        parts.append(nearest if progress.violation else f"best {progress.best:.10g}")
+    if progress.seconds_left is not None:
+        parts.append(f"{timedelta(seconds=round(min(progress.seconds_left, 1e9)))} left")
+    return ", ".join(parts)
+
+
+def show_result(result: Result, folder: Path, as_json: bool) -> None:
+    for cause, count in list(result.failures.items())[:SHOWN_FAILURES]:
+        console.say(f"{count} failed like this: {cause}")
+    study = read_study(folder)
+    for kept in (folder / CALLS).glob("[0-9]*-best"):
+        entry = study.entries[int(kept.name.partition("-")[0]) - 1 :][:1]
+        if entry and entry[0].x == tuple(result.design.values()):
+            console.say(f"The files of the best call are in {kept}")
+    report = summarise(study, with_failures=False)
+    console.show(result_json(result) if as_json else to_text(report, sys.stdout.encoding or "utf-8"))

@@ -37,7 +37,7 @@ class Flags(Document):
 @click.option("--set", "others", multiple=True, metavar="NAME=V1,V2", help="Values of any parameter.")
 @click.option("--problem", multiple=True, metavar="NAME", help="A problem or a problem file. By default fc.")
 @click.option("--dim", multiple=True, metavar="D1,D2", help="Sizes n = m = d. By default 2,4,8.")
-@click.option("--solver", multiple=True, metavar="S1,S2", help="By default asem.")
+@click.option("--solver", multiple=True, metavar="S1,S2", help="Names, or FILE.py:NAME. By default asem.")
 @click.option("--seeds", multiple=True, metavar="S1,S2", help="Numbers, or a range such as 0..9.")
 @click.option("--max-evaluations", metavar="N", help="The budget of each run.")
 @options.out

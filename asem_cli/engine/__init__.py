@@ -1,1 +1,1 @@
-"""The methods, and the one gateway through which they evaluate. Imports NumPy only."""
+"""The methods, and the one gateway through which they evaluate. Imports only NumPy and DAQP."""

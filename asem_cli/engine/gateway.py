@@ -1,4 +1,4 @@
-"""The one door to the objective: bounds, counting, the budget, failures and the best point."""
+"""The one door to the objective: bounds, counting, failures and the best point."""
 
 import math
 from collections.abc import Callable
@@ -6,14 +6,19 @@ from hashlib import blake2b
 
 import numpy as np
 
-from asem_cli.engine.protocol import FAILURE, Log, Value
+from asem_cli.engine.protocol import FAILURE, Log, Ticket, Value
 from asem_cli.engine.result import MESSAGES, Result, Status
 from asem_cli.engine.returned import ReturnError
-from asem_cli.engine.space import Space, Vector
+from asem_cli.engine.space import INTEGER_HORIZON, Space, Vector
+from asem_cli.engine.tallies import Tallies, Tally
 
+Numbers = tuple[float, ...]
 SUCCESSES = (Status.CONVERGED, Status.TARGET, Status.EXHAUSTED)
+EQUALITY_TOLERANCE = 1e-6
 # Longer points are remembered by digest, so that memory per point does not grow with their size.
 LONGEST_KEY = 256
+# Under noise, the target is reached by the mean of this many calls.
+CALLS_FOR_TARGET = 4
 
 
 class Gateway:
@@ -29,66 +34,98 @@ class Gateway:
         budget: int | None = None,
         target: float | None = None,
         remember: bool = True,
+        noisy: bool = False,
+        equality_tolerance: float = EQUALITY_TOLERANCE,
         on_improvement: Callable[[Log], None] | None = None,
     ) -> None:
         self._free = space.lower < space.upper
-        self._whole = space
-        self.space = space.select(self._free)
+        self.whole, self.space = space, space.select(self._free)
         self.log = Log()
         self.status = Status.RUNNING
-        self.pending = space.start
         self.budget = budget
+        self.tallies = Tallies() if noisy else None
         self._has_pinned = not self._free.all()
+        self._has_bounds = self.space.has_bounds
         self._zeros = np.zeros(self.space.size)
         self._horizon = space.horizon
         self._target = -math.inf if target is None else target
-        self._seen: dict[bytes, Value] | None = {} if remember else None
-        self._key = b""
-        self._points = space.count_points() if remember or self.space.size == 0 else math.inf
-        self._constraint_count: int | None = None
-        self._best_point = space.start
+        self._tolerance = equality_tolerance
+        self._remembers = (remember and not noisy) or self.space.size == 0
+        self._seen: dict[bytes, Value | Ticket] = {}
+        self._unseen = space.count_points() if self._remembers else math.inf
+        self._counts: tuple[int, int] | None = None
+        self._best = Ticket(space.start, self.space.start, b"")
+        self._failures = 0
         self._on_improvement = on_improvement
 
-    def admit(self, point: Vector) -> Value | None:
-        """Return the point's value if it is known. Otherwise make it `pending`, or stop the search."""
-        point = np.maximum(point, self.space.lower)
-        np.minimum(point, self.space.upper, out=point)
-        point += self._zeros  # -0.0 and 0.0 are one point
-        if math.isnan(point.dot(point)):
-            self.stop(Status.OVERFLOW)
-            return None
-        if self._seen is not None:
-            key = point.tobytes()
-            self._key = key if len(key) <= LONGEST_KEY else blake2b(key, digest_size=16).digest()
-            known = self._seen.get(self._key)
-            if known is not None:
+    def admit(self, point: Vector) -> Value | Ticket:
+        """The point's value if it is known, or else its ticket."""
+        # Clipping is a fifth of the paper's method's time, and short points need none without bounds.
+        if self._has_bounds or not point.dot(point) < INTEGER_HORIZON:
+            point = self.space.clip(point)
+            if math.isnan(point.dot(point)):
+                raise FloatingPointError
+        point = point + self._zeros  # -0.0 and 0.0 are one point
+        key = b""
+        if self._remembers:
+            key = _key(point)
+            if (known := self._seen.get(key)) is not None:
                 return known
-        if self.log.evaluations == self.budget:
-            self.stop(Status.BUDGET)
-        elif self._has_pinned:
-            self.pending = self._whole.start.copy()
-            self.pending[self._free] = point
-        else:
-            self.pending = point
-        return None
+        x = point
+        if self._has_pinned:
+            x = self.whole.start.copy()
+            x[self._free] = point
+        ticket = Ticket(x, point, key)
+        if self._remembers:
+            self._seen[key] = ticket
+        return ticket
 
-    def record(self, f: float, constraints: tuple[float, ...] = ()) -> Value:
-        """Count the pending point. An `f` of NaN or +inf marks a failed evaluation."""
+    def admit_whole(self, x: Vector) -> Value | Ticket:
+        """For a point that comes from outside the method, with its pinned variables."""
+        return self.admit(x[self._free])
+
+    def judge(self, f: float, constraints: Numbers = (), equalities: Numbers = ()) -> Value:
+        """An `f` of NaN or +inf marks a failed evaluation."""
         if not f < math.inf:
-            value = FAILURE
-        elif constraints or self._constraint_count != 0:
-            value = Value(self._violation(constraints), f, constraints)
-        else:
-            value = Value(0.0, f, ())
-        log = self.log
-        log.evaluations += 1
-        if self._seen is not None:
-            self._seen[self._key] = value
+            return FAILURE
+        counts = len(constraints), len(equalities)
+        if counts != self._counts:
+            for name, now, before in zip(
+                ("constraints", "equalities"), counts, self._counts or (), strict=False
+            ):
+                if now != before:
+                    raise ReturnError(f"the {name} gave {now} values, but {before} before")
+            self._counts = counts
+        if equalities:
+            constraints += tuple(side * each - self._tolerance for side in (1, -1) for each in equalities)
+        if not constraints:
+            return Value(0.0, f, ())
+        return Value(
+            math.inf if any(map(math.isnan, constraints)) else max(0.0, *constraints), f, constraints
+        )
+
+    def record(self, ticket: Ticket, value: Value) -> bool:
+        """Give a ticket its value. Return whether the point must be called again to decide on the target."""
+        ticket.value, log = value, self.log
+        if self._remembers:
+            self._seen[ticket.key] = value
+        tally = self.tallies.add(ticket.point, value) if self.tallies else None
+        if log.listener:
+            log.listener(ticket.point, value)
         if value < log.best:
-            self._improve(value)
-        if log.evaluations == self._points:
+            self._improve(ticket, value)
+        elif value is FAILURE:
+            log.has_failures = True
+        self._unseen -= 1
+        if not self._unseen:
             self.stop(Status.EXHAUSTED)
-        return value
+        return tally is not None and value is not FAILURE and self._may_reach_target(tally)
+
+    def count(self, value: Value) -> None:
+        """Charge one call to the budget."""
+        self.log.evaluations += 1
+        if value is FAILURE:
+            self._failures += 1
 
     def stop(self, status: Status) -> None:
         if self.status is Status.RUNNING:
@@ -96,42 +133,60 @@ class Gateway:
 
     def result(self) -> Result:
         log, status = self.log, self.status
+        x, best, tally = self._best.x.copy(), log.best, self._best_tally()
+        if tally:
+            x[self._free], best = tally.x, tally.value
+        if status is not Status.RUNNING and best.violation > 0:
+            status = Status.FAILED if best is FAILURE else Status.INFEASIBLE
+        elif status is Status.CONVERGED and log.seems_noisy:
+            status = Status.NOISY
         message = MESSAGES[status]
-        failed = log.best is FAILURE
-        if status is not Status.RUNNING and log.best.violation > 0:
-            status = Status.FAILED if failed else Status.INFEASIBLE
-            message = MESSAGES[status]
-        restarts_cut_short = log.has_converged and status in (Status.BUDGET, Status.TIME_LIMIT)
-        if restarts_cut_short:
+        was_restarting = log.has_converged and status in (Status.BUDGET, Status.TIME_LIMIT)
+        if log.seems_noisy and status is not Status.NOISY:
+            message, was_restarting = f"{message} {MESSAGES[Status.NOISY]}", False
+        elif was_restarting:
             message += " The search had converged, and spent the rest on restarts."
         return Result(
-            x=self._best_point.copy(),
-            fun=math.nan if failed else log.best.f,
+            x=x,
+            fun=math.nan if best is FAILURE else best.f,
             nfev=log.evaluations,
             nit=log.iterations,
-            maxcv=math.nan if failed else log.best.violation,
-            success=status in SUCCESSES or restarts_cut_short,
+            maxcv=math.nan if best is FAILURE else best.violation,
+            success=status in SUCCESSES or was_restarting,
             status=status,
             message=message,
             stages=log.stages(),
+            nfail=self._failures,
+            stderr=tally.stderr if tally else None,
+            repeats=tally.count if tally else None,
         )
 
-    def _violation(self, constraints: tuple[float, ...]) -> float:
-        if self._constraint_count is None:
-            self._constraint_count = len(constraints)
-        if len(constraints) != self._constraint_count:
-            raise ReturnError(
-                f"the constraints gave {len(constraints)} values, but {self._constraint_count} before"
-            )
-        return math.inf if any(map(math.isnan, constraints)) else max((0.0, *constraints))
+    def _best_tally(self) -> Tally | None:
+        if self.tallies is None or self.status is Status.UNBOUNDED or self.log.best is FAILURE:
+            return None
+        nominated = None if self.log.nominee is None else self.tallies.find(self.log.nominee)
+        return nominated or self.tallies.most_credible(Tally(self._best.point, self.log.best))
 
-    def _improve(self, value: Value) -> None:
-        self.log.best, self._best_point = value, self.pending
+    def _may_reach_target(self, tally: Tally) -> bool:
+        if tally.value.violation > 0 or tally.value.f > self._target or self.status is not Status.RUNNING:
+            return False
+        if tally.count >= CALLS_FOR_TARGET:
+            self.log.nominee = tally.x
+            self.stop(Status.TARGET)
+        return tally.count < CALLS_FOR_TARGET
+
+    def _improve(self, ticket: Ticket, value: Value) -> None:
+        self.log.best, self._best = value, ticket
         if self._on_improvement:
             self._on_improvement(self.log)
         if value.violation > 0:
             return
-        if value.f == -math.inf or np.count_nonzero(abs(self.pending) == self._horizon):
+        if value.f == -math.inf or np.count_nonzero(abs(ticket.x) == self._horizon):
             self.stop(Status.UNBOUNDED)
-        elif value.f <= self._target:
+        elif value.f <= self._target and not self.tallies:
             self.stop(Status.TARGET)
+
+
+def _key(point: Vector) -> bytes:
+    key = point.tobytes()
+    return key if len(key) <= LONGEST_KEY else blake2b(key, digest_size=16).digest()

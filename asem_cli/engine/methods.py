@@ -26,8 +26,9 @@ def method_parameters(method: str, options: Mapping[str, Any]) -> Parameters:
 def start_search(gateway: Gateway, parameters: Parameters, seed: int | None) -> Search:
     """Start the method to which `parameters` belong."""
     if isinstance(parameters, AsemParameters):
-        return Search(gateway, asem(gateway.space, parameters, gateway.log))
+        # With no reals, nothing holds their padding back, and it may overflow unseen.
+        is_all_padding = bool(gateway.space.integer.all())
+        return Search(gateway, asem(gateway.space, parameters, gateway.log), mutes_numpy=is_all_padding)
     assert isinstance(parameters, PlusParameters)
-    # It learns whether there is a budget but not how large, so a raised budget only lengthens a run.
-    has_budget = gateway.budget is not None
-    return Search(gateway, asem_plus(gateway.space, parameters, gateway.log, seed, has_budget))
+    # Models may overflow on a wild objective, and check for that themselves.
+    return Search(gateway, asem_plus(gateway, parameters, seed), mutes_numpy=True)

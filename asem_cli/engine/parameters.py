@@ -30,7 +30,7 @@ class Rule:
     def check(self, name: str, value: Any) -> Setting:
         """Return the value as the right type, or say why it will not do."""
         if self.kind is str:
-            if value not in self.choices:
+            if self.choices and value not in self.choices:
                 raise InputError(unknown(f"value of {name}", value, self.choices))
             return str(value)
         if self.kind is bool:

@@ -1,7 +1,8 @@
 """How a search ends, and what it hands back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
 from asem_cli.engine.space import Vector
 
@@ -21,6 +22,8 @@ class Status(StrEnum):
     UNBOUNDED = "unbounded"
     INFEASIBLE = "infeasible"
     FAILED = "failed"
+    OUTAGE = "outage"
+    NOISY = "noisy"
 
 
 MESSAGES = {
@@ -36,6 +39,8 @@ MESSAGES = {
     Status.UNBOUNDED: "The objective appears to be unbounded: it improves without limit.",
     Status.INFEASIBLE: "No feasible point was found; this one has the least violation.",
     Status.FAILED: "Every evaluation failed or gave no finite value.",
+    Status.OUTAGE: "The model now fails at a point where it worked before.",
+    Status.NOISY: "The model seems noisy, so this may be only its luckiest draw; set `noisy` to true.",
 }
 
 
@@ -65,7 +70,16 @@ class Result:
     status: Status
     message: str
     stages: tuple[Stage, ...]
+    nfail: int = 0
+    # Under noise `fun` is a mean. These are its standard error, and how many calls it rests on.
+    stderr: float | None = None
+    repeats: int | None = None
+    # From `solve`: the best point and its results by name, and how many calls failed for each cause.
+    design: dict[str, Any] = field(default_factory=dict)
+    results: dict[str, float] = field(default_factory=dict)
+    failures: dict[str, int] = field(default_factory=dict)
 
     def __str__(self) -> str:
-        shown = ("message", "success", "status", "fun", "x", "maxcv", "nfev", "nit")
+        shown = ["message", "success", "status", "fun", "x", "maxcv", "nfev", "nit"]
+        shown += [name for name in ("nfail", "stderr", "repeats", "design") if getattr(self, name)]
         return "\n".join(f"{name:>8}: {getattr(self, name)}" for name in shown)

@@ -17,6 +17,8 @@ Mask = NDArray[np.bool_]
 # square of any distance within the second.
 INTEGER_HORIZON = 2.0**53
 REAL_HORIZON = 1e100
+# In a file, so that a slip of the keyboard cannot fill the memory.
+MAX_VARIABLES = 2_000
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Space:
     integer: Mask
     lower: Vector
     upper: Vector
+    # The integers that only number the labels of a choice, and have no order.
+    unordered: Mask
 
     @property
     def size(self) -> int:
@@ -39,15 +43,17 @@ class Space:
         """Which variables have a bound of their own on both sides."""
         return (self.lower > -self.horizon) & (self.upper < self.horizon)
 
+    @property
+    def has_bounds(self) -> bool:
+        return bool((self.lower > -self.horizon).any() or (self.upper < self.horizon).any())
+
     def count_points(self) -> float:
         if (~self.integer & (self.lower < self.upper)).any():
             return math.inf
         return math.prod((self.upper - self.lower + 1).tolist())
 
     def select(self, variables: Mask) -> "Space":
-        return Space(
-            self.start[variables], self.integer[variables], self.lower[variables], self.upper[variables]
-        )
+        return Space(*(each[variables] for each in vars(self).values()))
 
     def clip(self, point: Vector) -> Vector:
         clipped: Vector = np.minimum(np.maximum(point, self.lower), self.upper)
@@ -75,7 +81,20 @@ def make_space(
     horizon = np.where(mask, INTEGER_HORIZON, REAL_HORIZON)
     low = np.maximum(np.where(mask, np.ceil(low), low), -horizon)
     high = np.minimum(np.where(mask, np.floor(high), high), horizon)
-    return Space(point, mask, low, high)
+    return Space(point, mask, low, high, np.zeros(size, dtype=bool))
+
+
+def check_point(space: Space, given: Any) -> Vector:
+    """The given numbers as a point of the space."""
+    point = _numbers(given, "the point")
+    if len(point) != space.size:
+        raise InputError(f"the point has {len(point)} values for {space.size} variables")
+    if (space.clip(np.where(space.integer, np.rint(point), point)) == point).all():
+        return point
+    for index, each in enumerate(zip(point.tolist(), space.integer, space.lower, space.upper, strict=True)):
+        if fault := find_fault(*each):
+            raise InputError(f"x[{index}]: {fault.replace('the start', 'the value')}")
+    return point
 
 
 def find_fault(start: float, integer: bool, low: float, high: float) -> str | None:
@@ -101,7 +120,7 @@ def find_fault(start: float, integer: bool, low: float, high: float) -> str | No
 def _numbers(values: Any, what: str) -> Vector:
     try:
         array = np.atleast_1d(values)
-        if array.dtype.kind not in "biufO" or array.ndim != 1 or any(item is None for item in array):
+        if array.dtype.kind not in "biufO" or array.ndim != 1 or (array.dtype.kind == "O" and None in array):
             raise TypeError
         return array.astype(float)
     except (TypeError, ValueError, OverflowError):

@@ -5,10 +5,10 @@ import platform
 from functools import cache
 from importlib import metadata
 
-from asem_cli.experiments.running.solvers import SOLVERS
+from asem_cli.experiments.running.solvers import Solver
 from asem_cli.files.shipped import PACKAGE
 
-SHARED = ("engine", "files", "problems", "experiments/running")
+SHARED = ("engine", "files", "model", "problems", "solving", "experiments/running", "experiments/peers")
 
 
 def installed(distribution: str) -> str:
@@ -19,10 +19,10 @@ def installed(distribution: str) -> str:
 
 
 @cache
-def source_digest(solver: str) -> str:
+def source_digest(solver: Solver) -> str:
     """Leaves out other solvers' own code: hours of NOMAD's runs outlast an edit of asem-plus."""
-    others = [] if solver == "asem-plus" else ["engine/plus/"]
-    others += [] if SOLVERS[solver].is_peer else ["experiments/running/peers.py"]
+    others = [] if solver.name == "asem-plus" else ["engine/plus/"]
+    others += [] if solver.module else ["experiments/peers/"]
     digest = hashlib.sha256()
     for path in sorted(path for folder in SHARED for path in (PACKAGE / folder).rglob("*.py")):
         if not path.relative_to(PACKAGE).as_posix().startswith(tuple(others)):
@@ -30,7 +30,13 @@ def source_digest(solver: str) -> str:
     return digest.hexdigest()[:16]
 
 
-def code_version(solver: str) -> str:
-    libraries = filter(None, ["numpy", "coco-experiment", SOLVERS[solver].distribution])
-    versions = [f"{name} {installed(name)}" for name in libraries]
-    return ", ".join([f"asem {source_digest(solver)}", f"Python {platform.python_version()}", *versions])
+@cache
+def versions(solver: Solver, *, with_coco: bool) -> str:
+    """What a cluster's worker must share with us."""
+    own = "daqp" if solver.name == "asem-plus" else solver.distribution
+    libraries = filter(None, ["numpy", "coco-experiment" * with_coco, own])
+    return ", ".join([f"asem {source_digest(solver)}", *(f"{name} {installed(name)}" for name in libraries)])
+
+
+def code_version(solver: Solver) -> str:
+    return f"{versions(solver, with_coco=True)}, Python {platform.python_version()}"

@@ -5,18 +5,30 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, GetJsonSchemaHandler, PlainValidator, WithJsonSchema, model_validator
 from pydantic_core import CoreSchema
 
+from asem_cli.engine.parameters import Setting
+from asem_cli.engine.space import MAX_VARIABLES
 from asem_cli.experiments.running.run import Start
-from asem_cli.experiments.running.solvers import SOLVERS, find_solver
-from asem_cli.files.fields import Count, Natural, Naturals, OneOrMany, Positive, Text, parse_number
-from asem_cli.files.models import Fault, Model, parameter_model
+from asem_cli.experiments.running.solvers import SOLVERS, solver_name
+from asem_cli.files.document import Quoted
+from asem_cli.files.fields import (
+    FRACTION,
+    SWITCHES,
+    Count,
+    Natural,
+    Naturals,
+    OneOrMany,
+    Positive,
+    Text,
+    parse_number,
+)
+from asem_cli.files.models import Fault, Model, rule_schema
+from asem_cli.model.variables import parse_choice
 from asem_cli.problems import coco
-from asem_cli.problems.families import MAX_VARIABLES, find_family
-from asem_cli.problems.vessel import BEST_THICKNESSES, DEFAULT_MAX_LENGTH, DEFAULT_UNIT
+from asem_cli.problems.families import find_family
+from asem_cli.problems.vessel import BEST_THICKNESSES, variant
 
 Layout = Literal["plain", "table2", "table3", "table4", "table5", "targets"]
 RULES = {name: rule for solver in SOLVERS.values() for name, rule in solver.rules().items()}
-Settings = parameter_model("Parameters", RULES, axes=False)
-Grid = parameter_model("Grid", RULES, axes=True)
 COCO_CHOICES = {"function": coco.FUNCTIONS, "instance": coco.INSTANCES, "variables": coco.SIZES}
 
 
@@ -29,14 +41,38 @@ def parse_start(value: Any) -> Start:
     return {"range": [parse_number(each) for each in ends]}
 
 
-def given(model: Any) -> dict[str, Any]:
-    """The keys that a `parameters` or `grid` mapping sets, in the order of the solvers' own lists."""
-    return {name: value for name, value in vars(model).items() if value is not None} if model else {}
+def parse_setting(value: Any) -> Setting:
+    """By how it is written. The plan checks it against the rule of each solver that gets it."""
+    if isinstance(value, str) and not isinstance(value, Quoted):
+        if value.lower() in SWITCHES:
+            return SWITCHES[value.lower()]
+        if FRACTION.fullmatch(value):
+            return parse_number(value)
+    return parse_choice(value)
 
 
+def in_usual_order(settings: dict[str, Any]) -> dict[str, Any]:
+    """So that a table does not depend on how its config was written."""
+    return {name: settings[name] for name in RULES if name in settings} | settings
+
+
+def settings_schema(*, axes: bool) -> WithJsonSchema:
+    """Other keys may be those of a user's solver."""
+    schemas = {name: rule_schema(rule) for name, rule in RULES.items()}
+    lists = {name: {"anyOf": [each, {"type": "array", "items": each}]} for name, each in schemas.items()}
+    return WithJsonSchema({"type": "object", "properties": lists if axes else schemas})
+
+
+SettingField = Annotated[Any, PlainValidator(parse_setting)]
+Settings = Annotated[dict[str, SettingField], settings_schema(axes=False)]
+Grid = Annotated[
+    dict[str, Annotated[list[SettingField], OneOrMany()]],
+    AfterValidator(in_usual_order),
+    settings_schema(axes=True),
+]
 SolverName = Annotated[
     Text,
-    AfterValidator(lambda name: find_solver(name).name),
+    AfterValidator(solver_name),
     WithJsonSchema({"type": "string", "examples": list(SOLVERS)}),
 ]
 Solvers = Annotated[list[SolverName], OneOrMany()]
@@ -71,7 +107,7 @@ class ProblemEntry(Model):
     """COCO's instances; by default 1."""
     variables: Naturals | None = None
     """COCO's sizes; by default 5."""
-    parameters: Settings | None = None  # type: ignore[valid-type]
+    parameters: Settings | None = None
     solvers: Solvers | None = None
     max_evaluations: Count | None = None
 
@@ -103,8 +139,11 @@ class ProblemEntry(Model):
                 raise Fault(f"{self.name} takes no {key!r}; it takes {', '.join(allowed[1:])}", key)
         if self.dim and (self.n is not None or self.m is not None):
             raise Fault("give `dim`, or `n` and `m`, but not both", "dim")
-        if (self.unit or DEFAULT_UNIT, self.max_length or DEFAULT_MAX_LENGTH) not in BEST_THICKNESSES:
-            raise Fault("the unit must be 1 or 1/16, and max_length 240 or 200", "unit")
+        unit, max_length = variant(vars(self))
+        if all(unit != known for known, _ in BEST_THICKNESSES):
+            raise Fault("the unit must be 1 or 1/16", "unit")
+        if (unit, max_length) not in BEST_THICKNESSES:
+            raise Fault("max_length must be 240 or 200", "max_length")
         for key, choices in COCO_CHOICES.items():
             for value in set(getattr(self, key) or ()).difference(choices):
                 valid = f"1..{choices[-1]}" if isinstance(choices, range) else f"one of {choices}"
@@ -140,9 +179,9 @@ class Config(Model):
     """The layout of the report."""
     problems: Annotated[list[ProblemEntry], OneOrMany()]
     solvers: Solvers = ["asem"]
-    parameters: Settings | None = None  # type: ignore[valid-type]
+    parameters: Settings | None = None
     """For every solver that has them. A problem's own parameters override these, and the grid both."""
-    grid: Grid | None = None  # type: ignore[valid-type]
+    grid: Grid | None = None
     """Every combination of these values is run."""
     seeds: Naturals = [0]
     max_evaluations: Count | None = None

@@ -1,15 +1,27 @@
 """Doing the runs of a plan that a folder does not hold yet."""
 
-from collections.abc import Callable, Generator
-from contextlib import AbstractContextManager, closing
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Protocol, Self
 
-from asem_cli.experiments.cluster import connect, run_on_cluster
+from asem_cli.engine.errors import InputError
+from asem_cli.experiments.code_version import versions
 from asem_cli.experiments.plan import Plan
+from asem_cli.experiments.running.execute import execute, open_solver
 from asem_cli.experiments.running.run import Record, Run
 from asem_cli.experiments.store import Results, Store, describe, gather
-from asem_cli.experiments.workers import run_locally
-from asem_cli.problems.user import open_model, read_problem
+from asem_cli.model.calls import open_model
+from asem_cli.model.user import read_problem
+from asem_cli.solving.driver import drive
+from asem_cli.solving.executors import open_executor
+from asem_cli.solving.processes import ProcessDied, count_cores
+
+# One thread, so that round-off does not depend on the number of jobs.
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+# Runs handed out for each worker, so that none waits while a record is stored.
+QUEUED = 2
+# A run, and the versions that it must be made with.
+Job = tuple[Run, str]
 
 
 class Display(Protocol):
@@ -24,45 +36,79 @@ class Runner:
     def __init__(
         self, display: Display, plans: list[Plan], jobs: int | None, scheduler: str | None = None
     ) -> None:
-        self.display, self._jobs = display, jobs
-        self._client = None if scheduler is None else connect(scheduler)
+        self.display = display
+        runs = [run for plan in plans for run in plan.runs]
+        problems = [read_problem(file) for file in dict.fromkeys(run.file for run in runs if run.file)]
         # A cluster's workers may have a simulator or a library that this machine lacks.
-        if scheduler is None:
-            for file in dict.fromkeys(run.file for plan in plans for run in plan.runs if run.file):
-                with open_model(read_problem(file)):
-                    pass
+        for problem in problems if scheduler is None else []:
+            with open_model(problem):
+                pass
+        for solver in dict.fromkeys(run.solver for run in runs if run.solver.user_file and scheduler is None):
+            with open_solver(solver):
+                pass
+        jobs = jobs or count_cores()
+        for problem in problems:
+            problem.refuse_shared_results(
+                2 if scheduler else min(jobs, sum(run.file == problem.file for run in runs))
+            )
+        files = {file for plan in plans for file in plan.files}
+        self._executor = open_executor(
+            jobs, scheduler, files, dict.fromkeys(THREAD_VARIABLES, "1"), display.say
+        )
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._client:
-            self._client.close()
+        self._executor.shutdown()
 
     def complete(self, plan: Plan, store: Store) -> Results:
         missing = [run for run in plan.runs if run.id not in store.records]
         reused = len(plan.runs) - len(missing)
         self.display.say(f"{plan.name}: {len(plan.runs)} runs, {reused} reused, {len(missing)} to compute")
         if missing:
-            with store.appending() as add, closing(self._records(plan, missing)) as records:
-                for record in records:
-                    add(record)
+            with store.appending() as add:
+                self._compute(plan, missing, add)
         store.rewrite()
         return store.results()
 
     def compute(self, plan: Plan) -> Results:
         """Every run anew, with nothing stored."""
-        return gather(describe(plan), self._records(plan, plan.runs))
+        records: list[Record] = []
+        self._compute(plan, plan.runs, records.append)
+        return gather(describe(plan), records)
 
-    def _records(self, plan: Plan, runs: list[Run]) -> Generator[Record, None, None]:
+    def _compute(self, plan: Plan, runs: list[Run], keep: Callable[[Record], None]) -> None:
         # The largest first, so that no core is left alone with a long run at the end.
-        runs = sorted(runs, key=lambda run: -(run.spec.n + run.spec.m))
-        if self._client is None:
-            records = run_locally(runs, self._jobs)
-        else:
-            records = run_on_cluster(runs, self._client, self.display.say)
+        jobs = ((run, _versions(run)) for run in sorted(runs, key=lambda run: -(run.spec.n + run.spec.m)))
         total = len(plan.runs)
-        with closing(records), self.display.progress(plan.name, total - len(runs), total) as advance:
-            for record in records:
-                yield record
+        with self.display.progress(plan.name, total - len(runs), total) as advance:
+
+            def tell(_: Job, record: Record) -> None:
+                keep(record)
                 advance()
+
+            executor = self._executor
+            drive(
+                lambda: next(jobs, None), _perform, tell, executor, lambda: QUEUED * executor.size(), _recover
+            )
+
+
+def _versions(run: Run) -> str:
+    return versions(run.solver, with_coco=run.file is None and run.spec.name == "coco")
+
+
+def _perform(job: Job) -> Record:
+    run, expected = job
+    if _versions(run) != expected:
+        return run.failure(f"The worker has {_versions(run)}, but this command has {expected}.")
+    return execute(run)
+
+
+def _recover(job: Job, error: Exception) -> Record:
+    if isinstance(error, ConnectionError | InputError):
+        raise error
+    cause = (
+        "Its worker process died." if isinstance(error, ProcessDied) else f"{type(error).__name__}: {error}"
+    )
+    return job[0].failure(cause)

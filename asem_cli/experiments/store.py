@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 from asem_cli.engine.errors import InputError
 from asem_cli.experiments.code_version import code_version, installed
 from asem_cli.experiments.running.run import Record
-from asem_cli.files.folder import MANIFEST, read_manifest, write_file, write_json
-from asem_cli.files.line_log import append_lines, read_lines
+from asem_cli.files.folder import MANIFEST, read_manifest, write_json
+from asem_cli.files.line_log import append_lines, read_lines, write_lines
 
 if TYPE_CHECKING:
     from asem_cli.experiments.plan import Plan
@@ -66,14 +66,26 @@ def describe(plan: "Plan") -> dict[str, Any]:
     }
 
 
+def read_environment(folder: Path) -> dict[str, Any]:
+    with suppress(OSError, ValueError, TypeError):
+        return dict(json.loads((folder / ENVIRONMENT).read_bytes()))
+    return {}
+
+
+def other_config(folder: Path, plan: "Plan") -> Path | None:
+    """Another config file, which still exists, if the folder holds that one's results."""
+    stored = Path(str(read_environment(folder).get("config", "")))
+    return stored if stored.is_file() and stored != Path(plan.source).resolve() else None
+
+
 class Store:
     """A folder that this command has locked. `records` holds only what may be reused, and what is new."""
 
     def __init__(self, folder: Path, plan: "Plan", fresh: bool) -> None:
         self._folder, self._manifest = folder, describe(plan)
         stored = {record.id: record for record in read_lines(folder / RECORDS, Record)}
-        old_code = self._stored_code()
-        code = old_code | {solver: code_version(solver) for solver in {run.solver for run in plan.runs}}
+        old_code = dict(read_environment(folder).get("code") or {})
+        code = old_code | {solver.name: code_version(solver) for solver in {run.solver for run in plan.runs}}
         redone = {run.id for run in plan.runs} if fresh else set()
         self.records = {
             identity: record
@@ -89,6 +101,7 @@ class Store:
         environment = {
             "asem": installed("asem-cli"),
             "code": code,
+            "config": str(Path(plan.source).resolve()),
             "platform": platform.platform(),
             "started": datetime.now(UTC).isoformat(timespec="seconds"),
         }
@@ -110,12 +123,7 @@ class Store:
         ordered = sorted(
             self.records.values(), key=lambda record: (place.get(record.id, len(place)), record.id)
         )
-        write_file(self._folder / RECORDS, "".join(record.model_dump_json() + "\n" for record in ordered))
+        write_lines(self._folder / RECORDS, ordered)
 
     def results(self) -> Results:
         return gather(self._manifest, self.records.values())
-
-    def _stored_code(self) -> dict[str, str]:
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            return dict(json.loads((self._folder / ENVIRONMENT).read_bytes())["code"])
-        return {}

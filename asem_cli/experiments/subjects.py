@@ -5,18 +5,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 from asem_cli.engine.errors import InputError
 from asem_cli.engine.parameters import Setting
-from asem_cli.experiments.config import ProblemEntry, given
-from asem_cli.experiments.running.solvers import require
+from asem_cli.experiments.config import ProblemEntry
 from asem_cli.experiments.running.starts import place_start
 from asem_cli.files.document import Document, Place
+from asem_cli.files.extras import require
+from asem_cli.model.user import read_problem
 from asem_cli.problems import coco
 from asem_cli.problems.families import find_family
 from asem_cli.problems.problem import Problem, Spec
-from asem_cli.problems.user import read_problem
-from asem_cli.problems.vessel import DEFAULT_MAX_LENGTH, DEFAULT_UNIT
+from asem_cli.problems.vessel import describe_variant, variant
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,9 @@ def subjects(entry: ProblemEntry, folder: Path, document: Document, place: Place
         check_start(Problem(space, lambda _: (math.nan, ())), path.stem)
         integers = int(space.integer.sum())
         spec = Spec(path.stem, space.size - integers, integers, {"files": user.fingerprints()})
-        yield Subject(spec, path.stem, None, user.file, definition.max_evaluations, given(definition.options))
+        options: Any = definition.options
+        given = options.model_dump(exclude_unset=True) if options else {}
+        yield Subject(spec, path.stem, None, user.file, definition.max_evaluations, given)
         return
     family = find_family(entry.name)
     if family.name == "coco":
@@ -71,10 +74,8 @@ def _paper_specs(entry: ProblemEntry) -> Iterator[tuple[Spec, str]]:
     name = find_family(entry.name).name
     for n, m in entry.sizes():
         if name == "vessel":
-            unit, longest = entry.unit or DEFAULT_UNIT, entry.max_length or DEFAULT_MAX_LENGTH
-            bound = "" if longest == DEFAULT_MAX_LENGTH else f" L≤{longest}"
-            label = f"vessel u={'1' if unit == 1 else '1/16'}{bound}"
-            yield Spec(name, n, m, {"unit": unit, "max_length": longest}), label
+            options = dict(zip(("unit", "max_length"), variant(vars(entry)), strict=True))
+            yield Spec(name, n, m, options), f"vessel {describe_variant(options)}"
         else:
             weights = {key: values for key, values in (("a", entry.a), ("b", entry.b)) if values}
             notes = [f" {key}={','.join(f'{each:g}' for each in values)}" for key, values in weights.items()]

@@ -16,13 +16,26 @@ LOCK = ".lock"
 UNFINISHED = ".unfinished"
 
 
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """The error of a full disk names no file by itself."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), error.filename or str(path)) from None
+
+
 def write_file(path: Path, content: str | bytes) -> None:
     """Replace a file in one step, so that a crash leaves the old content or the new."""
     unfinished = path.with_name(UNFINISHED)
-    with unfinished.open("wb") as file:
-        file.write(content.encode() if isinstance(content, str) else content)
-        file.flush()
-        os.fsync(file.fileno())
+    try:
+        with naming(path), unfinished.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError:
+        unfinished.unlink(missing_ok=True)
+        raise
     unfinished.replace(path)
 
 
@@ -30,15 +43,24 @@ def write_json(path: Path, content: Any) -> None:
     write_file(path, json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
 
 
+def format_of(folder: Path) -> object:
+    return _read_any_manifest(folder).get("format") if folder.is_dir() else None
+
+
+def _read_any_manifest(folder: Path) -> dict[str, Any]:
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+    except (FileNotFoundError, ValueError, RecursionError):
+        return {}
+    return manifest if isinstance(manifest, dict) else {}
+
+
 def read_manifest(folder: Path, kind: str, version: int) -> dict[str, Any]:
     """The manifest of a folder in the format `kind`, whose version must be one that we know."""
     if not folder.is_dir():
         raise InputError(f"{folder}: {'not a folder' if folder.exists() else 'no such folder'}")
-    try:
-        manifest = json.loads((folder / MANIFEST).read_bytes())
-    except (FileNotFoundError, ValueError, RecursionError):
-        manifest = None
-    if not isinstance(manifest, dict) or manifest.get("format") != kind:
+    manifest = _read_any_manifest(folder)
+    if manifest.get("format") != kind:
         raise InputError(f"{folder}: not a folder of {kind}: it has no readable {MANIFEST} of that format")
     if manifest.get("version") not in range(1, version + 1):
         raise InputError(

@@ -2,14 +2,16 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-# A flush survives the death of the process. Only a sync survives that of the machine, and it is slow.
+from asem_cli.files.folder import naming, write_file
+
+# A write survives the death of the process. Only a sync survives that of the machine, and it is slow.
 SYNC_SECONDS = 0.1
 
 
@@ -34,19 +36,23 @@ def read_lines(path: Path, model: type[L]) -> Iterator[L]:
 
 @contextmanager
 def append_lines(path: Path) -> Iterator[Callable[[Line], None]]:
-    with path.open("a+b") as file:
-        if file.tell():
-            file.seek(-1, os.SEEK_END)
-            if file.read(1) != b"\n":
-                file.write(b"\n")
-        synced = 0.0
+    # Unbuffered, so that a write that fails is not tried again when the file closes.
+    with path.open("a+b", buffering=0) as file:
+        file.seek(max(file.tell() - 1, 0))
+        lead, synced = b"" if file.read(1) in (b"", b"\n") else b"\n", 0.0
 
         def append(line: Line) -> None:
-            nonlocal synced
-            file.write(line.model_dump_json().encode() + b"\n")
-            file.flush()
-            if time.monotonic() - synced > SYNC_SECONDS:
-                os.fsync(file.fileno())
-                synced = time.monotonic()
+            nonlocal lead, synced
+            rest, lead = lead + line.model_dump_json().encode() + b"\n", b""
+            with naming(path):
+                while rest:
+                    rest = rest[file.write(rest) :]
+                if time.monotonic() - synced > SYNC_SECONDS:
+                    os.fsync(file.fileno())
+                    synced = time.monotonic()
 
         yield append
+
+
+def write_lines(path: Path, lines: Iterable[Line]) -> None:
+    write_file(path, "".join(line.model_dump_json() + "\n" for line in lines))

@@ -19,7 +19,6 @@ from asem_cli.engine.errors import unknown
 from asem_cli.engine.parameters import Rule, Setting
 from asem_cli.files.document import Document, Place
 from asem_cli.files.fields import (
-    OneOrMany,
     describe,
     numeric_schema,
     parse_integer,
@@ -73,25 +72,27 @@ class Model(BaseModel):
         raise document.error(place, f"expected {wanted}, found {describe(error['input'])}")
 
 
-def parameter_model(name: str, rules: Mapping[str, Rule], *, axes: bool) -> Any:
-    """A model with an optional key for each parameter. With `axes`, each key takes a list."""
-    fields: dict[str, Any] = {}
-    for key, rule in rules.items():
-        kind: Any = Annotated[Any, PlainValidator(partial(_parse, key, rule)), WithJsonSchema(_schema(rule))]
-        fields[key] = (
-            Annotated[list[kind], OneOrMany()] if axes else kind,
+def parameter_model(name: str, rules: Mapping[str, Rule]) -> Any:
+    """A model with an optional key for each parameter."""
+    fields: dict[str, Any] = {
+        key: (
+            Annotated[
+                Any, PlainValidator(partial(parse_parameter, key, rule)), WithJsonSchema(rule_schema(rule))
+            ],
             Field(default_factory=type(None), description=rule.meaning),
         )
+        for key, rule in rules.items()
+    }
     return create_model(name, __base__=Model, **fields)
 
 
-def _parse(name: str, rule: Rule, value: Any) -> Setting:
+def parse_parameter(name: str, rule: Rule, value: Any) -> Setting:
     return rule.check(name, PARSERS[rule.kind](value))
 
 
-def _schema(rule: Rule) -> dict[str, Any]:
-    if rule.choices:
-        return {"enum": list(rule.choices)}
+def rule_schema(rule: Rule) -> dict[str, Any]:
+    if rule.kind is str:
+        return {"enum": list(rule.choices)} if rule.choices else {"type": "string"}
     if rule.kind is bool:
         return {"type": "boolean"}
     schema = numeric_schema("integer" if rule.kind is int else "number")

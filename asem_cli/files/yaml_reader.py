@@ -4,7 +4,6 @@ No scalar is converted here. The model that asks for a number parses one, so `1e
 numbers where numbers are wanted, and `no` and `12e4567` stay text elsewhere.
 """
 
-import codecs
 import re
 from itertools import pairwise
 from pathlib import Path
@@ -14,16 +13,11 @@ import yaml
 
 from asem_cli.engine.errors import InputError
 from asem_cli.files.document import Document, Place, Quoted
+from asem_cli.files.text import find_encoding
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 20
 MAX_VALUES = 100_000
-BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 NULLS = ("", "~", "null", "Null", "NULL")
 
 
@@ -51,9 +45,7 @@ def read_yaml(path: Path) -> Document:
 
 def decode(raw: bytes) -> str:
     """UTF-8, UTF-16 or UTF-32. Bytes of any other code page become U+FFFD, which only comments may hold."""
-    encoding = next((name for mark, name in BYTE_ORDER_MARKS.items() if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and raw[:2].count(0) == 1:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    encoding = find_encoding(raw).replace("cp1252", "utf-8")
     text = raw.decode(encoding, errors="replace").lstrip("\ufeff").removesuffix("\x1a")
     # Text copied from a web page has no-break spaces where YAML needs plain ones.
     return re.sub(r"(?m)(^|(?<=[-:,]))[ \xa0]+", lambda spaces: " " * len(spaces[0]), text)

@@ -1,6 +1,7 @@
-"""From the arguments that `minimize` and `Optimizer` share to a started search."""
+"""From the arguments that `minimize` and `Optimizer` share to a search."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,41 @@ import numpy as np
 from asem_cli.engine.errors import InputError
 from asem_cli.engine.gateway import Gateway
 from asem_cli.engine.methods import method_parameters, start_search
-from asem_cli.engine.parameters import Rule
+from asem_cli.engine.parameters import Parameters, Rule
 from asem_cli.engine.search import Search
-from asem_cli.engine.space import make_space
+from asem_cli.engine.space import Space, make_space
 
 COUNT = Rule("a count", int, "[1, inf)")
 SEED = Rule("a seed", int, "[0, inf)")
 NUMBER = Rule("a finite number", float)
+POSITIVE = Rule("a positive number", float, "(0, inf)")
 
 
-def open_search(
+@dataclass(frozen=True)
+class Settings:
+    """All that decides a search, but for the values that it is told."""
+
+    space: Space
+    parameters: Parameters
+    budget: int | None
+    seed: int
+    target: float | None
+    noisy: bool
+    equality_tolerance: float
+
+    def start(self, workers: int) -> Search:
+        gateway = Gateway(
+            self.space,
+            budget=self.budget,
+            target=self.target,
+            noisy=self.noisy,
+            equality_tolerance=self.equality_tolerance,
+        )
+        gateway.log.workers = workers
+        return start_search(gateway, self.parameters, self.seed)
+
+
+def read_settings(
     x0: Any,
     integrality: Any,
     bounds: Any,
@@ -27,17 +53,28 @@ def open_search(
     options: Mapping[str, Any] | None,
     target: float | None,
     noisy: bool,
-) -> Search:
+    equality_tolerance: float,
+) -> Settings:
     if not isinstance(options, Mapping | None):
         raise InputError(f"options must be a dict, not {options!r}")
     parameters = method_parameters(method, options or {})
-    gateway = Gateway(
+    return Settings(
         make_space(x0, integrality, *split_bounds(bounds)),
-        budget=None if max_evaluations is None else int(COUNT.check("max_evaluations", max_evaluations)),
-        target=None if target is None else float(NUMBER.check("target", target)),
-        remember=not noisy,
+        parameters,
+        None if max_evaluations is None else int(COUNT.check("max_evaluations", max_evaluations)),
+        int(np.random.default_rng().integers(2**63) if seed is None else SEED.check("seed", seed)),
+        None if target is None else float(NUMBER.check("target", target)),
+        bool(noisy),
+        float(POSITIVE.check("equality_tolerance", equality_tolerance)),
     )
-    return start_search(gateway, parameters, None if seed is None else int(SEED.check("seed", seed)))
+
+
+def count_workers(workers: Any, name: str = "workers") -> int:
+    if isinstance(workers, int | np.integer) and workers == -1:
+        from asem_cli.solving.processes import count_cores
+
+        return count_cores()
+    return int(COUNT.check(name, workers))
 
 
 def split_bounds(bounds: Any) -> tuple[Any, Any]:
@@ -45,10 +82,12 @@ def split_bounds(bounds: Any) -> tuple[Any, Any]:
     if bounds is None:
         return None, None
     try:
+        if hasattr(bounds, "columns"):  # a data frame would give the names of its columns
+            bounds = np.where(bounds.isna(), np.array(None), bounds.to_numpy(dtype=object)).tolist()
         pairs = list(np.broadcast(bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds)
         return (
             [-np.inf if low is None else low for low, _ in pairs],
             [np.inf if high is None else high for _, high in pairs],
         )
-    except (TypeError, ValueError):
+    except (AttributeError, TypeError, ValueError):
         raise InputError(f"bounds takes a (lower, upper) pair for each variable, not {bounds!r}") from None

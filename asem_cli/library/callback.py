@@ -28,11 +28,14 @@ class Watcher:
         self._wants_result = wants_result(callback)
         self._iterations = 0
 
+    def skip(self) -> None:
+        self._iterations = self._search.log.iterations
+
     def notify(self) -> None:
         gateway = self._search.gateway
         if gateway.log.iterations == self._iterations:
             return
-        self._iterations = gateway.log.iterations
+        self.skip()
         result: Result = gateway.result()
         try:
             if self._wants_result:
@@ -40,4 +43,4 @@ class Watcher:
             else:
                 self._callback(result.x)
         except StopIteration:
-            self._search.stop(Status.CALLBACK)
+            gateway.stop(Status.CALLBACK)

@@ -1,17 +1,25 @@
 """Minimise a Python function."""
 
 from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from asem_cli.engine.errors import InputError
+from asem_cli.engine.gateway import EQUALITY_TOLERANCE, Numbers
 from asem_cli.engine.methods import DEFAULT_METHOD
+from asem_cli.engine.protocol import Ticket
 from asem_cli.engine.result import Result
 from asem_cli.engine.returned import as_objective
-from asem_cli.library.arguments import open_search
+from asem_cli.engine.search import Outputs
+from asem_cli.library.arguments import count_workers, read_settings
 from asem_cli.library.callback import Callback, Watcher
-from asem_cli.library.constraints import combine_constraints
+from asem_cli.library.constraints import Constraint, read_constraints
+from asem_cli.solving.driver import drive
+from asem_cli.solving.processes import LocalExecutor
 
 
 def minimize(
@@ -29,6 +37,9 @@ def minimize(
     options: Mapping[str, Any] | None = None,
     target: float | None = None,
     noisy: bool = False,
+    workers: int = 1,
+    executor: Executor | None = None,
+    equality_tolerance: float = EQUALITY_TOLERANCE,
 ) -> Result:
     """Minimise `fun(x, *args)` over real and integer variables, and return the best point evaluated.
 
@@ -41,7 +52,7 @@ def minimize(
         bounds: A (lower, upper) pair for each variable, with None for no bound, or SciPy's `Bounds`.
             No function is called outside them.
         constraints: A function of x whose values are all <= 0 at a feasible point, one of SciPy's
-            inequality dicts or constraint objects, or a list of these.
+            dicts or constraint objects, or a list of these.
         method: "asem-plus", or "asem" for the paper's method.
         max_evaluations: The budget. "asem-plus" spends what is left after converging on restarts.
         seed: The same seed gives the same run. None draws a new one.
@@ -49,7 +60,10 @@ def minimize(
             iteration. It may raise StopIteration to end the search.
         options: The method's parameters by name.
         target: Stop at the first feasible value at or below this.
-        noisy: Evaluate a point again whenever the method returns to it.
+        noisy: The same point may give another value. The result is then a mean over several calls.
+        workers: How many calls run at a time, each in a process of its own; -1 for one on each core.
+        executor: Makes the calls in place of those processes. It is left open.
+        equality_tolerance: By how much an equality may be missed.
 
     Raises:
         InputError: An argument, or something that a function returned, cannot be used.
@@ -57,13 +71,36 @@ def minimize(
     if not callable(fun):
         raise InputError(f"fun must be a function, not {fun!r}")
     extra = args if isinstance(args, tuple) else (args,)
-    search = open_search(x0, integrality, bounds, method, max_evaluations, seed, options, target, noisy)
-    gateway = search.gateway
-    limits = combine_constraints(constraints, len(gateway.pending))
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
+    settings = read_settings(
+        x0, integrality, bounds, method, max_evaluations, seed, options, target, noisy, equality_tolerance
+    )
+    count = count_workers(workers)
+    search, limits = settings.start(count), read_constraints(constraints, settings.space.size)
     watcher = None if callback is None else Watcher(search, callback)
-    while not search.done:
-        x = gateway.pending
-        search.tell(as_objective(fun(x.copy(), *extra)), limits(x) if limits else ())
+
+    def tell_and_notify(ticket: Ticket, outputs: Outputs) -> None:
+        search.tell(ticket, outputs)
+        _ = search.done  # this lets the method end its iteration
         if watcher:
             watcher.notify()
-    return gateway.result()
+
+    with ExitStack() as stack:
+        if executor is None and count > 1:
+            executor = stack.enter_context(LocalExecutor(count, diverts=False))
+        tell = tell_and_notify if watcher else search.tell
+        drive(search.ask, partial(_call, fun, extra, limits), tell, executor, lambda: count)
+    return search.gateway.result()
+
+
+def _call(
+    fun: Callable[..., Any], args: tuple[Any, ...], limits: list[Constraint], ticket: Ticket
+) -> Outputs:
+    f = as_objective(fun(ticket.x.copy(), *args))
+    inequalities: Numbers = ()
+    equalities: Numbers = ()
+    for limit in limits:
+        below, equal = limit(ticket.x.copy())
+        inequalities, equalities = inequalities + below, equalities + equal
+    return f, inequalities, equalities

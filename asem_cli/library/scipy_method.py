@@ -1,17 +1,22 @@
 """The adapter that `scipy.optimize.minimize` calls as a custom method."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-from asem_cli.engine.errors import InputError
-from asem_cli.engine.methods import DEFAULT_METHOD
+import numpy as np
+
+from asem_cli.engine.errors import InputError, unknown
+from asem_cli.engine.methods import DEFAULT_METHOD, METHODS
 from asem_cli.engine.result import Result, Status
-from asem_cli.library.arguments import COUNT
+from asem_cli.library.arguments import COUNT, split_bounds
 from asem_cli.library.callback import Callback, wants_result
 from asem_cli.library.minimize import minimize
 
-ARGUMENTS = ("integrality", "method", "max_evaluations", "seed", "target", "noisy")
+ARGUMENTS = ("integrality", "method", "max_evaluations", "seed", "target", "noisy", "workers", "executor", "equality_tolerance")
+# SciPy's `tol=0` means as fine as the method can go.
+LEAST_TOLERANCE = 1e-15
 # SciPy's statuses are integers: Nelder–Mead's for the limits, and 99 for a callback's stop.
 CODES = {Status.BUDGET: 1, Status.CALLBACK: 99}
 ITERATION_LIMIT, OTHER_FAILURE = 2, 3
@@ -37,33 +42,65 @@ def scipy_method(
             warnings.warn(f"asem uses no derivatives, so {name} is ignored", RuntimeWarning, stacklevel=3)
     if "maxfev" in options and "max_evaluations" in options:
         raise InputError("give maxfev or max_evaluations, not both")
-    arguments = {"max_evaluations": options.pop("maxfev", None)}
+    arguments = {"max_evaluations": _finite(options.pop("maxfev", None))}
     arguments |= {name: options.pop(name) for name in ARGUMENTS if name in options}
     tol, maxiter, show = (options.pop(name, None) for name in ("tol", "maxiter", "disp"))
+    method = str(arguments.get("method", DEFAULT_METHOD)).lower()
     if tol is not None:
-        is_paper = str(arguments.get("method", DEFAULT_METHOD)).lower() == "asem"
-        options.setdefault("epsilon" if is_paper else "tolerance", tol)
-    limit = None if maxiter is None else int(COUNT.check("maxiter", maxiter))
+        options.setdefault("epsilon" if method == "asem" else "tolerance", tol or LEAST_TOLERANCE)
+    if method in METHODS:
+        _drop_unknown(options, [*METHODS[method].rules(), *ARGUMENTS])
+    x0 = _valid_start(x0, arguments.get("integrality"), bounds)
+    limit = None if _finite(maxiter) is None else int(COUNT.check("maxiter", maxiter))
     gets_result = callback is not None and wants_result(callback)
 
     def relay(intermediate_result: Result) -> None:
+        # An iteration is counted as it begins, so the one past the limit has evaluated nothing yet.
+        if limit is not None and intermediate_result.nit > limit:
+            raise StopIteration
         if callback is not None and gets_result:
             callback(intermediate_result=_as_scipy(intermediate_result))
         elif callback is not None:
             callback(intermediate_result.x)
-        if limit is not None and intermediate_result.nit >= limit:
-            raise StopIteration
 
     watch = None if callback is None and limit is None else relay
     found = minimize(
         fun, x0, args, bounds=bounds, constraints=constraints, callback=watch, options=options, **arguments
     )
     result = _as_scipy(found)
-    if found.status is Status.CALLBACK and limit is not None and found.nit >= limit:
-        result.update(status=ITERATION_LIMIT, message="The limit on iterations (maxiter) was reached.")
+    if found.status is Status.CALLBACK and limit is not None and found.nit > limit:
+        result.update(
+            nit=limit, status=ITERATION_LIMIT, message="The limit on iterations (maxiter) was reached."
+        )
     if show:
         print(result)
     return result
+
+
+def _finite(limit: Any) -> Any:
+    return None if isinstance(limit, float) and limit == math.inf else limit
+
+
+def _drop_unknown(options: dict[str, Any], known: list[str]) -> None:
+    from scipy.optimize import OptimizeWarning
+
+    for name in [name for name in options if name not in known]:
+        warnings.warn(f"ignoring the {unknown('option', name, known)}", OptimizeWarning, stacklevel=4)
+        del options[name]
+
+
+def _valid_start(x0: Any, integrality: Any, bounds: Any) -> Any:
+    """Rounded and clipped, since `basinhopping` and its like hand over any point."""
+    sides = split_bounds(bounds)
+    try:
+        whole = np.asarray(False if integrality is None else integrality, dtype=bool)
+        low, high = (
+            np.asarray(each, dtype=float) for each in ((-np.inf, np.inf) if bounds is None else sides)
+        )
+        low, high = np.where(whole, np.ceil(low), low), np.where(whole, np.floor(high), high)
+        return np.clip(np.where(whole, np.rint(x0), x0), low, high).reshape(np.shape(x0))
+    except (TypeError, ValueError):
+        return x0  # `minimize` names the fault
 
 
 def _as_scipy(result: Result) -> Any:

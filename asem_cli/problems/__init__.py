@@ -1,1 +1,1 @@
-"""What a problem is: the paper's, COCO's, and a user's function or command."""
+"""The test problems: the paper's, and COCO's."""

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from asem_cli.engine.space import make_space
-from asem_cli.problems.problem import PROCESS_STATE, Problem, Spec
+from asem_cli.problems.problem import Problem, Spec
 
 FUNCTIONS = range(1, 25)
 INSTANCES = range(1, 16)
@@ -22,7 +22,7 @@ def coco(spec: Spec) -> Problem:
     selection = f"dimensions: {size} function_indices: {spec.options['function']}"
     function = cocoex.Suite("bbob-mixint", f"instances: {spec.options['instance']}", selection)[0]
     # COCO gives its optimum only by writing a file. Reports need it; no solver sees it.
-    with PROCESS_STATE, tempfile.TemporaryDirectory() as folder, chdir(folder):
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
         function._best_parameter("print")
         best = np.loadtxt(next(Path(folder).iterdir()))
     integer = np.arange(size) < function.number_of_integer_variables

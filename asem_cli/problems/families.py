@@ -10,8 +10,6 @@ from asem_cli.problems.coco import coco
 from asem_cli.problems.problem import Problem, Spec
 from asem_cli.problems.vessel import vessel
 
-MAX_VARIABLES = 2_000
-
 
 @dataclass(frozen=True)
 class Sizes:

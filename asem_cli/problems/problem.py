@@ -1,15 +1,14 @@
 """What a problem is."""
 
-import threading
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from asem_cli.engine.search import Evaluate
+from asem_cli.engine.gateway import EQUALITY_TOLERANCE, Numbers
+from asem_cli.engine.search import Outputs
 from asem_cli.engine.space import Space, Vector
 
-# Held by a run that changes what a process has only one of, such as its working folder,
-# because a cluster's worker may have several threads.
-PROCESS_STATE = threading.RLock()
+Evaluate = Callable[[Vector], Outputs]
 
 
 @dataclass(frozen=True)
@@ -24,11 +23,13 @@ class Spec:
 
 @dataclass(frozen=True)
 class Penalty:
-    """The paper's form of a problem: its constraints and these bounds cost weight × Σ max(0, g)²."""
+    """The paper's form of a problem: its constraints and these bounds cost weight × Σ max(0, g)² by default."""
 
     weight: float
     lower: Vector
     upper: Vector
+    # The size of each constraint's limit.
+    sizes: Numbers = ()
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Problem:
     evaluate: Evaluate
     minimum: float | None = None
     minimizer: Vector | None = None
+    is_constrained: bool = False
     # Set on the paper's problems, which `asem` solves as the paper did.
     from_paper: bool = False
     penalty: Penalty | None = None
@@ -44,4 +46,5 @@ class Problem:
     sign: float = 1.0
     target: float | None = None
     noisy: bool = False
+    equality_tolerance: float = EQUALITY_TOLERANCE
     first_failure: list[str] = field(default_factory=list)

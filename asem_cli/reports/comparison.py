@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from asem_cli.experiments.running.run import Record
 from asem_cli.experiments.running.solvers import PAPER_SOLVER
 from asem_cli.experiments.store import Results
+from asem_cli.problems.vessel import PAPER_VARIANT, variant
 from asem_cli.reports.published import published
 from asem_cli.reports.scores import geometric_mean, is_feasible
 from asem_cli.reports.table import number
@@ -31,7 +32,7 @@ class Comparison:
 
 
 def published_row(table: str, record: Record) -> dict[str, str] | None:
-    if record.options and record.label != "vessel u=1":
+    if variant(record.options) != PAPER_VARIANT if record.problem == "vessel" else record.options:
         return None
     size, rows = (record.problem, record.n, record.m), published(table)
     if table == "table2":
@@ -64,6 +65,7 @@ def compare(results: Results) -> list[Comparison]:
 def row_name(table: str, record: Record) -> str:
     shown = {"table2": ("rho", "step"), "table5": ("penalty",)}.get(table, ())
     settings = [f"{name}={record.parameters[name]:g}" for name in shown if name in record.parameters]
+    settings += [str(record.parameters["penalty_form"])] if "penalty_form" in record.parameters else []
     solver = [] if record.solver == PAPER_SOLVER else [record.solver]
     return " ".join([record.label, *solver, *settings])
 

@@ -10,9 +10,9 @@ from typing import Any
 
 from asem_cli.engine.result import Stage
 from asem_cli.experiments.running.run import Record, Start
+from asem_cli.files.tables import FORMULA_MARKS
 from asem_cli.reports.table import number
 
-FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
 IDENTITY = ["problem", "n", "m", "solver", "rho", "step", "seed"]
 OUTCOME = ["f", "error", "violation", "ne", "ni", "status"]
 DETAILS = ["label", "start", "budget", "minimum", "message", "id"]

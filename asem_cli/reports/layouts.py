@@ -37,6 +37,7 @@ def build_report(results: Results, *, with_verdict: bool = False) -> Report:
             notes.append("(!) marks a run with no finite value.")
     if len(records) < results.planned:
         notes.append(f"Unfinished: {len(records)} of {results.planned} runs are stored.")
+    notes += dict.fromkeys(f"{record.label}: {record.note}" for record in records if record.note)
     varying = list(dict.fromkeys([*results.axes, *scores.varying()]))
     notes += [_failure(record, scores.setting(record, varying)) for record in records if record.failed]
     return replace(report, notes=[*report.notes, *notes, *([verdict(scores)] if with_verdict else [])])

@@ -7,7 +7,7 @@ from asem_cli.experiments.running.run import Record
 from asem_cli.experiments.running.solvers import PAPER_SOLVER
 from asem_cli.experiments.store import Results
 from asem_cli.problems.families import FAMILIES
-from asem_cli.problems.vessel import surface
+from asem_cli.problems.vessel import PAPER_VARIANT, describe_variant, surface, variant
 from asem_cli.reports.comparison import Comparison, compare, published_row, summarise
 from asem_cli.reports.exports import describe_start
 from asem_cli.reports.published import published
@@ -106,7 +106,7 @@ def table5(results: Results) -> Report | None:
     if any(record.problem != "vessel" or record.failed for record in results.records):
         return None
     comparisons = compare(results)
-    marks, rows = _marks(comparisons), []
+    marks, rows, optima = _marks(comparisons), [], {}
     for row in published("table5"):
         source = "paper" if row["ne"] else "quoted"
         figures = [row[key] for key in ("radius", "length", "shell", "head")]
@@ -118,7 +118,10 @@ def table5(results: Results) -> Report | None:
         radius, length, *thicknesses = record.x
         penalty = record.parameters.get("penalty")
         name = record.solver + (f" w={number(float(penalty), 1)}" if penalty else "")
-        name += "" if record.label == "vessel u=1" else record.label.removeprefix("vessel")
+        name += " rel." * (record.parameters.get("penalty_form") == "relative")
+        if variant(record.options) != PAPER_VARIANT:
+            name += f" {describe_variant(record.options)}"
+            optima[describe_variant(record.options)] = record.minimum
         design = [
             f"{radius:.3f}",
             f"{length:.3f}",
@@ -130,7 +133,8 @@ def table5(results: Results) -> Report | None:
     notes = [
         "Lengths are in inches. The paper quotes the first four rows from other authors. The rows after its "
         "own are ours, with penalty weight w, and thicknesses in whole inches unless u = 1/16.",
-        "In sixteenths, the optimum is 6059.71 for a length L ≤ 200, and 5850.38 for L ≤ 240.",
+        "A penalty is w times the squared violations, or for rel. the violations over their limits' sizes.",
+        *(f"The optimum for {name} is {optimum:.2f}." for name, optimum in optima.items()),
         *(f"{row['algorithm']}: {row['note']}." for row in published("table5")),
         _legend(comparisons),
     ]

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from asem_cli.reports.bootstrap import interval
 from asem_cli.reports.canvas import logarithmic, panels
 from asem_cli.reports.scores import Scores, group, show
 from asem_cli.reports.targets import fullest, hitting_times, matches
@@ -92,12 +93,13 @@ def data_profiles(figure: Figure, scores: Scores) -> None:
     found.sort(key=lambda match: (match.budget / match.variables, match.variables))
     for axes, match in zip(panels(figure, len(found)), found, strict=True):
         budgets = np.geomspace(1, max(match.budget, 2), 200)
-        for name in match.runs.keys() & colours.keys():
-            times = np.sort(np.concatenate([hitting_times(record) for record in match.runs[name]]))
-            shares = np.searchsorted(times, budgets, side="right") / len(times)
-            axes.plot(
-                budgets / match.variables, shares, color=colours[name], zorder=30 - list(colours).index(name)
-            )
+        for name in filter(match.runs.__contains__, colours):
+            times = np.array([hitting_times(record) for record in match.runs[name]])
+            shares, colour = (times[:, None] <= budgets[:, None]).mean(axis=2), colours[name]
+            spent = budgets / match.variables
+            axes.plot(spent, shares.mean(axis=0), color=colour, zorder=30 - list(colours).index(name))
+            if (ends := interval(match.runs[name], shares)) is not None:
+                axes.fill_between(spent, ends[0], ends[1], color=colour, alpha=0.15, linewidth=0)
         logarithmic(axes, "x")
         title = f"{match.variables} variables, {match.name_instances()}"
         axes.set(

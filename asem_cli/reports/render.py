@@ -1,10 +1,10 @@
 """A report as terminal text, Markdown, LaTeX or HTML. Users' text stays text in each."""
 
 import base64
-import html
 import re
 import textwrap
 from collections.abc import Callable
+from functools import partial
 
 from tabulate import tabulate
 
@@ -37,16 +37,6 @@ LATEX_PREAMBLE = r"""\documentclass{article}
 \setlength{\parindent}{0pt}
 \begin{document}
 \small"""
-STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em; color: #222; }
-div { overflow-x: auto; }
-table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-nums; }
-th, td { padding: .2em .7em; text-align: right; white-space: nowrap; }
-.text { text-align: left; }
-thead { border-bottom: 2px solid #222; }
-tbody tr:nth-child(even) { background: #f2f4f6; }
-img { max-width: 100%; }
-"""
 
 
 def one_line(text: str) -> str:
@@ -57,13 +47,23 @@ def to_text(report: Report, encoding: str = "utf-8") -> str:
     def clean(text: str) -> str:
         return fit_encoding(one_line(text), encoding)
 
-    blocks = [textwrap.fill(clean(report.title), WIDTH)]
+    blocks = [_wrap(clean(report.title))]
     for table in report.tables:
         blocks.append(f"{clean(table.title)}\n{_tabulate(table, clean, 'simple')}".lstrip("\n"))
-    blocks.append(
-        "\n".join(textwrap.fill(clean(note), WIDTH, subsequent_indent="  ") for note in report.notes)
-    )
+    blocks.append("\n".join(_wrap(clean(note)) for note in report.notes))
     return "\n\n".join(filter(None, blocks)) + "\n"
+
+
+def _wrap(text: str) -> str:
+    """In lines of about equal length, so that no word is left alone on the last."""
+    wrap = partial(
+        textwrap.wrap, text, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
+    count = len(wrap(width=WIDTH))
+    narrowest = (
+        lines for width in range(WIDTH * 3 // 4, WIDTH + 1) if len(lines := wrap(width=width)) <= count
+    )
+    return "\n".join(next(narrowest))
 
 
 def to_markdown(report: Report, plots: dict[str, str]) -> str:
@@ -95,29 +95,16 @@ def _latex_table(table: Table) -> str:
     return "\n".join([*title, rf"\begin{{{kind}}}{{{columns}}}", *body, rf"\end{{{kind}}}", r"\par\medskip"])
 
 
-def to_html(report: Report, images: dict[str, bytes]) -> str:
+def to_html(report: Report, images: dict[str, bytes], *, notes_first: bool = False) -> str:
     """`images` has a PNG for each description."""
+    from jinja2 import Environment, PackageLoader
 
-    def row(cells: list[str], tag: str, text_columns: int) -> str:
-        kinds = (' class="text"' if index < text_columns else "" for index in range(len(cells)))
-        parts = (f"<{tag}{kind}>{html.escape(cell)}</{tag}>" for cell, kind in zip(cells, kinds, strict=True))
-        return f"<tr>{''.join(parts)}</tr>"
-
-    title = html.escape(report.title)
-    lines = [
-        '<!DOCTYPE html>\n<html lang="en">\n<meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{title}</title>\n<style>{STYLE}</style>\n<h1>{title}</h1>",
-    ]
-    for table in report.tables:
-        lines += [f"<h2>{html.escape(table.title)}</h2>"] if table.title else []
-        lines.append(f"<div><table>\n<thead>{row(table.header, 'th', table.text_columns)}</thead>\n<tbody>")
-        lines += [*(row(cells, "td", table.text_columns) for cells in table.rows), "</tbody>\n</table></div>"]
-    lines += [f"<p>{html.escape(note)}</p>" for note in report.notes]
-    for description, png in images.items():
-        source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
-        lines.append(f'<h2>{description}</h2>\n<img alt="{description}" src="{source}">')
-    return "\n".join([*lines, "</html>", ""])
+    pages = Environment(loader=PackageLoader(__package__), autoescape=True, trim_blocks=True)
+    encoded = {description: base64.b64encode(png).decode() for description, png in images.items()}
+    return (
+        pages.get_template("report.html").render(report=report, images=encoded, notes_first=notes_first)
+        + "\n"
+    )
 
 
 def _alignment(table: Table) -> list[str]:

@@ -9,11 +9,15 @@ import numpy as np
 from asem_cli.engine.space import Vector
 from asem_cli.experiments.running.curve import TARGETS
 from asem_cli.experiments.running.run import Record
+from asem_cli.reports.bootstrap import interval
 from asem_cli.reports.scores import Scores, group
 from asem_cli.reports.table import MISSING, Report, Table
 
 # Evaluations per variable at which a longer run is also read off.
 CHECKPOINT = 100
+UNSURE = "≈"
+# COCO's functions with many valleys.
+MANY_VALLEYS = range(15, 25)
 
 
 def hitting_times(record: Record) -> Vector:
@@ -27,7 +31,12 @@ def hitting_times(record: Record) -> Vector:
 
 
 def share(records: list[Record], budget: float) -> float:
-    return float(np.mean([hitting_times(record) <= budget for record in records]))
+    return float(run_shares(records, budget).mean())
+
+
+def run_shares(records: list[Record], budget: float) -> Vector:
+    shares: Vector = np.mean([hitting_times(record) <= budget for record in records], axis=1)
+    return shares
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,13 +61,17 @@ class Match:
         is_range = len(instances) > 1 and instances[-1] - instances[0] == len(instances) - 1
         return f"{instances[0]}–{instances[-1]}" if is_range else ",".join(map(str, instances))
 
+    def title(self) -> str:
+        instances = "" if self.describe() == MISSING else f", {self.name_instances()}"
+        return f"{self.variables} variables, {self.budget:,} evaluations{instances}"
+
     def name_instances(self) -> str:
         listed = self.describe()
         return f"instance {listed}" if listed.isdigit() else f"instances {listed}"
 
 
 def matches(scores: Scores) -> Iterator[Match]:
-    """No solver's steps depend on its budget, so a long run also stands for every shorter one."""
+    """The start of a long run stands for a shorter one, unless the solver has a run nearer to that budget."""
 
     def case(record: Record) -> tuple[str, str, int]:
         return record.label, str(record.start), record.seed
@@ -66,7 +79,9 @@ def matches(scores: Scores) -> Iterator[Match]:
     for variables, records in sorted(group(scores.results.records, lambda each: each.n + each.m).items()):
         budgets = {record.budget or 0 for record in records}
         for budget in sorted(budgets | {min(CHECKPOINT * variables, max(budgets))}):
-            solvers = group((each for each in records if (each.budget or 0) >= budget), scores.setting)
+            enough = [each for each in records if (each.budget or 0) >= budget]
+            solvers = group(sorted(enough, key=lambda each: -(each.budget or 0)), scores.setting)
+            solvers = {name: solvers[name] for name in group(enough, scores.setting)}
             cases = {name: {case(each): each for each in runs} for name, runs in solvers.items()}
             sets = sorted(
                 dict.fromkeys(tuple(sorted(each)) for each in cases.values()), key=len, reverse=True
@@ -82,29 +97,32 @@ def targets_report(scores: Scores) -> Report | None:
     records = scores.results.records
     if not all(record.budget and (record.minimum is not None or record.failed) for record in records):
         return None
-    names, found = list(group(records, scores.setting)), list(matches(scores))
-
-    def cells(shares: dict[str, float]) -> list[str]:
-        return [f"{shares[name]:.3f}" if name in shares else MISSING for name in names]
-
-    header = ["d", "NE", "instance"]
-    rows = [
-        [str(match.variables), str(match.budget), match.describe(), *cells(match.shares())] for match in found
-    ]
-    summary = Table("Share of targets reached", [*header, *names], rows, 0)
-    if scores.results.axes:
-        # Settings are many and their names long, so they go down the page.
-        rows = [list(column) for column in zip(*rows, strict=True)]
-        header = [f"d={variables} NE={budget}" for variables, budget in zip(rows[0], rows[1], strict=True)]
-        summary = Table(
-            summary.title, ["", *header], [[n, *row] for n, row in zip(names, rows[3:], strict=True)]
-        )
+    found = list(matches(scores))
     notes = [
-        "The 51 targets lie from 1e2 to 1e-8 above the minimum. d counts the variables. "
-        "The solvers in one comparison ran the same problems from the same starts."
+        "The 51 targets lie from 1e2 to 1e-8 above the minimum. The solvers in one table ran the same problems "
+        "from the same starts. The intervals are from a bootstrap over the instances, or else the seeds.",
+        f"{UNSURE} marks a lead that is within the intervals, and those that it is over. "
+        "By function, * marks the best.",
     ]
     details = [] if scores.results.axes else [_by_function(match) for match in fullest(found)]
-    return Report(scores.results.title, [summary, *details], notes)
+    return Report(scores.results.title, [*map(_standings, found), *details], notes)
+
+
+def _standings(match: Match) -> Table:
+    shares = dict(sorted(match.shares().items(), key=lambda each: -each[1]))
+    ends = {name: interval(runs, run_shares(runs, match.budget)) for name, runs in match.runs.items()}
+    leader, *others = shares
+    floor = -np.inf if (first := ends[leader]) is None else first[0]
+    close = [name for name in others if (own := ends[name]) is None or own[1] >= floor]
+    rows = [
+        [
+            f"{name} {UNSURE}" if close and name in (leader, *close) else name,
+            f"{each:.3f}",
+            MISSING if (own := ends[name]) is None else f"{own[0]:.3f}–{own[1]:.3f}",
+        ]
+        for name, each in shares.items()
+    ]
+    return Table(f"Share of targets reached: {match.title()}", ["solver", "share", "95% interval"], rows)
 
 
 def fullest(found: list[Match]) -> list[Match]:
@@ -118,12 +136,13 @@ def _by_function(match: Match) -> Table:
         return f"f{record.options['function']}" if "function" in record.options else record.label
 
     runs = {name: group(records, function) for name, records in match.runs.items()}
+    names = sorted(group(match.sample, function), key=lambda name: (len(name), name))
+    valleys = [f"f{each}" for each in MANY_VALLEYS]
+    sets = {name: [name] for name in names} | ({"f15–24": valleys} if set(valleys) <= set(names) else {})
     rows = []
-    for name in group(match.sample, function):
-        shares = {solver: share(groups[name], match.budget) for solver, groups in runs.items()}
-        leaders = [solver for solver, each in shares.items() if each == max(shares.values())]
-        rows.append(
-            [name, leaders[0] if len(leaders) == 1 else "tie", *(f"{each:.2f}" for each in shares.values())]
-        )
-    title = f"By function: d = {match.variables}, NE = {match.budget}, {match.name_instances()}"
-    return Table(title, ["", "best", *runs], rows, 2)
+    for label, members in sets.items():
+        shares = [
+            share([run for name in members for run in groups[name]], match.budget) for groups in runs.values()
+        ]
+        rows.append([label, *(f"{'*' * (each == max(shares))}{each:.2f}" for each in shares)])
+    return Table(f"By function: {match.title()}", ["", *runs], rows)

@@ -1,1 +1,1 @@
-"""One user's problem, solved with a journal."""
+"""The driver, the places where calls run, and the journal."""

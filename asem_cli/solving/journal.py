@@ -1,23 +1,23 @@
-"""Every evaluation of a user's model, stored as it ends and found again by its point."""
+"""A solve folder's record: every call as it ends, and a manifest that says which model made it."""
 
+import json
 import math
-from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from asem_cli.engine.errors import InputError
 from asem_cli.files.folder import MANIFEST, claim, write_json
-from asem_cli.files.line_log import Line, append_lines, read_lines
-from asem_cli.problems.sources import fingerprints
-from asem_cli.problems.user import UserProblem
-from asem_cli.problems.variables import Choice
+from asem_cli.files.line_log import Line, append_lines, read_lines, write_lines
+from asem_cli.model.kinds import Choice
+from asem_cli.model.user import UserProblem
+from asem_cli.solving.manifest import FORMAT, VERSION, describe, model_changes, search_changes, search_id
 
-FORMAT, VERSION = "asem solve", 1
-JOURNAL = "journal.jsonl"
-Say = Callable[[str], None]
+JOURNAL, RESULT, CALLS = "journal.jsonl", "result.json", "calls"
 
 
 class Entry(Line):
@@ -29,82 +29,133 @@ class Entry(Line):
     cause: str | None = None
     # The limit in seconds, if the call ran into it.
     timeout: float | None = None
-
-    @property
-    def violation(self) -> float:
-        unknown = any(map(math.isnan, (self.objective, *self.constraints)))
-        return math.nan if unknown else max((0.0, *self.constraints))
+    # Version 2 added the rest.
+    results: dict[str, float] = {}
+    seed: int | None = None
+    began: float | None = None
+    ended: float | None = None
+    # A failure that is no longer held against its point, or against the budget.
+    withdrawn: bool = False
+    # A second call of a point that had worked, to tell an outage from bad points.
+    is_probe: bool = False
+    # To retrace the search: its id, how many lines it began with, its workers, and the points it had asked for.
+    search: str | None = None
+    start: int = 0
+    jobs: int = 1
+    asked: int | None = None
 
 
 class Journal:
-    def __init__(self, entries: list[Entry], append: Callable[[Line], None], timeout: float | None) -> None:
-        self.entries = entries
-        self._append = append
-        self._unused: dict[tuple[Choice, ...], deque[Entry]] = {}
-        for entry in entries:
-            # A call that ran out of time is worth another try once it is given more.
-            if entry.timeout is None or entry.timeout >= (timeout or math.inf):
-                self._unused.setdefault(entry.x, deque()).append(entry)
+    """With no folder it stores nothing."""
 
-    def take(self, x: tuple[Choice, ...]) -> Entry | None:
-        """The next stored evaluation of this point. A noisy model may have several."""
-        stored = self._unused.get(x)
-        return stored.popleft() if stored else None
-
-    def unused(self) -> list[Entry]:
-        return [entry for stored in self._unused.values() for entry in stored]
+    def __init__(self, folder: Path | None, manifest: dict[str, Any], entries: list[Entry]) -> None:
+        self.folder, self.manifest, self.entries = folder, manifest, entries
+        self.search = search_id(manifest)
+        # How this search ended when it last ran, if nothing has changed that could make it go on.
+        self.ending: dict[str, Any] = {}
+        self._files = ExitStack()
+        self._append: Callable[[Line], None] | None = None
 
     def add(self, entry: Entry) -> None:
-        self._append(entry)
+        if self.folder and not self._append:
+            self._append = self._files.enter_context(append_lines(self.folder / JOURNAL))
+        if self._append:
+            self._append(entry)
         self.entries.append(entry)
+
+    def withdraw(self, numbers: Iterable[int]) -> None:
+        if chosen := set(numbers):
+            self.reopen_search()
+            for number in chosen:
+                self.entries[number] = self.entries[number].model_copy(update={"withdrawn": True})
+            self.rewrite()
+
+    def reopen_search(self) -> None:
+        self.ending = {}
+        if self.folder:
+            (self.folder / RESULT).unlink(missing_ok=True)
+
+    def rewrite(self) -> None:
+        self.close()
+        if self.folder:
+            write_lines(self.folder / JOURNAL, self.entries)
+
+    def write_manifest(self) -> None:
+        if self.folder:
+            write_json(self.folder / MANIFEST, self.manifest)
+
+    def close(self) -> None:
+        self._files.close()
+        self._append = None
 
 
 @contextmanager
-def open_journal(folder: Path, problem: UserProblem, fresh: bool, say: Say) -> Iterator[Journal]:
-    path, described = folder / JOURNAL, _describe(problem)
-    with claim(folder, FORMAT, VERSION) as manifest:
-        entries = list(read_lines(path, Entry))
+def open_journal(
+    folder: Path | None, problem: UserProblem, fresh: bool, say: Callable[[str], None]
+) -> Iterator[Journal]:
+    with ExitStack() as stack:
+        stored = stack.enter_context(claim(folder, FORMAT, VERSION)) if folder else None
+        entries = list(read_lines(folder / JOURNAL, Entry)) if folder else []
         # If no call ever worked, the fault lay outside the points, and it may have been mended.
-        if path.exists() and (fresh or all(entry.cause for entry in entries)):
-            kept = _set_aside(folder)
-            say(f"Starting again. The earlier journal is kept as {kept}.")
+        has_worked = any(_has_values(entry, problem) for entry in entries)
+        if folder and (folder / JOURNAL).exists() and (fresh or not has_worked):
+            say(f"Starting again. The earlier journal is kept as {_set_aside(folder)}.")
             entries = []
-        if entries and manifest:
-            if changed := _changes(manifest, described, "model"):
-                raise InputError(
-                    f"{problem.document.source}: {changed} changed since {folder} was written, so its "
-                    f"{len(entries)} evaluations may no longer hold. Undo the edit, choose another --out, "
-                    "or start again with --fresh, which keeps the old journal"
-                )
-            if changed := _changes(manifest, described, "search"):
-                say(f"{changed} changed. Stored evaluations are reused wherever the search meets them.")
-        write_json(folder / MANIFEST, described)
-        with append_lines(path) as append:
-            yield Journal(entries, append, problem.definition.timeout)
+        old = stored if stored and entries else {}
+        journal = Journal(folder, describe(problem, old, with_files=bool(folder)), entries)
+        stack.callback(journal.close)
+        if old:
+            _carry_over(journal, old, problem, say)
+        if not journal.ending:
+            journal.reopen_search()
+        journal.write_manifest()
+        yield journal
 
 
-def _describe(problem: UserProblem) -> dict[str, Any]:
-    """`model` is all that gives an evaluation its meaning. `search` only decides which points are asked."""
-    definition = problem.definition
-    model = {
-        f"`{key}`": getattr(definition, key) for key in ("objective", "command", "constraints", "outputs")
-    }
-    model["the list of variables"] = list(definition.variables)
-    sources = [path for path in problem.sources if path != problem.file]
-    search = {f"`{key}`": repr(getattr(definition, key)) for key in ("method", "seed", "maximize", "noisy")}
-    search["`options`"] = repr(definition.parameters())
-    search |= {f"`{name}`": repr(variable) for name, variable in definition.variables.items()}
-    return {
-        "format": FORMAT,
-        "version": VERSION,
-        "model": model | fingerprints(sources, problem.folder),
-        "search": search,
-    }
+def read_ending(folder: Path) -> dict[str, Any]:
+    with suppress(OSError, ValueError, TypeError):
+        return dict(json.loads((folder / RESULT).read_bytes()))
+    return {}
 
 
-def _changes(old: dict[str, Any], new: dict[str, Any], part: str) -> str:
-    before = old[part] if isinstance(old.get(part), dict) else {}
-    return ", ".join(key for key in before | new[part] if before.get(key) != new[part].get(key))
+def count_causes(entries: Iterable[Entry]) -> dict[str, int]:
+    """How many calls failed in each way, commonest first. The first cause stands for those like it."""
+    examples: dict[str, str] = {}
+    causes = (entry.cause for entry in entries if entry.cause)
+    return dict(Counter(examples.setdefault(_kind(cause), cause) for cause in causes).most_common())
+
+
+def _kind(cause: str) -> str:
+    """Without the command and the numbers, which differ from point to point."""
+    return re.sub(r"^`.*?` |(?<!status )(?<!status -)(?<![\w.])[-+]?\d[\d.e+-]*", "", cause, flags=re.DOTALL)
+
+
+def _has_values(entry: Entry, problem: UserProblem) -> bool:
+    """A function's results outlast a limit that misnamed one of them."""
+    goal = problem.definition.goal
+    return not entry.cause or (bool(entry.results) and goal.rank(entry)[1] < math.inf)
+
+
+def _carry_over(
+    journal: Journal, old: dict[str, Any], problem: UserProblem, say: Callable[[str], None]
+) -> None:
+    if changed := model_changes(old, journal.manifest, problem):
+        raise InputError(
+            f"{problem.document.source}: {changed} changed since {journal.folder} was written, so its "
+            f"{len(journal.entries)} evaluations may no longer hold. Undo the edit, choose another --out, "
+            "or start again with --fresh, which keeps the old journal"
+        )
+    if any(entry.search is None for entry in journal.entries):
+        # Version 1 kept the settings of the last search only, so all its calls count as that one's.
+        update = {"search": search_id(old)}
+        journal.entries[:] = [
+            each if each.search else each.model_copy(update=update) for each in journal.entries
+        ]
+        journal.rewrite()
+    if changed := search_changes(old, journal.manifest):
+        say(f"{changed} changed, so this is another search. It knows every stored evaluation.")
+    elif journal.folder and old.get("stops", journal.manifest["stops"]) == journal.manifest["stops"]:
+        journal.ending = read_ending(journal.folder)
 
 
 def _set_aside(folder: Path) -> Path:
@@ -112,5 +163,7 @@ def _set_aside(folder: Path) -> Path:
     kept = next(path for number in count(1) if not (path := folder / f"earlier-{number}").exists())
     kept.mkdir()
     (kept / MANIFEST).write_bytes((folder / MANIFEST).read_bytes())
-    (folder / JOURNAL).rename(kept / JOURNAL)
+    for name in (CALLS, JOURNAL):
+        if (folder / name).exists():
+            (folder / name).rename(kept / name)
     return kept

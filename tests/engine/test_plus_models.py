@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, minimize
 
-from asem_cli.engine.plus.beam import lowest_points
-from asem_cli.engine.plus.interpolation import Interpolation
-from asem_cli.engine.plus.quadratic_program import solve_qp
-from asem_cli.engine.plus.regression import fit_quadratic
+from asem_cli.engine.plus.models.beam import lowest_points
+from asem_cli.engine.plus.models.interpolation import Interpolation
+from asem_cli.engine.plus.models.quadratic_program import step_in_box
+from asem_cli.engine.plus.models.regression import fit_quadratic
+
+WIDE = np.full(5, 1e3)
 
 
 class Bowl:
@@ -26,7 +28,7 @@ class Bowl:
 def test_the_quadratic_program_agrees_with_slsqp(seed):
     bowl = Bowl(5, seed)
     rows, limits = bowl.rng.normal(size=(9, 5)), bowl.rng.random(9)
-    step, multipliers = solve_qp(np.linalg.cholesky(np.linalg.inv(bowl.hessian)), bowl.gradient, rows, limits)
+    step, multipliers = step_in_box(bowl.hessian, bowl.gradient, rows, -limits, -WIDE, WIDE)
     expected = minimize(
         bowl, np.zeros(5), method="SLSQP", constraints=LinearConstraint(rows, ub=limits), tol=1e-12
     )
@@ -35,7 +37,7 @@ def test_the_quadratic_program_agrees_with_slsqp(seed):
 
 
 def test_an_empty_polyhedron_is_reported():
-    assert solve_qp(np.eye(2), np.zeros(2), np.array([[1.0, 0], [-1, 0]]), np.array([-1.0, -1])) is None
+    assert step_in_box(np.eye(5), np.zeros(5), np.eye(5)[[0, 0]] * [[1], [-1]], np.ones(2), -WIDE, WIDE) is None
 
 
 @pytest.mark.parametrize("seed", range(10))

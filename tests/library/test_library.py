@@ -21,7 +21,7 @@ def through_scipy(fun=bowl, options=None, **arguments):
 
 
 def test_the_public_names():
-    expected = "InputError Optimizer Result Status load_results minimize scipy_method"
+    expected = "InputError Optimizer Result Status load_results minimize scipy_method solve"
     assert asem_cli.__all__ == expected.split()
 
 

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from asem_cli.engine.paper import moves
+from asem_cli.engine.paper.compass import compass, touches_bound
 from asem_cli.engine.paper.parameters import AsemParameters
 from asem_cli.engine.paper.simplex import Simplex
-from asem_cli.engine.protocol import Log, Method, Steps
+from asem_cli.engine.protocol import Log, Method, Steps, evaluate, together
 from asem_cli.engine.result import Status
 from asem_cli.engine.space import Space, Vector
 
@@ -15,6 +16,8 @@ from asem_cli.engine.space import Space, Vector
 SMALLEST_KAPPA = 1e-150
 # Nothing holds the integer padding back, so μ may grow far past 2**53 in a run that ends well.
 LARGEST_MU = 1e140
+# A stage whose padding has overflowed ends only at its limit on iterations. One such may still find the minimum.
+MAX_RUNAWAYS = 3
 
 
 class Padding:
@@ -29,8 +32,7 @@ class Padding:
         self.shown[space.integer] = self.width + np.arange(self.integers)
         self.lower = self.pad(space.lower, -math.inf)
         self.upper = self.pad(space.upper, math.inf)
-        has_bounds = (space.lower > -space.horizon).any() or (space.upper < space.horizon).any()
-        self.box = (self.lower, self.upper) if has_bounds else None
+        self.box = (self.lower, self.upper) if space.has_bounds else None
 
     def pad(self, point: Vector, filling: float) -> Vector:
         vertex = np.full(2 * self.width, filling)
@@ -43,17 +45,24 @@ def asem(space: Space, p: AsemParameters, log: Log) -> Method:
     base = padding.pad(space.start, 0.0)
     kappa, step = p.kappa, p.step
     previous: Vector | None = None
+    runaways = 0
     while True:
         log.begin_stage(step, kappa)
         simplex = yield from first_simplex(base, step, padding, p)
         overflowed = yield from iterate(simplex, kappa, padding, p, log)
-        log.end_stage(simplex.diameter())
-        if overflowed:
-            return Status.OVERFLOW
         base = simplex.best.copy()
         ended = base[padding.shown]
-        if previous is not None and math.dist(ended.tolist(), previous.tolist()) < p.epsilon:
-            return Status.CONVERGED
+        converged = previous is not None and math.dist(ended.tolist(), previous.tolist()) < p.epsilon
+        if converged and not overflowed and (log.has_failures or touches_bound(space, ended, step)):
+            better = yield from compass(space, ended, simplex.values[0], step, p)
+            converged = better is ended
+            ended = base[padding.shown] = better
+        log.end_stage(simplex.diameter())
+        if overflowed or converged:
+            return Status.OVERFLOW if overflowed else Status.CONVERGED
+        runaways = 0 if np.isfinite(base).all() else runaways + 1
+        if runaways == MAX_RUNAWAYS:
+            return Status.OVERFLOW
         previous, kappa, step = ended, p.phi * kappa, p.rho * step
         if kappa < max(math.ulp(abs(base[: padding.width]).max()), SMALLEST_KAPPA):
             return Status.RESOLUTION
@@ -68,15 +77,14 @@ def first_simplex(base: Vector, step: float, padding: Padding, p: AsemParameters
     steps[(base + steps > padding.upper) & (base - padding.lower > padding.upper - base)] *= -1
     edges = np.vstack([np.zeros(2 * width), np.tile(np.eye(width), 2) * steps])
     vertices, turned = np.clip([base + edges, base - edges], padding.lower, padding.upper)
-    values = []
-    for vertex in vertices:
-        values.append((yield vertex[padding.shown]))
+    values = yield from together(map(evaluate, vertices[:, padding.shown]))
     if p.improve_simplex:
-        for row in range(1, width + 1):
-            if values[row] > values[0] and (turned[row] != base).any():
-                # Kept even if it is worse still: taking the better one stalls FC[5+10] near f = 400.
-                vertices[row] = turned[row]
-                values[row] = yield vertices[row][padding.shown]
+        rows = [row for row in range(1, width + 1) if values[row] > values[0] and (turned[row] != base).any()]
+        # Kept even if it is worse still: taking the better one stalls FC[5+10] near f = 400.
+        vertices[rows] = turned[rows]
+        renewed = yield from together(map(evaluate, turned[rows][:, padding.shown]))
+        for row, value in zip(rows, renewed, strict=True):
+            values[row] = value
     return Simplex(vertices, values, padding.box)
 
 
@@ -109,8 +117,7 @@ def iterate(simplex: Simplex, kappa: float, padding: Padding, p: AsemParameters,
                 if beats_worst:
                     simplex.replace_worst(vertex, value)
                 vertices, values = moves.shrink(simplex, p), values[:1]
-                for point in vertices[1:, shown]:
-                    values.append((yield point))
+                values += yield from together(map(evaluate, vertices[1:, shown]))
                 simplex.reset(vertices, values)
         if simplex.is_smaller_than(kappa):
             break

@@ -1,50 +1,28 @@
-"""asem-plus: a descent from the start, then restarts."""
+"""asem-plus: descents and populations side by side, then a last look around the best point."""
 
-import numpy as np
-
-from asem_cli.engine.plus.descent import Descent
-from asem_cli.engine.plus.neighbours import poll
+from asem_cli.engine.gateway import Gateway
+from asem_cli.engine.plus.moves.neighbours import poll
 from asem_cli.engine.plus.parameters import PlusParameters
-from asem_cli.engine.plus.restarts import WIDE_STEP, Restarts
-from asem_cli.engine.plus.terrain import Terrain
-from asem_cli.engine.plus.walker import Walker
-from asem_cli.engine.protocol import FAILURE, Log, Method, Steps
+from asem_cli.engine.plus.portfolio import Portfolio
+from asem_cli.engine.plus.state.terrain import Terrain
+from asem_cli.engine.plus.state.walker import Walker
+from asem_cli.engine.protocol import Method, evaluate, together
 from asem_cli.engine.result import Status
-from asem_cli.engine.space import Space
 
 
-def asem_plus(
-    space: Space, parameters: PlusParameters, log: Log, seed: int | None, has_budget: bool
-) -> Method:
-    """Models may overflow on a wild objective, and check for that themselves.
-
-    NumPy's warnings are off between evaluations only, because the user's function runs at each yield.
-    """
-    search = _search(Terrain(space, parameters, log, seed), has_budget)
-    point = next(search)
-    while True:
-        value = yield point
-        try:
-            with np.errstate(all="ignore"):
-                point = search.send(value)
-        except StopIteration:
-            return Status.CONVERGED
+def asem_plus(gateway: Gateway, parameters: PlusParameters, seed: int | None) -> Method:
+    """The terrain is made at once, so that it learns from what is added before the first point is asked."""
+    return _search(Terrain(gateway, parameters, seed), gateway.budget)
 
 
-def _search(terrain: Terrain, has_budget: bool) -> Steps[None]:
-    start, steps = terrain.space.start, WIDE_STEP * terrain.scale
-    terrain.log.begin_stage(float(steps.max()))
-    yield from Descent(Walker(terrain, start, (yield from terrain.evaluate(start)), steps), FAILURE).run()
-    restarts = Restarts(terrain, has_budget)
-    while restarts.are_worthwhile():
-        terrain.log.has_converged = terrain.best.violation == 0
-        rival, (x, steps) = terrain.best, restarts.next_start()
-        walker = Walker(terrain, x, (yield from terrain.evaluate(x)), steps)
-        if walker.value is not FAILURE:
-            yield from Descent(walker, rival).run()
-        restarts.note(walker, rival)
-    # A dropped descent may have passed the best point by round-off, and "converged" speaks of that point.
+def _search(terrain: Terrain, budget: int | None) -> Method:
+    # It learns whether there is a budget but not how large, so a raised budget only lengthens a run.
+    portfolio = Portfolio(terrain, budget is not None)
     polled = None
+    # "Converged" speaks of the best point, which a late value or round-off may yet replace.
     while polled is not terrain.best:
+        yield from portfolio.run()
         polled = terrain.best
-        yield from poll(Walker(terrain, terrain.best_x, polled, steps))
+        yield from poll(Walker(terrain, terrain.best_x, polled, terrain.scale))
+        yield from together([evaluate(ticket.point) for ticket in terrain.log.pending])
+    return Status.CONVERGED

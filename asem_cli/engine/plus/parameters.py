@@ -13,6 +13,7 @@ PARTS = (
     "re-solve",
     "simplex",
     "restarts",
+    "population",
 )
 
 

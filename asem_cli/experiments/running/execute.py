@@ -1,66 +1,99 @@
 """Carrying out one run."""
 
-import math
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from importlib import import_module
 
+import numpy as np
+
+from asem_cli.engine.errors import InputError
 from asem_cli.engine.gateway import Gateway
 from asem_cli.engine.methods import method_parameters, start_search
 from asem_cli.engine.result import Status
-from asem_cli.engine.search import Evaluate
-from asem_cli.engine.space import Vector
+from asem_cli.engine.search import Search
+from asem_cli.experiments.peers.attempts import enclose
 from asem_cli.experiments.running.curve import Curve
-from asem_cli.experiments.running.peers import run_peer
+from asem_cli.experiments.running.guest import Guest
+from asem_cli.experiments.running.penalty import excesses, penalised
 from asem_cli.experiments.running.run import Record, Run
-from asem_cli.experiments.running.solvers import PAPER_SOLVER, SOLVERS
+from asem_cli.experiments.running.solvers import PAPER_SOLVER, Solver
 from asem_cli.experiments.running.starts import place_start
+from asem_cli.model.function import open_functions
 from asem_cli.problems.families import FAMILIES
-from asem_cli.problems.problem import Problem
+from asem_cli.problems.problem import Evaluate, Problem
+from asem_cli.solving.driver import drive
+from asem_cli.solving.processes import mirrored, retire
 
-# A user's files, by their path from the problem's folder: content, and whether it is executable.
-Bundle = dict[str, tuple[bytes, bool]]
+# How long a user's solver may take to return once its search is over.
+PATIENCE_SECONDS = 5
 
 
-def execute(run: Run, bundle: Bundle | None = None) -> Record:
+def execute(run: Run) -> Record:
     """Never raises: a run that goes wrong gives a failed record."""
     try:
-        with _open_problem(run, bundle) as problem:
-            return _solve(run, problem)
+        with ExitStack() as stack:
+            if run.file is None:
+                return _solve(run, FAMILIES[run.spec.name].build(run.spec))
+            from asem_cli.experiments.running.user_problem import open_user_problem
+
+            return _solve(
+                run,
+                stack.enter_context(
+                    open_user_problem(mirrored(run.file), run.spec.options["files"], run.seed)
+                ),
+            )
     except Exception as error:
         return run.failure(f"{type(error).__name__}: {error}")
 
 
+@contextmanager
+def open_solver(solver: Solver) -> Iterator[Callable[..., object]]:
+    if solver.user_file is None:
+        yield import_module(f"asem_cli.experiments.peers.{solver.file.stem}").search
+        return
+    from asem_cli.model.sources import with_imports
+
+    file = mirrored(solver.user_file)
+    with open_functions(file.parent, with_imports([file], file.parent), enters=False) as functions:
+        yield functions.find(f"{file.name}:{solver.function}")
+
+
 def _solve(run: Run, problem: Problem) -> Record:
     # The paper penalises its bounds and constraints, and counts a point each time it is evaluated.
-    as_in_paper = problem.from_paper and run.solver == PAPER_SOLVER
-    options = dict(run.parameters)
-    evaluate = (
-        _penalised(problem, float(options.pop("penalty"))) if "penalty" in options else problem.evaluate
-    )
-    curve = Curve(problem.minimum)
+    as_in_paper = problem.from_paper and run.solver.name == PAPER_SOLVER
+    options, evaluate, curve = dict(run.parameters), problem.evaluate, Curve(problem.minimum)
+    if is_penalised := as_in_paper and "penalty" in options:
+        evaluate = penalised(
+            problem, float(options.pop("penalty")), str(options.pop("penalty_form", "squared"))
+        )
     gateway = Gateway(
         place_start(problem, run.start, run.label, run.seed, hard_bounds=not as_in_paper),
         budget=run.budget,
         target=problem.target,
-        remember=not (as_in_paper or problem.noisy),
+        remember=not as_in_paper,
+        noisy=problem.noisy,
+        equality_tolerance=problem.equality_tolerance,
         on_improvement=curve.add,
     )
-    if SOLVERS[run.solver].is_peer:
-        run_peer(run.solver, gateway, evaluate, run.seed)
+    note = ""
+    if run.solver.is_ours:
+        _drive(start_search(gateway, method_parameters(run.solver.name, options), run.seed), evaluate)
     else:
-        start_search(gateway, method_parameters(run.solver, options), run.seed).run(evaluate)
+        try:
+            note = _host(run, problem, gateway)
+        except InputError as error:
+            return run.failure(str(error))
     result = gateway.result()
     f, violation, message = result.fun, result.maxcv, result.message
-    if "penalty" in run.parameters:
-        f, excesses = _excesses(problem, result.x)
-        violation = max(excesses, default=0.0)
+    if is_penalised:
+        f, violated = excesses(problem, result.x)
+        violation = max((excess for excess, _ in violated), default=0.0)
     if result.status is Status.FAILED and problem.first_failure:
         message += f" The first: {problem.first_failure[0]}"
     return run.record(
         status=result.status.value,
         message=message,
+        note=note,
         f=problem.sign * f,
         minimum=problem.minimum,
         maximize=problem.sign < 0,
@@ -73,38 +106,34 @@ def _solve(run: Run, problem: Problem) -> Record:
     )
 
 
-def _excesses(problem: Problem, x: Vector) -> tuple[float, list[float]]:
-    """The plain objective, and by how much each violated constraint or bound is violated."""
-    assert problem.penalty is not None
-    f, constraints = problem.evaluate(x)
-    outside = [*(problem.penalty.lower - x).tolist(), *(x - problem.penalty.upper).tolist()]
-    return f, [excess for excess in (*constraints, *outside) if excess > 0]
+def _drive(search: Search, evaluate: Evaluate) -> None:
+    drive(search.ask, lambda ticket: evaluate(ticket.x), search.tell)
 
 
-def _penalised(problem: Problem, weight: float) -> Evaluate:
-    def evaluate(x: Vector) -> tuple[float, tuple[float, ...]]:
-        f, excesses = _excesses(problem, x)
-        return f + weight * math.fsum(excess * excess for excess in excesses), ()
-
-    return evaluate
-
-
-@contextmanager
-def _open_problem(run: Run, bundle: Bundle | None) -> Iterator[Problem]:
-    if run.file is None:
-        yield FAMILIES[run.spec.name].build(run.spec)
-        return
-    from asem_cli.problems.user import open_user_problem
-
-    with tempfile.TemporaryDirectory(prefix="asem-") as scratch:
-        file = run.file
-        if bundle is not None:
-            # The whole path is mirrored, so that a reference to ../lib still holds.
-            file = Path(scratch, *file.parts[1:])
-            for name, (content, executable) in bundle.items():
-                path = (file.parent / name).resolve()
-                path.parent.mkdir(parents=True, exist_ok=True)
-                path.write_bytes(content)
-                path.chmod(0o700 if executable else 0o600)
-        with open_user_problem(file, None if bundle else run.spec.options["files"]) as problem:
-            yield problem
+def _host(run: Run, problem: Problem, gateway: Gateway) -> str:
+    """Run a peer or a user's solver. Return what the report must say of the run."""
+    space, solver, note = gateway.space, run.solver, ""
+    ends = [
+        np.where(abs(end) < space.horizon, end, np.copysign(np.inf, end))
+        for end in (space.lower, space.upper)
+    ]
+    bounds = list(zip(*(end.tolist() for end in ends), strict=True))
+    if solver.needs_box and not space.bounded.all():
+        bounds = list(zip(*(end.tolist() for end in enclose(space.start, bounds)), strict=True))
+        box = " × ".join(f"[{low:g}, {high:g}]" for low, high in bounds)
+        note = f"{solver.name} needs bounds on every variable, and searched the box {box}."
+    arguments = {"bounds": bounds, "integrality": space.integer.copy(), "constraints": problem.is_constrained}
+    arguments |= {"max_evaluations": run.budget, "seed": run.seed, **run.parameters}
+    with open_solver(solver) as search:
+        guest = Guest(gateway, search, space.start.copy(), arguments)
+        try:
+            _drive(Search(gateway, guest.method()), problem.evaluate)
+        finally:
+            has_gone = guest.dismiss(PATIENCE_SECONDS if solver.user_file else None)
+            if not has_gone:
+                retire()
+    if guest.fault or not has_gone:
+        raise InputError(
+            guest.fault or f"The solver went on for {PATIENCE_SECONDS} s after its search was over."
+        )
+    return note

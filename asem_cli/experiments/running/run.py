@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pydantic import Field
+
 from asem_cli.engine.parameters import Setting
 from asem_cli.engine.result import Stage, Status
+from asem_cli.experiments.running.solvers import Solver
 from asem_cli.files.line_log import Line
 from asem_cli.problems.problem import Spec
 
@@ -32,6 +35,8 @@ class Record(Line):
     budget: int | None
     status: str
     message: str
+    # What a report must say of how the run was set up.
+    note: str = Field("", exclude_if=lambda note: not note)
     f: float = math.nan
     minimum: float | None = None
     maximize: bool = False
@@ -59,7 +64,7 @@ class Run:
     spec: Spec
     label: str
     start: Start
-    solver: str
+    solver: Solver
     parameters: dict[str, Setting]
     seed: int
     budget: int | None
@@ -68,6 +73,7 @@ class Run:
     def record(self, **outcome: Any) -> Record:
         spec = self.spec
         settings = {name: value for name, value in vars(self).items() if name not in ("spec", "file")}
+        settings["solver"] = self.solver.name
         return Record(problem=spec.name, n=spec.n, m=spec.m, options=spec.options, **settings, **outcome)
 
     def failure(self, cause: str) -> Record:

@@ -1,36 +1,80 @@
 """The solvers that an experiment may name, with what each takes and needs."""
 
-from dataclasses import dataclass
-from importlib.util import find_spec
+import ast
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 from asem_cli.engine.errors import InputError, unknown
 from asem_cli.engine.methods import METHODS
-from asem_cli.engine.parameters import Parameters, Rule
+from asem_cli.engine.parameters import Rule
 from asem_cli.problems.families import fold
 
 PAPER_SOLVER = "asem"
-PENALTY = Rule("weight of a squared violation in fad and vessel", float, "(0, inf)")
+PEERS_FOLDER = Path(__file__).parents[1] / "peers"
+PENALTY_RULES = {
+    "penalty": Rule("weight of a violation in fad and vessel", float, "(0, inf)"),
+    "penalty_form": Rule("squared, or relative to each limit's size", str, choices=("squared", "relative")),
+}
+ARGUMENTS = ("bounds", "integrality", "constraints", "max_evaluations", "seed")
 
 
 @dataclass(frozen=True)
 class Solver:
+    """A method of ours, a peer, or a function in a user's file."""
+
     name: str
     summary: str
     aliases: tuple[str, ...] = ()
-    # A peer's module, and the distribution that holds it.
+    # The module that a peer imports, and the distribution that holds it.
     module: str | None = None
     distribution: str | None = None
+    needs_box: bool = False
+    user_file: Path | None = None
 
     @property
-    def is_peer(self) -> bool:
-        return self.name not in METHODS
+    def is_ours(self) -> bool:
+        return self.name in METHODS
 
     @property
-    def parameters(self) -> type[Parameters]:
-        return METHODS.get(self.name, Parameters)
+    def file(self) -> Path:
+        return self.user_file or PEERS_FOLDER / f"{self.name.replace('-', '_')}.py"
+
+    @property
+    def function(self) -> str:
+        return self.name.rpartition(":")[2] if self.user_file else "search"
+
+    def defaults(self) -> dict[str, Any]:
+        return asdict(METHODS[self.name]()) if self.is_ours else self._signature[0]
+
+    def takes_any_parameter(self) -> bool:
+        return not self.is_ours and self._signature[1]
 
     def rules(self) -> dict[str, Rule]:
-        return self.parameters.rules() | ({"penalty": PENALTY} if self.name == PAPER_SOLVER else {})
+        """A user's parameters have none."""
+        if self.is_ours:
+            return METHODS[self.name].rules() | (PENALTY_RULES if self.name == PAPER_SOLVER else {})
+        defaults = {} if self.user_file else self.defaults()
+        return {
+            name: Rule(f"see peers/{self.file.name}", type(each), "(0, inf)")
+            for name, each in defaults.items()
+        }
+
+    @cached_property
+    def _signature(self) -> tuple[dict[str, Any], bool]:
+        """Read and not imported, since its library may be on a cluster's workers alone."""
+        with suppress(SyntaxError, ValueError):
+            for node in ast.parse(self.file.read_bytes()).body:
+                if isinstance(node, ast.FunctionDef) and node.name == self.function:
+                    named = dict.fromkeys(each.arg for each in node.args.args[2:])
+                    for each, default in zip(node.args.kwonlyargs, node.args.kw_defaults, strict=True):
+                        named[each.arg] = default.value if isinstance(default, ast.Constant) else None
+                    return {key: each for key, each in named.items() if key not in ARGUMENTS}, bool(
+                        node.args.kwarg
+                    )
+        return {}, True
 
 
 SOLVERS = {
@@ -40,21 +84,30 @@ SOLVERS = {
         Solver("asem-plus", "the default of `minimize` and `asem solve`"),
         Solver("nomad", "NOMAD 4", ("pynomad",), "PyNomad", "PyNomadBBO"),
         Solver("cma-es", "CMA-ES with integer handling", ("cma",), "cma", "cma"),
-        Solver("scipy-de", "SciPy's differential evolution", ("de",), "scipy", "scipy"),
+        Solver("lq-cma-es", "CMA-ES with a quadratic surrogate", ("lq-cma",), "cma", "cma"),
+        Solver("scipy-de", "SciPy's differential evolution", ("de",), "scipy", "scipy", needs_box=True),
         Solver("scipy-nm", "SciPy's Nelder–Mead with rounding", ("nelder-mead",), "scipy", "scipy"),
-        Solver("optuna-tpe", "Optuna's TPE", ("tpe", "optuna"), "optuna", "optuna"),
+        Solver("optuna-tpe", "Optuna's TPE", ("tpe", "optuna"), "optuna", "optuna", needs_box=True),
     )
 }
 
 
-def find_solver(name: str) -> Solver:
+def solver_name(name: str) -> str:
+    """The usual spelling. FILE.py:NAME stays as it is."""
+    if name.rpartition(":")[0].endswith(".py"):
+        return name
     for solver in SOLVERS.values():
         if fold(name.replace("+", "plus")) in map(fold, (solver.name, *solver.aliases)):
-            return solver
-    raise InputError(unknown("solver", name, SOLVERS))
+            return solver.name
+    hint = f"; name its function too, as in {name}:search" if name.endswith(".py") else ""
+    raise InputError(f"{name} is a file{hint}" if hint else unknown("solver", name, SOLVERS))
 
 
-def require(module: str, extra: str, purpose: str) -> None:
-    if find_spec(module) is None:
-        command = f'pip install ".[{extra}]"'
-        raise InputError(f"{purpose} needs the `{extra}` extra. In a checkout of asem, run: {command}")
+def find_solver(name: str, folder: Path) -> Solver:
+    """`folder` is where the path of a user's file starts."""
+    if name in SOLVERS:
+        return SOLVERS[name]
+    file = folder / name.rpartition(":")[0]
+    if not file.is_file():
+        raise InputError(f"no such file: {file}")
+    return Solver(name, "", user_file=file.resolve())

@@ -1,6 +1,7 @@
 """Where a run starts."""
 
 import zlib
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,4 +33,4 @@ def place_start(problem: Problem, start: Start, label: str, seed: int, *, hard_b
         return unbounded
     # The paper starts outside some of its own bounds, which it only penalises.
     inside = space.clip(point) if problem.from_paper else point
-    return make_space(inside, space.integer, space.lower, space.upper)
+    return replace(make_space(inside, space.integer, space.lower, space.upper), unordered=space.unordered)

@@ -6,13 +6,14 @@ from fractions import Fraction
 
 from asem_cli.experiments.running.run import Record
 from asem_cli.experiments.store import Results
-from asem_cli.problems.vessel import cost
+from asem_cli.problems.vessel import cost, variant
 from asem_cli.reports.check.finding import Finding
 from asem_cli.reports.comparison import compare
 from asem_cli.reports.published import published
 
 FIRST_SIMPLEX_BEST = 1462
-VESSEL_OPTIMA = {"vessel u=1": 8796.8622, "vessel u=1/16 L≤200": 6059.7143, "vessel u=1/16": 5850.3831}
+# By the unit of thickness and the bound on the length.
+VESSEL_OPTIMA = {(1, 240): 8796.8622, (1 / 16, 200): 6059.7143, (1 / 16, 240): 5850.3831}
 
 
 def check_facts(results: Results) -> Iterator[Finding]:
@@ -25,7 +26,7 @@ def check_facts(results: Results) -> Iterator[Finding]:
     if results.table == "table5":
         yield from map(_printed_cost, published("table5"))
         for record in results.records:
-            if optimum_cost := VESSEL_OPTIMA.get(record.label):
+            if record.problem == "vessel" and (optimum_cost := VESSEL_OPTIMA.get(variant(record.options))):
                 yield _same(f"the minimum of {record.label}", round(record.minimum or 0, 4), optimum_cost)
 
 

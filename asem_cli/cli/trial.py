@@ -1,0 +1,58 @@
+"""asem solve --try"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+from asem_cli.cli import console
+from asem_cli.model.command import STDERR, STDOUT
+from asem_cli.model.goal import Outcome
+from asem_cli.model.kinds import spell
+from asem_cli.model.user import UserProblem
+from asem_cli.reports.exports import to_json
+from asem_cli.reports.render import one_line, to_text
+from asem_cli.reports.solve.summary import objective_line, result_tables
+from asem_cli.reports.table import Report, Table
+from asem_cli.solving.kept import place_folder
+from asem_cli.solving.processes import ProcessDied
+from asem_cli.solving.session import known_entries, open_bench
+from asem_cli.solving.worker import Answer, Call
+
+
+def try_once(problem: UserProblem, scheduler: str | None, as_json: bool) -> bool:
+    """Return whether the call worked. It is not stored, so that the model may still be edited."""
+    definition = problem.definition
+    for warning in problem.warnings():
+        console.warn(warning)
+    known_entries(problem, console.say)
+    design, kept = definition.design(definition.space().start), None
+    with open_bench(problem, 1, scheduler, console.say) as bench:
+        if definition.command:
+            kept = Path(tempfile.mkdtemp(prefix="asem-try-")) / "call"
+        try:
+            answer = bench.call_once(Call(design, 1, kept and kept.parent))
+        except ProcessDied as error:
+            answer = Answer(Outcome(cause=str(error)))
+    if kept and answer.folder:
+        place_folder(answer.folder, kept)
+    outcome, folder = answer.outcome, kept if problem.decks else problem.folder
+    if outcome.warning:
+        console.warn(outcome.warning)
+    if as_json:
+        call = {"command": answer.command, "folder": str(folder), "seconds": answer.seconds}
+        values = {"fun": outcome.objective, "constraints": outcome.constraints, "results": outcome.results}
+        console.show(to_json({"x": design, **call, **values, "failure": outcome.cause}))
+        return outcome.cause is None
+    facts = {
+        "Command": answer.command or definition.objective,
+        "Folder": folder,
+        "Time": f"{answer.seconds:.3g} s",
+    }
+    facts |= {"Output": f"{kept / STDOUT}, and {STDERR} beside it"} if kept else {}
+    console.show("".join(f"{name + ':':9}{one_line(str(fact))}\n" for name, fact in facts.items()) + "\n")
+    start = Table("", ["variable", "start"], [[name, spell(value)] for name, value in design.items()], 2)
+    tables = [start, *result_tables(definition.goal, outcome.results, outcome.constraints)]
+    console.show(to_text(Report("", tables), sys.stdout.encoding or "utf-8") + "\n")
+    ending = f"The call failed: {outcome.cause}" if outcome.cause else None
+    console.show(one_line(ending or objective_line(definition.goal, {"fun": outcome.objective})) + "\n")
+    return ending is None

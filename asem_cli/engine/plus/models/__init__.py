@@ -1,0 +1,1 @@
+"""Models of the objective and the constraints, and the steps that they advise. None evaluates."""

@@ -1,0 +1,1 @@
+"""Ways to improve a walker. Each is a generator of points."""

@@ -1,0 +1,1 @@
+"""What the moves of one search share."""

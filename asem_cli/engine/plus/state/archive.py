@@ -1,0 +1,59 @@
+"""The recent points, at most one in each small cell, from which models are fitted."""
+
+import numpy as np
+
+from asem_cli.engine.plus.state.values import is_usable
+from asem_cli.engine.protocol import Value
+from asem_cli.engine.space import Space, Vector
+
+CELLS_PER_SCALE = 50
+
+
+class Archive:
+    """Its size is fixed, so that a step costs no more late in a run than early."""
+
+    def __init__(self, space: Space, scale: Vector) -> None:
+        self.capacity = min(300 + 60 * space.size, 2000)
+        self.count = 0
+        self.points = np.empty((self.capacity, space.size))
+        # The objective, then the constraints.
+        self.outputs = np.empty((self.capacity, 0))
+        self._values: list[Value] = []
+        self._keys: list[bytes] = []
+        self._cells = np.where(space.integer, 1.0, CELLS_PER_SCALE / np.maximum(scale, 1e-150))
+        self._rows: dict[bytes, int] = {}
+        self._oldest = 0
+        self._unordered = space.unordered
+
+    def _key(self, x: Vector) -> bytes:
+        return (np.rint(x * self._cells) + 0.0).tobytes()
+
+    def __contains__(self, x: Vector) -> bool:
+        return self._key(x) in self._rows
+
+    def around(self, x: Vector) -> tuple[Vector, Vector]:
+        """The points with the labels of x, as offsets in the ordered variables, and their outputs."""
+        offsets, outputs = self.points[: self.count] - x, self.outputs[: self.count]
+        if not self._unordered.any():
+            return offsets, outputs
+        rows = ~offsets[:, self._unordered].any(axis=1)
+        return offsets[rows][:, ~self._unordered], outputs[rows]
+
+    def add(self, x: Vector, value: Value) -> None:
+        if not is_usable(value):
+            return
+        if not self.count:
+            self.outputs = np.empty((self.capacity, 1 + len(value.constraints)))
+        key = self._key(x)
+        row = self._rows.get(key)
+        if row is None and self.count < self.capacity:
+            row, self.count = self.count, self.count + 1
+            self._keys.append(key)
+            self._values.append(value)
+        elif row is None:
+            row, self._oldest = self._oldest, (self._oldest + 1) % self.capacity
+            del self._rows[self._keys[row]]
+        elif not value < self._values[row]:
+            return
+        self._rows[key], self._keys[row], self._values[row] = row, key, value
+        self.points[row], self.outputs[row] = x, (value.f, *value.constraints)

@@ -1,0 +1,44 @@
+"""Coordinates for the reals alone, in units in which they matter about equally."""
+
+import numpy as np
+
+from asem_cli.engine.plus.state.walker import Walker
+from asem_cli.engine.space import Vector
+
+# A variable may be this much stiffer than the softest before its unit is shortened.
+STIFFNESS = 3
+# Under constraints, a size or rate that cannot be 0 has a unit of at most this many times its value.
+PROPORTION = 3
+
+
+class Frame:
+    def __init__(self, walker: Walker) -> None:
+        self._terrain = terrain = walker.terrain
+        self._reals = reals = terrain.reals
+        self.units: Vector = np.maximum(terrain.scale, 1e-100)[reals]
+        stiffness = self.units * np.sqrt(terrain.curvature[reals])
+        if walker.value.constraints:
+            proportional = np.clip(PROPORTION * walker.x[reals], 1e-3 * self.units, self.units)
+            self.units = np.where(terrain.space.lower[reals] > 0, proportional, self.units)
+        elif stiffness.any():
+            self.units /= np.clip(stiffness / stiffness[stiffness > 0].min() / STIFFNESS, 1, 1e30)
+
+    def position(self, x: Vector) -> Vector:
+        position: Vector = x[self._reals] / self.units
+        return position
+
+    def moved(self, x: Vector, step: Vector) -> Vector:
+        x = x.copy()
+        x[self._reals] += step * self.units
+        return self._terrain.space.clip(x)
+
+    def room(self, x: Vector, radius: float) -> tuple[Vector, Vector]:
+        """The box of steps from a point that stay within the bounds and the radius."""
+        low, high = (
+            self.position(bound - x) for bound in (self._terrain.space.lower, self._terrain.space.upper)
+        )
+        return np.maximum(low, -radius), np.minimum(high, radius)
+
+    def finest(self, x: Vector) -> float:
+        """The step at which the first of the reals has converged."""
+        return float(self.position(self._terrain.finest(x)).max(initial=0.0))

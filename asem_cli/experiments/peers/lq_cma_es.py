@@ -1,0 +1,28 @@
+"""Hansen's lq-CMA-ES, which ranks most of each population by a quadratic surrogate."""
+
+import cma
+
+from asem_cli.engine.space import Mask, Vector
+from asem_cli.experiments.peers.attempts import Attempts, Bounds, Constraints, Objective
+from asem_cli.experiments.peers.cma_es import options
+
+
+def search(
+    fun: Objective,
+    x0: Vector,
+    *,
+    bounds: Bounds,
+    integrality: Mask,
+    constraints: Constraints,
+    max_evaluations: int,
+    seed: int,
+    first_step: float = 0.25,
+    population_factor: float = 1.0,
+) -> None:
+    """The parameters are those of `cma-es`."""
+    attempts = Attempts(fun, x0, bounds, integrality, constraints, seed)
+    attempts.repeat(
+        lambda start: cma.fmin_lq_surr2(
+            attempts.scalar, start, first_step, options(attempts, population_factor)
+        )
+    )

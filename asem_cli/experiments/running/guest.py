@@ -1,0 +1,122 @@
+"""A solver that calls the objective itself, as a method that the driver can run.
+
+It runs in a thread, and each of its calls waits there for the driver's answer.
+"""
+
+import math
+import threading
+from collections.abc import Callable
+from queue import SimpleQueue
+from typing import Any, NoReturn
+
+import numpy as np
+
+from asem_cli.engine.errors import InputError
+from asem_cli.engine.gateway import Gateway
+from asem_cli.engine.protocol import FAILURE, Method, Value
+from asem_cli.engine.result import Status
+from asem_cli.engine.space import Vector, check_point
+from asem_cli.model.function import describe_exception
+
+# A known point costs no budget, so a solver that asks for nothing else would never end.
+MAX_REPEATS = 300_000
+# After the budget: how often a solver may ask again before it is left waiting for good.
+MAX_REFUSALS = 10_000
+
+
+class SearchOver(BaseException):
+    """Not an Exception, which a solver might catch and take for a bad point."""
+
+
+class Guest:
+    def __init__(
+        self, gateway: Gateway, search: Callable[..., object], x0: Vector, arguments: dict[str, Any]
+    ) -> None:
+        """`arguments` holds a true value under "constraints" if the problem has any."""
+        self._gateway = gateway
+        self._requests: SimpleQueue[Vector | None] = SimpleQueue()
+        self._replies: SimpleQueue[Value | None] = SimpleQueue()
+        self._lock = threading.Lock()  # the solver may have threads of its own
+        self._values: dict[bytes, Value] = {}
+        # Under noise `fun` calls anew, except at a point that only `constraints` has seen.
+        self._unread: set[bytes] = set()
+        self._repeats = self._refusals = 0
+        self._constraint_count = 1
+        self._is_over = False
+        self.fault: str | None = None
+        arguments = arguments | {"constraints": self._constraints if arguments["constraints"] else None}
+        self._thread = threading.Thread(target=self._host, args=(search, x0, arguments), daemon=True)
+
+    def method(self) -> Method:
+        self._thread.start()
+        while (point := self._requests.get()) is not None:
+            self._replies.put((yield point))
+            if self._gateway.log.evaluations == self._gateway.budget:
+                return Status.BUDGET
+        return Status.CONVERGED
+
+    def dismiss(self, patience: float | None) -> bool:
+        """End the solver. Return whether it has gone within that many seconds."""
+        self._is_over = True
+        self._replies.put(None)
+        if self._thread.is_alive():
+            self._thread.join(patience)
+        return not self._thread.is_alive()
+
+    def _host(self, search: Callable[..., object], x0: Vector, arguments: dict[str, Any]) -> None:
+        try:
+            search(self._objective, x0, **arguments)
+        except BaseException as error:
+            # A library may wrap our own exception in one of its own.
+            if not self._refusals:
+                self.fault = self.fault or f"The solver raised {describe_exception(error)}"
+        finally:
+            self._requests.put(None)
+
+    def _objective(self, x: Any) -> float:
+        return self._value(x, is_objective=True).f
+
+    def _constraints(self, x: Any) -> Vector:
+        value = self._value(x, is_objective=False)
+        if value is FAILURE:
+            return np.full(self._constraint_count, math.inf)
+        self._constraint_count = len(value.constraints)
+        return np.array(value.constraints)
+
+    def _value(self, x: Any, *, is_objective: bool) -> Value:
+        with self._lock:
+            point = self._checked(x)
+            key = point.tobytes()
+            wants_draw = is_objective and self._gateway.tallies is not None and key not in self._unread
+            if key in self._values and not wants_draw:
+                self._repeats += 1
+                if self._repeats > MAX_REPEATS:
+                    self._refuse(f"The solver asked for {MAX_REPEATS:,} known points in a row.")
+            else:
+                self._values[key], self._repeats = self._fetch(point), 0
+                self._unread.add(key)
+            if is_objective:
+                self._unread.discard(key)
+            return self._values[key]
+
+    def _fetch(self, point: Vector) -> Value:
+        self._requests.put(point)
+        reply = None if self._refusals else self._replies.get()
+        return reply or self._refuse()
+
+    def _checked(self, x: Any) -> Vector:
+        if self._refusals:
+            self._refuse()
+        try:
+            return check_point(self._gateway.space, x) + 0.0
+        except InputError as error:
+            self._refuse(f"The solver asked for a point that is not valid: {error}")
+
+    def _refuse(self, fault: str | None = None) -> NoReturn:
+        if not self._refusals and not self._is_over:
+            self.fault = fault
+            self._requests.put(None)
+        self._refusals += 1
+        if self._refusals > MAX_REFUSALS:
+            threading.Event().wait()
+        raise SearchOver

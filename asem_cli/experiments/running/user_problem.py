@@ -1,0 +1,49 @@
+"""A problem file as an experiment sees it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+
+from asem_cli.engine.errors import InputError
+from asem_cli.engine.search import Outputs
+from asem_cli.engine.space import Vector
+from asem_cli.model.calls import keep_count, open_model
+from asem_cli.model.goal import FAILED
+from asem_cli.model.sources import is_code
+from asem_cli.model.user import read_problem
+from asem_cli.problems.problem import Problem
+from asem_cli.solving.worker import Call, call_seed, make_call
+
+
+@contextmanager
+def open_user_problem(path: Path, expected: dict[str, str], seed: int) -> Iterator[Problem]:
+    """`expected` has the fingerprints that it was planned with."""
+    problem = read_problem(path)
+    definition, found = problem.definition, problem.fingerprints()
+    # The model itself may write any other file.
+    fixed = [
+        name for name in expected if name == path.name or name in problem.decks or is_code(path.parent / name)
+    ]
+    if any(found.get(name) != expected[name] for name in fixed):
+        raise InputError(f"{path.name} or its model was edited while the experiment ran")
+    goal, first_failure, counts, calls = definition.goal, list[str](), list[int](), count()
+    with open_model(problem) as model:
+
+        def evaluate(point: Vector) -> Outputs:
+            call = Call(definition.design(point), call_seed(definition.noisy, seed, next(calls)))
+            outcome = keep_count(make_call(model, goal, call).outcome, counts)
+            if outcome.cause and not first_failure:
+                first_failure.append(outcome.cause)
+            return FAILED if outcome.cause else goal.judge(outcome)
+
+        yield Problem(
+            definition.space(),
+            evaluate,
+            is_constrained=bool(goal.limits) or definition.count_constraints() != 0,
+            sign=goal.sign,
+            target=None if definition.target is None else goal.sign * definition.target,
+            noisy=definition.noisy,
+            equality_tolerance=definition.equality_tolerance,
+            first_failure=first_failure,
+        )

@@ -1,0 +1,11 @@
+"""The optional parts of an install."""
+
+from importlib.util import find_spec
+
+from asem_cli.engine.errors import InputError
+
+
+def require(module: str, extra: str, purpose: str) -> None:
+    if find_spec(module) is None:
+        command = f'pip install ".[{extra}]"'
+        raise InputError(f"{purpose} needs the `{extra}` extra. In a checkout of asem, run: {command}")

@@ -1,0 +1,73 @@
+"""One solve from start to end, with the files that it leaves. `solve` and `asem solve` share it."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from asem_cli.engine.result import Result
+from asem_cli.files.folder import write_file
+from asem_cli.model.sources import source_of
+from asem_cli.model.user import UserProblem
+from asem_cli.reports.solve.evaluations import result_json, write_evaluations
+from asem_cli.reports.solve.study import Study
+from asem_cli.solving.journal import RESULT, open_journal
+from asem_cli.solving.session import known_entries, open_bench
+from asem_cli.solving.solver import Progress, Solver
+
+
+class Display(NamedTuple):
+    say: Callable[[str], None]
+    warn: Callable[[str], None]
+    progress: Callable[[Progress], None]
+
+
+def solve_into(
+    problem: UserProblem,
+    out: Path | None,
+    jobs: int | None,
+    scheduler: str | None,
+    fresh: bool,
+    retry_failed: bool,
+    display: Display,
+) -> Result:
+    folder = out and out.resolve()  # the model runs in its own folder
+    warned: set[str] = set()
+
+    def on_progress(progress: Progress) -> None:
+        if progress.warning and progress.warning not in warned:
+            warned.add(progress.warning)
+            display.warn(progress.warning)
+        display.progress(progress)
+
+    for warning in [*problem.warnings(), *(_unwatched(problem) if folder else [])]:
+        display.warn(warning)
+    known = known_entries(problem, display.say)
+    with ExitStack() as stack, ExitStack() as running:
+        bench = running.enter_context(open_bench(problem, jobs, scheduler, display.say))
+        journal = stack.enter_context(open_journal(folder, problem, fresh, display.say))
+        solver = Solver(problem, journal, known, retry_failed, on_progress)
+        try:
+            with running:
+                bench.run(solver)
+        except BaseException as error:
+            with suppress(OSError):  # on a full disk, the first error is the one to show
+                solver.close(is_interrupted=isinstance(error, KeyboardInterrupt))
+                if folder:
+                    write_evaluations(folder, Study(journal.manifest, journal.entries))
+            raise
+        solver.close(is_interrupted=False)
+        result = solver.result()
+        if folder:
+            write_file(folder / RESULT, result_json(result))
+            write_evaluations(folder, Study(journal.manifest, journal.entries))
+    display.say(f"{result.nfev} evaluations, {solver.replayed} of them from the journal; written to {out}")
+    return result
+
+
+def _unwatched(problem: UserProblem) -> list[str]:
+    return [
+        f"The {key} has no source file, so solve cannot see edits to it. Pass fresh=True after one."
+        for key in ("objective", "constraints")
+        if callable(function := getattr(problem.definition, key)) and source_of(function) is None
+    ]

@@ -1,0 +1,111 @@
+"""One call of a user's model, whether that is a command or a function."""
+
+import math
+import reprlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from asem_cli.engine.errors import InputError
+from asem_cli.engine.returned import ReturnError, as_constraints, as_objective
+from asem_cli.model.command import Command
+from asem_cli.model.function import Functions, describe_exception, open_functions
+from asem_cli.model.goal import Outcome
+from asem_cli.model.problem_file import Design
+from asem_cli.model.user import UserProblem
+
+
+class Model:
+    """Calls the user's code. Whatever goes wrong in a call becomes the cause of a bad point."""
+
+    def __init__(self, problem: UserProblem, functions: Functions) -> None:
+        definition = self._definition = problem.definition
+        self._functions: dict[str, Callable[..., Any]] = {}
+        self.command: Command | None = None
+        key = "command"
+        try:
+            if definition.command:
+                self.command = Command(definition, problem.folder, problem.decks)
+            for key in definition.function_keys():
+                self._functions[key] = functions.load(getattr(definition, key), definition.variables)
+        except InputError as error:
+            raise problem.document.error((key,), str(error)) from None
+
+    def __call__(self, design: Design, seed: int, private: Path) -> Outcome:
+        """`private` is an empty folder for a command's files. Trouble with that folder passes through."""
+        try:
+            outcome = self.command(design, seed, private) if self.command else None
+        except InputError as error:
+            return Outcome(cause=str(error))
+        try:
+            outcome = outcome or self._call_objective(design)
+            if outcome.cause:
+                return outcome
+            if "constraints" in self._functions:
+                more = as_constraints(self._functions["constraints"](**design))
+                outcome = replace(outcome, constraints=outcome.constraints + more)
+        except ReturnError as error:
+            return Outcome(cause=str(error))
+        except (Exception, SystemExit) as error:
+            return Outcome(cause=describe_exception(error))
+        return self._checked(outcome)
+
+    def _call_objective(self, design: Design) -> Outcome:
+        definition = self._definition
+        returned, count = self._functions["objective"](**design), len(definition.output_words())
+        if definition.goal.objective:
+            return Outcome(results=_named(returned))
+        if isinstance(returned, Mapping):
+            names = ", ".join(map(str, returned))
+            raise ReturnError(f"the objective returned named results ({names}); choose one with `minimize`")
+        values = as_constraints(returned) if count > 1 else (as_objective(returned),)
+        if len(values) != count:
+            raise ReturnError(f"the objective must return {count} numbers, but it returned {returned!r}")
+        return Outcome(*definition.split_outputs(values))
+
+    def _checked(self, outcome: Outcome) -> Outcome:
+        goal, results = self._definition.goal, outcome.results
+        for name in goal.names:
+            if math.isnan(results.get(name, math.nan)):
+                there = ", ".join(f"{key} = {value:g}" for key, value in results.items()) or "no numbers"
+                return replace(outcome, cause=f"the objective gave no number for {name}; it gave {there}")
+        objective = results[goal.objective] if goal.objective else outcome.objective
+        cause = (
+            None
+            if goal.sign * objective < math.inf
+            else f"the objective is {objective}".replace("nan", "NaN")
+        )
+        return replace(outcome, objective=objective, cause=cause)
+
+
+def _named(returned: Any) -> dict[str, float]:
+    """A function's named results. Those that are no numbers are left out."""
+    if not hasattr(returned, "items"):
+        raise ReturnError(
+            f"the objective must return a dict of results, but it returned {reprlib.repr(returned)}"
+        )
+    results = {}
+    for name, value in returned.items():
+        with suppress(ReturnError):
+            results[str(name)] = as_objective(value)
+    return results
+
+
+def keep_count(outcome: Outcome, counts: list[int]) -> Outcome:
+    """Fail a call whose number of constraints is not that of the first, which `counts` comes to hold."""
+    if outcome.cause is None and not counts:
+        counts.append(len(outcome.constraints))
+    if outcome.cause or len(outcome.constraints) == counts[0]:
+        return outcome
+    return Outcome(cause=f"the constraints gave {len(outcome.constraints)} values, but {counts[0]} before")
+
+
+@contextmanager
+def open_model(problem: UserProblem) -> Iterator[Model]:
+    with ExitStack() as stack:
+        functions = Functions(problem.folder)
+        if problem.definition.function_files():
+            functions = stack.enter_context(open_functions(problem.folder, problem.sources))
+        yield Model(problem, functions)

@@ -1,0 +1,263 @@
+"""The model of a problem file."""
+
+import os
+import re
+import shlex
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, PlainValidator, WithJsonSchema, model_validator
+
+from asem_cli.engine.errors import InputError, unknown
+from asem_cli.engine.gateway import EQUALITY_TOLERANCE, Numbers
+from asem_cli.engine.methods import DEFAULT_METHOD, METHODS, method_parameters
+from asem_cli.engine.parameters import Parameters
+from asem_cli.engine.space import MAX_VARIABLES, Space, Vector, make_space
+from asem_cli.files.fields import (
+    DECIMAL,
+    SWITCHES,
+    Count,
+    Natural,
+    Number,
+    OneOrMany,
+    Positive,
+    Switch,
+    Text,
+    parse_integer,
+    parse_text,
+)
+from asem_cli.files.models import Fault, Model, parameter_model
+from asem_cli.model.arguments import BUILT_IN_PLACEHOLDERS, SEED, Arguments
+from asem_cli.model.goal import Goal
+from asem_cli.model.kinds import Choice
+from asem_cli.model.limits import parse_limit_line
+from asem_cli.model.readers import Reader
+from asem_cli.model.variables import Variable
+
+Design = dict[str, Choice]
+Function = str | Callable[..., Any]
+MAX_CONSTRAINTS = 10_000
+# NOMAD's BB_OUTPUT_TYPE words.
+OBJECTIVE_WORD = "OBJ"
+CONSTRAINT_WORDS = ("PB", "EB", "CSTR", "F")
+IGNORED_WORDS = ("NOTHING", "EXTRA_O", "-", "CNT_EVAL", "BBO_UNDEFINED")
+
+
+def parse_words(value: Any) -> list[str]:
+    """A list of words, or one line split as a shell would split it."""
+    words = list(map(parse_text, value)) if isinstance(value, list) else shlex.split(parse_text(value))
+    if not words:
+        raise ValueError("expected at least one word, found none")
+    return words
+
+
+def parse_function(value: Any) -> Function:
+    if callable(value):
+        return value  # type: ignore[no-any-return]
+    if not re.fullmatch(r".+\.py:\w+", parse_text(value)):
+        raise ValueError(f"expected a function as FILE.py:NAME, found {value!r}")
+    return str(value)
+
+
+def parse_constraints(value: Any) -> int | Function:
+    if not DECIMAL.fullmatch(str(value)):
+        return parse_function(value)
+    count = parse_integer(value)
+    if not 0 <= count <= MAX_CONSTRAINTS:
+        raise ValueError(f"the count must be from 0 to the limit of {MAX_CONSTRAINTS:,}, not {value}")
+    return count
+
+
+def parse_maximize(value: Any) -> bool | str:
+    return SWITCHES[str(value).lower()] if str(value).lower() in SWITCHES else parse_text(value)
+
+
+def stay_inside(name: str) -> str:
+    if Path(name).is_absolute() or ".." in Path(os.path.normpath(name)).parts:
+        raise ValueError(f"{name} lies outside the call's folder")
+    return name
+
+
+Words = Annotated[list[str], BeforeValidator(parse_words), WithJsonSchema({"type": ["string", "array"]})]
+Constraints = Annotated[
+    int | Function, PlainValidator(parse_constraints), WithJsonSchema({"type": ["integer", "string"]})
+]
+Objective = Annotated[Function, PlainValidator(parse_function), WithJsonSchema({"type": "string"})]
+Maximize = Annotated[
+    bool | str, PlainValidator(parse_maximize), WithJsonSchema({"type": ["boolean", "string"]})
+]
+LimitLine = Annotated[Text, AfterValidator(lambda text: parse_limit_line(text).text)]
+Options = parameter_model(
+    "Options", {name: rule for kind in METHODS.values() for name, rule in kind.rules().items()}
+)
+
+
+class ProblemFile(Model):
+    """A problem for `asem solve`. It runs the code that it names."""
+
+    title: Text | None = None
+    variables: dict[str, Variable]
+    objective: Objective | None = None
+    """FILE.py:NAME, a function that takes the variables by name."""
+    command: Words | None = None
+    """A program to run for each point, with {NAME}, {seed}, {input}, {output} or {python} in its arguments."""
+    templates: Annotated[list[Annotated[Text, AfterValidator(stay_inside)]], OneOrMany()] = []
+    """Jinja2 decks. Each call runs in a folder of its own, which holds them and the `files`."""
+    results: dict[str, Reader] = {}
+    """Where the command's results are found, by name."""
+    minimize: Text | None = None
+    """The result to minimise."""
+    subject_to: Annotated[list[LimitLine], OneOrMany()] = []
+    """Limits on results: mass <= 2.5, 10 <= peak <= 80, cutoff == 1000 +- 5."""
+    equality_tolerance: Positive = EQUALITY_TOLERANCE
+    """By how much a limit with == and no +- may be missed."""
+    constraints: Constraints | None = None
+    """FILE.py:NAME, or how many values follow the objective. A point is feasible when all are <= 0."""
+    outputs: Words | None = None
+    """The order of the command's values, in the words of NOMAD's BB_OUTPUT_TYPE."""
+    timeout: Positive | None = None
+    """Seconds for one call of the command."""
+    files: Annotated[list[Text], OneOrMany()] = []
+    """Other files or folders that the model reads."""
+    known: Text | None = None
+    """A CSV file of earlier evaluations, with the columns of evaluations.csv."""
+    jobs: Count | None = None
+    """Calls at a time. By default one, or with a cluster one for each of its threads."""
+    maximize: Maximize = False
+    """The result to maximise, or true for an objective with no name."""
+    noisy: Switch = False
+    """The same point may give another value. The result is then a mean over several calls."""
+    target: Number | None = None
+    """Stop at the first feasible value as good as this."""
+    max_evaluations: Count | None = None
+    time_limit: Positive | None = None
+    """Seconds after which no new evaluation starts."""
+    method: Annotated[Text, WithJsonSchema({"enum": list(METHODS)})] = DEFAULT_METHOD
+    options: Options | None = None  # type: ignore[valid-type]
+    """The method's parameters."""
+    seed: Natural = 0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not 0 < len(self.variables) <= MAX_VARIABLES:
+            raise Fault(f"give from 1 variable to the limit of {MAX_VARIABLES:,}", "variables")
+        if (self.objective is None) == (self.command is None):
+            raise Fault("give either `objective` or `command`", "command")
+        if self.command:
+            self._check_command()
+        for key in ("timeout", "outputs", "templates", "results"):
+            if self.objective and getattr(self, key):
+                raise Fault(f"{key} applies to a command, not to a Python function", key)
+        self._check_names()
+        try:
+            self.parameters()
+        except InputError as error:
+            raise Fault(str(error), "options" if self.method.lower() in METHODS else "method") from None
+        return self
+
+    def _check_names(self) -> None:
+        if self.minimize and self.maximize:
+            raise Fault("give `minimize` or `maximize`, not both", "maximize")
+        objective, key = self.goal.objective, "maximize" if self.maximize else "minimize"
+        if objective is None:
+            for key in ("results", "subject_to"):
+                if getattr(self, key):
+                    raise Fault("name the objective with `minimize: NAME` or `maximize: NAME`", key)
+            return
+        if self.outputs or isinstance(self.constraints, int):
+            cause = "named results have no order; write their limits under `subject_to`"
+            raise Fault(cause, "outputs" if self.outputs else "constraints")
+        if self.command and not self.results:
+            raise Fault(f"say under `results` where the command gives {objective}", key)
+        if self.command and objective not in self.results:
+            raise Fault(unknown("result", objective, self.results), key)
+        for index, limit in enumerate(self.goal.limits):
+            if self.command and limit.name not in self.results:
+                raise Fault(unknown("result", limit.name, self.results), "subject_to", index)
+        for name, reader in self.results.items():
+            try:
+                stay_inside(reader.file if reader.file and self.templates else "")
+            except ValueError as error:
+                raise Fault(str(error), "results", name, "file") from None
+
+    def _check_command(self) -> None:
+        for name in set(self.variables) & set(BUILT_IN_PLACEHOLDERS):
+            raise Fault(
+                f"{{{name}}} has its own meaning in a command; rename the variable", "variables", name
+            )
+        known = [*self.variables, *BUILT_IN_PLACEHOLDERS, SEED]
+        for name in sorted(self.arguments().used().difference(known)):
+            cause = f"{unknown('placeholder', name, known)} (write {{{{ and }}}} for plain braces)"
+            raise Fault(cause, "command")
+        try:
+            self.arguments().fill(dict.fromkeys(known, 0) | self.design(self.space().start))
+        except ValueError as error:
+            raise Fault(f"a placeholder's format does not suit its variable: {error}", "command") from None
+        if self.outputs is None:
+            return
+        if isinstance(self.constraints, int):
+            raise Fault("`outputs` already says how many constraints there are", "constraints")
+        words = (OBJECTIVE_WORD, *CONSTRAINT_WORDS, *IGNORED_WORDS)
+        for word in self.output_words():
+            if word not in words:
+                raise Fault(f"the output type {word!r} is not supported; use {', '.join(words)}", "outputs")
+        if self.output_words().count(OBJECTIVE_WORD) != 1:
+            raise Fault(f"exactly one output must be {OBJECTIVE_WORD}", "outputs")
+
+    def arguments(self) -> Arguments:
+        return Arguments(self.command or [], self.variables)
+
+    @cached_property
+    def goal(self) -> Goal:
+        objective = self.maximize if isinstance(self.maximize, str) else self.minimize
+        return Goal(objective, bool(self.maximize), tuple(self.subject_to), self.equality_tolerance)
+
+    def output_words(self) -> list[str]:
+        """What each value that the objective or command gives stands for."""
+        count = self.constraints if isinstance(self.constraints, int) else 0
+        return [word.upper() for word in self.outputs or [OBJECTIVE_WORD] + [CONSTRAINT_WORDS[0]] * count]
+
+    def split_outputs(self, values: Sequence[float]) -> tuple[float, Numbers]:
+        words = self.output_words()
+        limits = (value for word, value in zip(words, values, strict=True) if word in CONSTRAINT_WORDS)
+        return values[words.index(OBJECTIVE_WORD)], tuple(limits)
+
+    def count_constraints(self) -> int | None:
+        """Of those given by position. None if a function decides."""
+        count = sum(word in CONSTRAINT_WORDS for word in self.output_words())
+        return None if "constraints" in self.function_keys() else count
+
+    def function_keys(self) -> list[str]:
+        return [key for key in ("objective", "constraints") if not isinstance(getattr(self, key), int | None)]
+
+    def function_files(self) -> dict[str, Path]:
+        references = {key: getattr(self, key) for key in self.function_keys()}
+        return {
+            key: Path(each.rpartition(":")[0]) for key, each in references.items() if isinstance(each, str)
+        }
+
+    def result_files(self) -> set[str]:
+        return {os.path.normpath(reader.file) for reader in self.results.values() if reader.file}
+
+    def parameters(self) -> Parameters:
+        options: Any = self.options
+        return method_parameters(self.method, options.model_dump(exclude_unset=True) if options else {})
+
+    def space(self) -> Space:
+        parts = [(each.first, each.kind.is_integer, *each.kind.limits) for each in self.variables.values()]
+        start, integer, lower, upper = zip(*parts, strict=True)
+        unordered = np.array([each.kind.is_unordered for each in self.variables.values()])
+        return replace(make_space(start, integer, lower, upper, list(self.variables)), unordered=unordered)
+
+    def design(self, point: Vector) -> Design:
+        pairs = zip(self.variables.items(), point.tolist(), strict=True)
+        return {name: variable.kind.decode(coordinate) for (name, variable), coordinate in pairs}
+
+    def locate(self, values: Sequence[Choice]) -> Vector | None:
+        """The point with these values, or None if today's variables do not offer them."""
+        place = [each.kind.encode(value) for each, value in zip(self.variables.values(), values, strict=True)]
+        return None if None in place else np.array(place)

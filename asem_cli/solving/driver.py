@@ -1,0 +1,54 @@
+"""The one loop under every door: ask, hand out, and tell as each call ends."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from queue import Empty, SimpleQueue
+from typing import TypeVar
+
+Job = TypeVar("Job")
+Answer = TypeVar("Answer")
+# How often the number of workers is looked up while no call ends, since a cluster may grow.
+POLL_SECONDS = 1.0
+
+
+def drive(
+    ask: Callable[[], Job | None],
+    call: Callable[[Job], Answer],
+    tell: Callable[[Job, Answer], None],
+    executor: Executor | None = None,
+    workers: Callable[[], int] = lambda: 1,
+    recover: Callable[[Job, Exception], Answer] | None = None,
+) -> None:
+    """Until `ask` has nothing and no call is running. With no executor, calls are made here, in turn.
+
+    An error from the executor passes through, unless `recover` makes an answer of it.
+    """
+    if executor is None:
+        while (job := ask()) is not None:
+            tell(job, call(job))
+        return
+    running: dict[Future[Answer], Job] = {}
+    ended: SimpleQueue[Future[Answer]] = SimpleQueue()
+    try:
+        while True:
+            while len(running) < workers() and (job := ask()) is not None:
+                future = executor.submit(call, job)
+                running[future] = job
+                future.add_done_callback(ended.put)
+            if not running:
+                return
+            try:
+                future = ended.get(timeout=POLL_SECONDS)
+            except Empty:
+                continue
+            job = running.pop(future)
+            try:
+                answer = future.result()
+            except Exception as error:
+                if recover is None:
+                    raise
+                answer = recover(job, error)
+            tell(job, answer)
+    finally:
+        for future in running:
+            future.cancel()

@@ -1,0 +1,107 @@
+"""Putting a user's problem, its journal and a place to run its calls together under the driver."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from asem_cli.model.calls import open_model
+from asem_cli.model.known import read_known
+from asem_cli.model.user import UserProblem
+from asem_cli.solving.driver import drive
+from asem_cli.solving.executors import open_executor
+from asem_cli.solving.journal import Entry
+from asem_cli.solving.solver import Solver
+from asem_cli.solving.worker import Answer, Call, RemoteModel, make_call
+
+
+@dataclass(frozen=True)
+class Bench:
+    """Where calls are made. With no executor, that is this process."""
+
+    call: Callable[[Call], Answer]
+    executor: Executor | None
+    jobs: Callable[[], int]
+
+    def call_once(self, call: Call) -> Answer:
+        return self.executor.submit(self.call, call).result() if self.executor else self.call(call)
+
+    def run(self, solver: Solver) -> None:
+        def jobs() -> int:
+            solver.jobs = self.jobs()
+            return solver.jobs
+
+        drive(solver.ask, self.call, solver.tell, self.executor, jobs, solver.recover)
+
+
+@contextmanager
+def open_bench(
+    problem: UserProblem, jobs: int | None, scheduler: str | None, say: Callable[[str], None]
+) -> Iterator[Bench]:
+    """Whatever keeps the model from loading shows here, before any folder is touched."""
+    definition = problem.definition
+    jobs = jobs or definition.jobs
+    # A cluster's threads share their worker's copy of the folder.
+    problem.refuse_shared_results(jobs or (2 if scheduler else 1))
+    has_callables = callable(definition.objective) or callable(definition.constraints)
+    if has_callables and scheduler is None and jobs in (None, 1):
+        # A callable may hold what cannot be sent, and its owner expects to see what it changes.
+        with open_model(problem) as model, _noticing_interrupts() as checked:
+            yield Bench(partial(checked, partial(make_call, model, definition.goal)), None, lambda: 1)
+        return
+    remote = RemoteModel(problem)
+    with open_executor(jobs or 1, scheduler, problem.sources if scheduler else [], {}, say) as executor:
+        # All at once, which also starts every local process.
+        for future in [executor.submit(remote.check) for _ in range(1 if scheduler else jobs or 1)]:
+            future.result()
+        yield Bench(remote, executor, lambda: jobs or executor.size())
+
+
+def known_entries(problem: UserProblem, say: Callable[[str], None]) -> list[Entry]:
+    definition = problem.definition
+    if definition.known is None:
+        return []
+    rows = read_known(problem.folder / Path(definition.known), definition)
+    inside = [(x, outcome) for x, outcome in rows if definition.locate(x) is not None]
+    outside = f", and {len(rows) - len(inside)} more that today's variables do not allow"
+    say(f"{definition.known} gives {len(inside)} evaluations{outside * (len(inside) < len(rows))}.")
+    return [
+        Entry(
+            x=x,
+            objective=each.objective,
+            constraints=each.constraints,
+            results=each.results,
+            cause=None if definition.goal.rank(each)[1] < float("inf") else "it has no value",
+        )
+        for x, each in inside
+    ]
+
+
+@contextmanager
+def _noticing_interrupts() -> Iterator[Callable[[Callable[[Call], Answer], Call], Answer]]:
+    """A model may catch KeyboardInterrupt and return a value cut short, which must not be stored."""
+    interrupted = threading.Event()
+
+    def handle(*_: object) -> None:
+        interrupted.set()
+        raise KeyboardInterrupt
+
+    def checked(make: Callable[[Call], Answer], call: Call) -> Answer:
+        answer = make(call)
+        if interrupted.is_set():
+            raise KeyboardInterrupt
+        return answer
+
+    is_ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    is_ours &= threading.current_thread() is threading.main_thread()
+    if is_ours:
+        signal.signal(signal.SIGINT, handle)
+    try:
+        yield checked
+    finally:
+        if is_ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,243 @@
+"""What the driver asks and tells for a user's problem. Here a failed call gets its meaning."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import NamedTuple
+
+from asem_cli.engine.protocol import Ticket
+from asem_cli.engine.result import MESSAGES, Result, Status
+from asem_cli.engine.space import Vector
+from asem_cli.model.calls import keep_count
+from asem_cli.model.goal import Outcome
+from asem_cli.model.user import UserProblem
+from asem_cli.solving.journal import CALLS, Entry, Journal
+from asem_cli.solving.kept import keep_folder, remove_unfinished
+from asem_cli.solving.ledger import Ledger, Values
+from asem_cli.solving.outage import OutageWatch
+from asem_cli.solving.processes import ProcessDied
+from asem_cli.solving.worker import Answer, Call, call_seed
+from asem_cli.solving.written import WrittenFiles
+
+# A batch system stops the simulator and us at about the same time, in either order.
+INTERRUPT_SECONDS = 2.0
+
+
+class Progress(NamedTuple):
+    running: int
+    done: int
+    failed: int
+    best: float
+    violation: float
+    seconds_left: float | None
+    # The call that has just ended, and what it warned of.
+    entry: Entry | None = None
+    warning: str | None = None
+
+
+@dataclass(frozen=True)
+class Flight:
+    call: Call
+    # None for a probe.
+    ticket: Ticket | None
+    stored_before: int
+
+
+class Solver:
+    def __init__(
+        self,
+        problem: UserProblem,
+        journal: Journal,
+        known: Sequence[Entry],
+        retry_failed: bool,
+        on_progress: Callable[[Progress], None],
+    ) -> None:
+        definition = self._definition = problem.definition
+        self._journal, self._on_progress = journal, on_progress
+        self._written = WrittenFiles(problem) if journal.folder else None
+        self._calls = journal.folder / CALLS if journal.folder and problem.decks else None
+        if self._calls:
+            self._calls.mkdir(exist_ok=True)
+            remove_unfinished(self._calls)
+        again = self._withdraw_stored(retry_failed)
+        self._ledger = Ledger(definition, journal, known)
+        self._search = self._ledger.search
+        for x in again:
+            self._search.insist(x)
+        self._end_as_before()
+        self.replayed, self.jobs = self._search.log.evaluations, 1
+        worked = (
+            each
+            for each in reversed(journal.entries)
+            if not each.cause and definition.locate(each.x) is not None
+        )
+        self._watch = OutageWatch(journal.entries, next(worked, None))
+        self._flights: dict[int, Flight] = {}
+        self._best = min(map(definition.goal.rank, journal.entries), default=(math.inf, math.inf))
+        self._failed = self._search.gateway.result().nfail
+        self._first_new = len(journal.entries)
+        self._began: float | None = None
+        self._outage: str | None = None
+
+    def ask(self) -> Call | None:
+        if self._outage or any(flight.ticket is None for flight in self._flights.values()):
+            return None
+        self._began = self._began or time.monotonic()
+        self._search.log.workers = self.jobs
+        found = None if self._watch.is_suspicious and self._can_probe() else self._next_point()
+        if found:
+            return self._launch(*found)
+        # Nothing may end on failures that an outage could have caused.
+        is_ending = (
+            not self._flights and len(self._journal.entries) > self._first_new and self._watch.suspects
+        )
+        if self._watch.witness and self._can_probe() and (self._watch.is_suspicious or is_ending):
+            return self._launch(None, self._watch.witness.x)
+        return None
+
+    def tell(self, call: Call, answer: Answer) -> None:
+        flight, journal, ledger = self._flights.pop(id(call)), self._journal, self._ledger
+        outcome, ended = keep_count(answer.outcome, ledger.constraint_counts), time.time()
+        self._note_written_files()
+        entry = Entry(
+            x=tuple(call.design.values()),
+            objective=outcome.objective,
+            constraints=outcome.constraints,
+            results=outcome.results,
+            cause=outcome.cause,
+            timeout=self._definition.timeout if outcome.timed_out else None,
+            seed=call.seed,
+            began=ended - answer.seconds,
+            ended=ended,
+            is_probe=flight.ticket is None,
+            search=journal.search,
+            start=ledger.start,
+            jobs=self._search.log.workers,
+            asked=ledger.asked,
+        )
+        journal.add(entry)
+        self._watch.note(entry, flight.stored_before)
+        if entry.is_probe and entry.cause:
+            self._outage = entry.cause
+        elif not (self._outage and entry.cause):
+            ledger.tell(flight.ticket, entry)
+        self._failed += bool(entry.cause)
+        self._keep_folder(answer, entry)
+        self._on_progress(self._progress()._replace(entry=entry, warning=outcome.warning))
+
+    def recover(self, call: Call, error: Exception) -> Answer:
+        if not isinstance(error, ProcessDied):
+            raise error
+        return Answer(Outcome(cause=str(error)))
+
+    def close(self, *, is_interrupted: bool) -> None:
+        """Withdraw the failures that were not their points' fault."""
+        entries, since = self._journal.entries, time.time() - INTERRUPT_SECONDS
+        blameless = list(self._watch.suspects) if self._outage else []
+        if is_interrupted:
+            recent = range(self._first_new, len(entries))
+            blameless += [
+                each for each in recent if entries[each].cause and (entries[each].ended or 0) > since
+            ]
+        self._journal.withdraw(blameless)
+        self._note_written_files(now=True)
+        if self._calls:
+            remove_unfinished(self._calls)
+
+    def result(self) -> Result:
+        result = self._ledger.result()
+        if self._outage is None:
+            return result
+        failures = {self._outage: len(self._watch.suspects)}
+        return replace(
+            result,
+            status=Status.OUTAGE,
+            success=False,
+            message=f"{MESSAGES[Status.OUTAGE]} Mend the cause and run it again: {self._outage}",
+            nfail=sum(result.failures.values()) + len(self._watch.suspects),
+            failures=failures | {cause: n + failures.get(cause, 0) for cause, n in result.failures.items()},
+        )
+
+    def _withdraw_stored(self, retry_failed: bool) -> list[Vector]:
+        """Return the points to call again. One that ran out of time is worth that once it is given more."""
+        definition, entries = self._definition, self._journal.entries
+        places = {
+            number: definition.locate(entry.x)
+            for number, entry in enumerate(entries)
+            if entry.cause and not entry.withdrawn
+            if retry_failed or (entry.timeout or math.inf) < (definition.timeout or math.inf)
+        }
+        self._journal.withdraw(number for number, x in places.items() if x is not None)
+        return [x for x in places.values() if x is not None]
+
+    def _end_as_before(self) -> None:
+        """A search that had ended by itself makes no call, though other jobs or a new release would go on."""
+        ending, search = self._journal.ending, self._search
+        ends = (Status.CONVERGED, Status.NOISY, Status.INFEASIBLE, Status.RESOLUTION, Status.OVERFLOW)
+        is_spent = search.room <= 0
+        if not self._ledger.is_retraced or self._ledger.start:
+            search.log.has_converged |= bool(ending.get("success"))
+            search.log.iterations = max(search.log.iterations, int(ending.get("nit") or 0))
+        if ending.get("status") in ends and not is_spent and not (self._ledger.is_retraced and search.done):
+            status = Status(ending["status"])
+            search.gateway.stop(Status.CONVERGED if status is Status.INFEASIBLE else status)
+
+    def _next_point(self) -> tuple[Ticket, Values] | None:
+        found = self._ledger.next_ticket() if self._search.gateway.status is Status.RUNNING else None
+        if found and self._seconds_to_limit() < 0:
+            self._search.gateway.stop(Status.TIME_LIMIT)
+            return None
+        return found
+
+    def _can_probe(self) -> bool:
+        return self._watch.witness is not None and self._search.room > 0 and self._seconds_to_limit() >= 0
+
+    def _seconds_to_limit(self) -> float:
+        return (self._began or 0) + (self._definition.time_limit or math.inf) - time.monotonic()
+
+    def _launch(self, ticket: Ticket | None, values: Values) -> Call:
+        if self._journal.ending:
+            self._journal.reopen_search()
+        call = Call(
+            dict(zip(self._definition.variables, values, strict=True)),
+            self._seed(values),
+            self._calls,
+            self._best,
+        )
+        self._flights[id(call)] = Flight(call, ticket, len(self._journal.entries))
+        self._on_progress(self._progress())
+        return call
+
+    def _seed(self, values: Values) -> int:
+        noisy = self._definition.noisy
+        used = self._ledger.seeds_used(values) | {flight.call.seed for flight in self._flights.values()}
+        seeds = (call_seed(noisy, self._definition.seed, values, turn) for turn in count())
+        return next(seed for seed in seeds if not noisy or seed not in used)
+
+    def _keep_folder(self, answer: Answer, entry: Entry) -> None:
+        rank = self._definition.goal.rank(entry)
+        kind = "failed" if entry.cause else "best" if rank < self._best else None
+        self._best = min(self._best, rank)
+        if self._calls and answer.folder:
+            keep_folder(self._calls, answer.folder, len(self._journal.entries), kind)
+
+    def _note_written_files(self, *, now: bool = False) -> None:
+        written = self._journal.manifest["written"]
+        if self._written and (new := set(self._written.find(now=now)).difference(written)):
+            written += sorted(new)
+            self._journal.write_manifest()
+
+    def _progress(self) -> Progress:
+        log, definition, made = (
+            self._search.log,
+            self._definition,
+            len(self._journal.entries) - self._first_new,
+        )
+        left = self._seconds_to_limit()
+        if definition.max_evaluations and made and self._began:
+            pace = (time.monotonic() - self._began) / made
+            left = min(left, pace * (definition.max_evaluations - log.evaluations))
+        best, seconds = definition.goal.sign * log.best.f, max(left, 0) if left < math.inf else None
+        return Progress(len(self._flights), log.evaluations, self._failed, best, log.best.violation, seconds)
