@@ -3,7 +3,7 @@ BIN := .venv/bin
 CORE := .venv/.core
 INSTALLED := .venv/.dev
 TABLES := table2 table3 table4 table5 table3-plus
-BENCHMARKS := overhead scaling replay held_out ablation
+BENCHMARKS := overhead scaling replay parallel roughness held_out ablation
 
 .PHONY: table3 install test lint check wheel reproduce reproduce-peers benchmarks
 
@@ -22,7 +22,7 @@ $(INSTALLED): $(CORE)
 	touch $@
 
 test: lint
-	$(BIN)/pytest --quiet
+	$(BIN)/pytest --quiet --numprocesses auto --dist worksteal -rs
 	$(MAKE) check wheel
 
 lint: $(INSTALLED)

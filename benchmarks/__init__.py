@@ -16,5 +16,6 @@ def run_asem(*arguments: object) -> None:
     subprocess.run(asem_command(*arguments), check=True, capture_output=True)
 
 
-def verdict(what: str, value: float, limit: float) -> None:
-    print(f"{what}: {value:.3g} (target {limit:g}: {'met' if value <= limit else 'MISSED'})", flush=True)
+def verdict(what: str, value: float, limit: float, *, at_least: bool = False) -> None:
+    is_met = value >= limit if at_least else value <= limit
+    print(f"{what}: {value:.3g} (target {limit:g}: {'met' if is_met else 'MISSED'})", flush=True)

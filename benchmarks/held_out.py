@@ -4,9 +4,11 @@ import math
 from itertools import product
 from statistics import median
 
+from joblib import Parallel, delayed
 from tabulate import tabulate
 
 from benchmarks import verdict
+from benchmarks.suites.design import Design
 from benchmarks.suites.held_out import DESIGNS, rotated_quadratic
 
 SEEDS = range(10)
@@ -18,15 +20,21 @@ def main() -> None:
     for name, design in DESIGNS.items():
         optimum = design.optimum()
         key = name, len(design.reals), len(design.integers), optimum
-        counts[key] = [design.evaluations(optimum, seed) for seed in SEEDS]
+        counts[key] = [design.rounds(optimum, seed) for seed in SEEDS]
     for (reals, integers), condition in product(QUADRATIC_SIZES, CONDITIONS):
         counts[f"quadratic, condition {condition:.0e}", reals, integers, 1] = [
-            rotated_quadratic(reals, integers, condition, seed).evaluations(1, seed) for seed in SEEDS
+            rotated_quadratic(reals, integers, condition, seed).rounds(1, seed) for seed in SEEDS
         ]
     rows = [(*key, sum(map(math.isfinite, each)), median(each), max(each)) for key, each in counts.items()]
     headers = ("problem", "reals", "integers", "optimum", "seeds of 10", "median NE", "most NE")
     print(tabulate(rows, headers, "github"))
     verdict("most seeds that miss on one problem", max(each.count(math.inf) for each in counts.values()), 1)
+    large = [rotated_quadratic(30, 30, 100, seed) for seed in range(3)]
+    needed = Parallel(-1)(
+        delayed(Design.rounds)(each, 1, seed, accuracy=1e-6) for seed, each in enumerate(large)
+    )
+    print(f"30 reals and 30 integers, to 1e-6: {needed}")
+    verdict("  most evaluations", max(needed), 15_000)
 
 
 if __name__ == "__main__":

@@ -1,20 +1,24 @@
 """Each method's own time per evaluation, on an objective that costs next to nothing."""
 
+import subprocess
+import tempfile
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import chdir, suppress
 from functools import partial
+from pathlib import Path
 
 import nlopt
 import numpy as np
 from scipy import optimize
 
-from asem_cli import minimize
+from asem_cli import minimize, solve
 from asem_cli.engine.space import Vector
+from asem_cli.reports.solve.study import read_study
 from benchmarks import verdict
 
 Objective = Callable[[Vector], float]
-BUDGET, REPEATS = 10_000, 7
+BUDGET, REPEATS, CALLS = 10_000, 7, 500
 TARGETS = {20: 0.8, 200: 0.4}
 
 
@@ -69,29 +73,44 @@ def compare_simplices() -> None:
             verdict(f"  {name} over SciPy", times[name] / times["SciPy"], target)
 
 
-def time_asem_plus() -> None:
+def time_asem_plus(size: int, integers: int, limits: int, target: float) -> None:
     """A rugged valley, so that every budget is spent."""
-    turn = np.random.default_rng(0).normal(size=(20, 20))
+    turn = np.random.default_rng(0).normal(size=(size, size))
 
     def rugged(x: Vector) -> float:
         z = turn @ x
         return float(z @ z - 10 * np.cos(z).sum())
 
-    for name, integers, limits in (
-        ("16 integers", 16, None),
-        ("10 integers", 10, None),
-        ("all reals", 0, None),
-        ("10 integers, 3 constraints", 10, lambda x: 5 - turn[:3] @ x),
-    ):
-        solve = partial(minimize, x0=[7] * 20, integrality=np.arange(20) < integers, bounds=[(-10, 10)] * 20)
-        short, long = (
-            per_evaluation(partial(solve, constraints=limits, max_evaluations=budget), rugged)
-            for budget in (2_000, 20_000)
-        )
-        verdict(f"asem-plus, 20 variables, {name}: ms per evaluation over 2,000", 1e3 * short, 1)
-        verdict("  over 20,000", 1e3 * long, 1)
+    search = partial(
+        minimize, x0=[7] * size, integrality=np.arange(size) < integers, bounds=[(-10, 10)] * size
+    )
+    constraints = (lambda x: 5 - turn[:limits] @ x) if limits else None
+    short, long = (
+        per_evaluation(partial(search, constraints=constraints, max_evaluations=budget), rugged)
+        for budget in (2_000, 20_000)
+    )
+    name = f"asem-plus, {size} variables, {integers} whole, {limits} constraints"
+    verdict(f"{name}: ms per evaluation over 2,000", 1e3 * short, target)
+    verdict("  over 20,000", 1e3 * long, target)
+
+
+def time_templated_call() -> None:
+    """All of a call's time that the program alone does not take."""
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        Path("deck").write_text("f = {{ (x - 1) ** 2 + (n - 2) ** 2 + (x * n * 9) % 1 }}\n", encoding="utf-8")
+        variables = {"x": {"bounds": [-9, 9]}, "n": {"type": "integer", "bounds": [-99, 99]}}
+        model = {"command": "cat deck", "templates": "deck", "results": {"f": {"match": "f = (.+)"}}}
+        solve({"variables": variables, **model, "minimize": "f", "max_evaluations": CALLS}, out="out")
+        ends = [entry.ended or 0 for entry in read_study(Path("out")).entries]
+        began = time.perf_counter()
+        for _ in ends:
+            subprocess.run(["cat", "deck"], stdout=subprocess.DEVNULL, check=True)
+        bare = (time.perf_counter() - began) / len(ends)
+    verdict("ms of our own for a templated call", 1e3 * ((ends[-1] - ends[0]) / (len(ends) - 1) - bare), 10)
 
 
 if __name__ == "__main__":
     compare_simplices()
-    time_asem_plus()
+    time_templated_call()
+    for case in ((20, 16, 0, 1), (20, 0, 0, 1), (20, 10, 3, 1), (30, 15, 0, 2), (30, 15, 10, 2)):
+        time_asem_plus(*case)

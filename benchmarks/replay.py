@@ -4,13 +4,12 @@ import tempfile
 import time
 from pathlib import Path
 
-from asem_cli.solving.solve import Solver
-
-from asem_cli.model.user import open_model, read_problem
+from asem_cli.model.user import read_problem
 from asem_cli.solving.journal import open_journal
+from asem_cli.solving.solver import Solver
 from benchmarks import run_asem, verdict
 
-LENGTHS, REPEATS = (10_000, 100_000), 3
+LENGTHS, REPEATS = (3_000, 30_000), 2
 # Rugged, so that each method spends its whole budget.
 MODEL = """
 from math import cos
@@ -24,12 +23,10 @@ METHODS = {"asem-plus": "{}", "asem": "{epsilon: 1e-300, phi: 0.9, rho: 1}"}
 def replay_seconds(file: Path, length: int) -> float:
     """From opening the journal to the result. Start-up is left out, since it would flatter the ratio."""
     problem = read_problem(file)
-    with open_model(problem) as model:
-        began = time.perf_counter()
-        with open_journal(file.with_suffix(""), problem, False, print) as journal:
-            solver = Solver(problem.definition, journal)
-            solver.run(model, print)
-        seconds = time.perf_counter() - began
+    began = time.perf_counter()
+    with open_journal(file.with_suffix(""), problem, False, print) as journal:
+        solver = Solver(problem, journal, [], False, print)
+    seconds = time.perf_counter() - began
     if solver.replayed != length:
         raise RuntimeError(f"{solver.replayed} evaluations were replayed, not {length}")
     return seconds
@@ -51,8 +48,8 @@ def main(folder: Path) -> None:
         files = {write_journal(folder, method, length): length for length in LENGTHS}
         rounds = [[replay_seconds(*each) for each in files.items()] for _ in range(REPEATS)]
         short, long = map(min, zip(*rounds, strict=True))
-        print(f"{method}: {short:.2f} s for 10,000 evaluations, {long:.2f} s for 100,000")
-        verdict("  100,000 over 10,000", long / short, 12)
+        print(f"{method}: {short:.2f} s for 3,000 evaluations, {long:.2f} s for 30,000")
+        verdict("  30,000 over 3,000", long / short, 12)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ The peers are called without the runner. The winners go into configs/peers.yaml.
 
 import math
 import sys
-import time
 from contextlib import suppress
 from importlib import import_module
 from itertools import product
@@ -14,18 +13,22 @@ from typing import Any
 from asem_cli.engine.space import Vector
 from benchmarks.suites.coco import Case, gaps, share
 
-CMA = [{"first_step": step, "population_factor": factor} for step, factor in ((0.15, 1), (0.3, 1), (0.3, 2))]
-SETTINGS: dict[str, list[dict[str, Any]]] = {
-    "scipy-de": [{"popsize": size, "recombination": rate} for size, rate in product((1, 2, 4), (0.7, 0.9))],
-    "scipy-nm": [{"first_step": step} for step in (0.25, 0.5)],
-    "cma-es": [*CMA, {"first_step": 0.3, "population_factor": 0.6}],
-    "lq-cma-es": CMA,
-    "nomad": [{}, {"first_step": 0.3}, {"direction_type": "ORTHO 2N"}],
-    "optuna-tpe": [{"multivariate": each} for each in (False, True)],
+CMA = [
+    {"first_step": step, "population_factor": factor}
+    for step, factor in ((0.15, 1), (0.3, 1), (0.3, 2), (0.3, 0.6))
+]
+DE = [{"popsize": size, "recombination": rate} for size, rate in product((1, 2, 4), (0.7, 0.9))]
+MORE_DE = [{"popsize": size, "recombination": rate} for size, rate in ((2, 0.5), (3, 0.7), (3, 0.9))]
+# Variables, evaluations and how many instances. A slow peer gets fewer.
+SHORT, LONG = [(5, 500, 5), (10, 1_000, 3)], [(20, 2_000, 1), (5, 5_000, 1), (10, 10_000, 1)]
+SEARCHES: dict[str, list[tuple[tuple[int, int, int], dict[str, Any]]]] = {
+    "scipy-de": [*product(SHORT + LONG, DE), *product(SHORT, MORE_DE)],
+    "scipy-nm": [*product(SHORT + LONG, [{"first_step": step} for step in (0.25, 0.5)])],
+    "cma-es": [*product(SHORT + LONG, CMA)],
+    "lq-cma-es": [*product([(5, 500, 2), (10, 1_000, 1)], CMA)],
+    "nomad": [((5, 500, 1), each) for each in ({}, {"first_step": 0.3}, {"direction_type": "ORTHO 2N"})],
+    "optuna-tpe": [((5, 500, 1), {"multivariate": each}) for each in (False, True)],
 }
-# Variables, evaluations and instances. A slow peer gets fewer.
-QUICK = [(5, 500, 5), (10, 1_000, 3), (20, 2_000, 1), (5, 5_000, 1), (10, 10_000, 1)]
-CELLS = {"lq-cma-es": [(5, 500, 2), (10, 1_000, 1)], "nomad": [(5, 500, 1)], "optuna-tpe": [(5, 500, 1)]}
 
 
 class Spent(BaseException):
@@ -47,7 +50,7 @@ def best_gap(case: Case, peer: str, budget: int, settings: dict[str, Any]) -> fl
         "bounds": case.bounds,
         "integrality": case.integrality,
         "constraints": None,
-        "seed": case.seed,
+        "seed": 0,
     }
     with suppress(Spent):
         search(fun, case.x0, max_evaluations=budget, **arguments, **settings)
@@ -56,15 +59,13 @@ def best_gap(case: Case, peer: str, budget: int, settings: dict[str, Any]) -> fl
 
 def main(peers: list[str]) -> None:
     for peer in peers:
-        for (size, budget, instances), settings in product(CELLS.get(peer, QUICK), SETTINGS[peer]):
-            began = time.monotonic()
+        for (size, budget, instances), settings in SEARCHES[peer]:
             found = share(gaps(best_gap, size, range(6, 6 + instances), peer, budget, settings))
-            took = time.monotonic() - began
             print(
-                f"{peer}, {size} variables, {budget} evaluations, {settings}: {found:.3f} ({took:.0f} s)",
+                f"{peer}, {size} variables, {budget} evaluations, {settings}: {found:.3f}",
                 flush=True,
             )
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(SETTINGS))
+    main(sys.argv[1:] or list(SEARCHES))

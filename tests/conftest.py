@@ -1,11 +1,15 @@
 import csv
+import json
 import os
+import signal
 import subprocess
 import sys
 import textwrap
 import time
+from contextlib import suppress
 from pathlib import Path
 
+import psutil
 import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
@@ -68,6 +72,21 @@ class Workspace:
         assert "Traceback" not in stderr
         return subprocess.CompletedProcess(process.args, status, stdout, stderr)
 
+    def solve(self, text, *flags, status=0):
+        """Write p.yaml, solve it into out/, and give the JSON result with the messages under "stderr"."""
+        result = self.invoke(
+            "solve", self.write("p.yaml", text), "--out", "out", "--json", *flags, status=status
+        )
+        return json.loads(result.stdout or "{}") | {"stderr": result.stderr}
+
+    def wait_for_end_of(self, pid):
+        def has_ended():
+            with suppress(psutil.NoSuchProcess):
+                return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+            return True
+
+        self.wait_for(has_ended)
+
     @staticmethod
     def wait_for(condition):
         deadline = time.monotonic() + 60
@@ -84,6 +103,35 @@ def here(tmp_path, monkeypatch):
     for process in workspace.started:
         process.kill()
         process.communicate()
+
+
+@pytest.fixture
+def cluster(here):
+    """A Dask scheduler and two workers on loopback. Each worker has its number in $WORKER."""
+    processes = []
+
+    def dask(*arguments, **environment):
+        command = [sys.executable, "-m", "dask", *arguments, "--host", "127.0.0.1", "--no-dashboard"]
+        command += ["--dashboard-address", "127.0.0.1:0"]
+        environment = os.environ | {name: str(value) for name, value in environment.items()}
+        processes.append(
+            subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL, start_new_session=True)
+        )
+
+    try:
+        dask("scheduler", "--port", "0", "--scheduler-file", "scheduler.json")
+        here.wait_for(lambda: here.lines("scheduler.json")[-1:] == ["}"])
+        address = json.loads(here.read("scheduler.json"))["address"]
+        # The second runs under a nanny, as a daemon process.
+        for number, nanny in ((1, "--no-nanny"), (2, "--nanny")):
+            marks = {"WORKER": number, "BEGUN": here.path / f"begun-{number}", "HOLD": here.path / "hold"}
+            dask("worker", address, "--nthreads", "1", nanny, **marks)
+        yield address, processes
+    finally:
+        for process in processes:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
 
 
 @pytest.fixture(scope="session")

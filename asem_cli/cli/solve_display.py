@@ -14,7 +14,7 @@ from asem_cli.reports.render import to_text
 from asem_cli.reports.solve.evaluations import result_json
 from asem_cli.reports.solve.study import read_study
 from asem_cli.reports.solve.summary import summarise
-from asem_cli.solving.journal import CALLS
+from asem_cli.solving.journal import CALLS, failure_kind
 from asem_cli.solving.solver import Progress
 
 SHOWN_FAILURES = 5
@@ -27,13 +27,14 @@ def watch(budget: int | None) -> Iterator[Callable[[Progress], None]]:
     with ExitStack() as stack:
         line = stack.enter_context(console.live_line()) if sys.stderr.isatty() else None
         task = line.add_task("starting") if line else None
-        logged, logged_at, failures = (math.inf, math.inf), -math.inf, 0
+        logged, logged_at, kinds = (math.inf, math.inf), -math.inf, set[str]()
 
         def on_progress(progress: Progress) -> None:
-            nonlocal logged, logged_at, failures
-            if progress.entry and progress.entry.cause and failures < SHOWN_FAILURES:
-                failures += 1
-                console.say(f"evaluation {progress.done} failed: {progress.entry.cause}")
+            nonlocal logged, logged_at
+            cause = progress.entry and progress.entry.cause
+            if cause and len(kinds) < SHOWN_FAILURES and failure_kind(cause) not in kinds:
+                kinds.add(failure_kind(cause))
+                console.say(f"evaluation {progress.done} failed: {cause}")
             best = progress.violation, abs(progress.best)
             pause = LOG_SECONDS if best != logged else console.LOG_SECONDS
             if line:

@@ -145,7 +145,7 @@ class Gateway:
         if log.seems_noisy and status is not Status.NOISY:
             message, was_restarting = f"{message} {MESSAGES[Status.NOISY]}", False
         elif was_restarting:
-            message += " The search had converged, and spent the rest on restarts."
+            message += " The search had converged, and went on to look for a better minimum."
         return Result(
             x=x,
             fun=math.nan if best is FAILURE else best.f,

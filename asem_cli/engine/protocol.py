@@ -49,6 +49,8 @@ class Fork(NamedTuple):
     is_race: bool = False
     # Another order of priority, lowest first, as a function of a move's number.
     rank: Callable[[int], Any] | None = None
+    # Ends every move once it is true.
+    until: Callable[[], bool] | None = None
 
 
 T = TypeVar("T")

@@ -31,7 +31,7 @@ MESSAGES = {
     Status.CONVERGED: "The search converged.",
     Status.TARGET: "The target value was reached.",
     Status.EXHAUSTED: "Every point within the bounds was evaluated.",
-    Status.BUDGET: "The budget of evaluations is spent.",
+    Status.BUDGET: "The budget is spent.",
     Status.TIME_LIMIT: "The time limit was reached.",
     Status.CALLBACK: "The callback stopped the search.",
     Status.RESOLUTION: "The steps fell below what floats can resolve.",

@@ -68,6 +68,9 @@ class Group:
         self.returned: dict[int, Any] = {}
 
     def advance(self, admit: Admit) -> Ticket | None:
+        if self._fork.until and self._fork.until():
+            self.cancel()
+            return None
         turns = sorted(self.running, key=self._fork.rank)[::-1] if len(self.running) > 1 else [*self.running]
         while (number := turns.pop() if turns else self._start()) is not None:
             task = self.running[number]

@@ -16,18 +16,22 @@ class Tally:
     """The mean of the objective and of each constraint at one point, by Welford's updates."""
 
     def __init__(self, x: Vector, value: Value) -> None:
-        self.x, self.value, self.count, self.squares = x, value, 1, 0.0
+        self.x, self.value, self.count = x, value, 1
+        # For each output, the sum of squared distances from its mean.
+        self.squares: Vector = np.zeros(1 + len(value.constraints))
 
     def add(self, value: Value) -> None:
         self.count += 1
         old, share = self.value, 1 / self.count
         limits = tuple(a + share * (b - a) for a, b in zip(old.constraints, value.constraints, strict=True))
         self.value = Value(max((0.0, *limits)), old.f + share * (value.f - old.f), limits)
-        self.squares += (value.f - old.f) * (value.f - self.value.f)
+        self.squares += np.subtract((value.f, *value.constraints), (old.f, *old.constraints)) ** 2 * (
+            1 - share
+        )
 
     @property
     def stderr(self) -> float:
-        return math.sqrt(self.squares / (self.count - 1) / self.count) if self.count > 1 else math.nan
+        return math.sqrt(self.squares[0] / (self.count - 1) / self.count) if self.count > 1 else math.nan
 
 
 class Tallies:
@@ -41,6 +45,9 @@ class Tallies:
     def find(self, x: Vector) -> Tally | None:
         return self._by_point.get((x + 0.0).tobytes())
 
+    def latest(self) -> list[Tally]:
+        return [*self.repeated[-self.capacity :], *map(self._by_point.__getitem__, self._singles)]
+
     def add(self, x: Vector, value: Value) -> Tally | None:
         """A value that is not finite has no place in a mean."""
         tally = self.find(x)
@@ -49,7 +56,10 @@ class Tallies:
         if tally is None:
             self._singles.append((x + 0.0).tobytes())
             tally = self._by_point[self._singles[-1]] = Tally(x, value)
-            if len(self._singles) > self.capacity and self._by_point[oldest := self._singles.popleft()].count == 1:
+            if (
+                len(self._singles) > self.capacity
+                and self._by_point[oldest := self._singles.popleft()].count == 1
+            ):
                 del self._by_point[oldest]
         else:
             tally.add(value)

@@ -14,7 +14,17 @@ from asem_cli.library.arguments import COUNT, split_bounds
 from asem_cli.library.callback import Callback, wants_result
 from asem_cli.library.minimize import minimize
 
-ARGUMENTS = ("integrality", "method", "max_evaluations", "seed", "target", "noisy", "workers", "executor", "equality_tolerance")
+ARGUMENTS = (
+    "integrality",
+    "method",
+    "max_evaluations",
+    "seed",
+    "target",
+    "noisy",
+    "workers",
+    "executor",
+    "equality_tolerance",
+)
 # SciPy's `tol=0` means as fine as the method can go.
 LEAST_TOLERANCE = 1e-15
 # SciPy's statuses are integers: Nelder–Mead's for the limits, and 99 for a callback's stop.

@@ -16,7 +16,9 @@ SCRIPTS = (".py", ".sh", ".bash", ".pl", ".r", ".jl", ".m", ".js", ".rb", ".tcl"
 
 def source_files(definition: ProblemFile, folder: Path) -> list[Path]:
     """The files that the problem names, and the Python files beside them that those import."""
-    named = [folder / path for path in [*definition.function_files().values(), *map(Path, definition.templates)]]
+    named = [
+        folder / path for path in [*definition.function_files().values(), *map(Path, definition.templates)]
+    ]
     named += filter(None, map(source_of, (definition.objective, definition.constraints)))
     for word in definition.command or []:
         named += [folder / word, folder / word.partition("=")[2]]

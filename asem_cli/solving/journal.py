@@ -122,10 +122,10 @@ def count_causes(entries: Iterable[Entry]) -> dict[str, int]:
     """How many calls failed in each way, commonest first. The first cause stands for those like it."""
     examples: dict[str, str] = {}
     causes = (entry.cause for entry in entries if entry.cause)
-    return dict(Counter(examples.setdefault(_kind(cause), cause) for cause in causes).most_common())
+    return dict(Counter(examples.setdefault(failure_kind(cause), cause) for cause in causes).most_common())
 
 
-def _kind(cause: str) -> str:
+def failure_kind(cause: str) -> str:
     """Without the command and the numbers, which differ from point to point."""
     return re.sub(r"^`.*?` |(?<!status )(?<!status -)(?<![\w.])[-+]?\d[\d.e+-]*", "", cause, flags=re.DOTALL)
 

@@ -28,9 +28,8 @@ def describe(problem: UserProblem, old: dict[str, Any], *, with_files: bool) -> 
         model[f"`{key}`"] = getattr(value, "__qualname__", type(value).__name__) if callable(value) else value
     model["`templates`"] = sorted(problem.decks) or None
     model["the list of variables"] = list(definition.variables)
-    files = fingerprints(
-        [path for path in problem.sources if with_files and path != problem.file], problem.folder
-    )
+    sources = problem.sources if with_files else []
+    files = fingerprints([path for path in sources if path != problem.file], problem.folder)
     search = {f"`{key}`": repr(getattr(definition, key)) for key in ("method", "seed", "maximize", "noisy")}
     search["`options`"] = repr(definition.parameters())
     search |= {f"`{name}`": _describe_variable(variable) for name, variable in definition.variables.items()}

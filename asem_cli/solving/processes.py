@@ -58,6 +58,10 @@ def retire() -> None:
 class Processes:
     def __init__(self, environment: Mapping[str, str], mirror: Path | None = None, *, diverts: bool) -> None:
         """With `diverts`, what a child prints goes to stderr, and stays out of the results."""
+        # Here and not in the threads, since two that import it at once can see it half made.
+        from joblib.externals import loky
+
+        self._loky = loky
         self._environment, self._settings = dict(environment), (os.getpid(), mirror, diverts)
         self._children: dict[int, Any] = {}
         self._lock, self._is_closed = threading.Lock(), False
@@ -75,16 +79,13 @@ class Processes:
             self._end(thread)
 
     def _run_once(self, task: Callable[[], T], is_wanted: Callable[[], bool]) -> T:
-        from joblib.externals import loky
-        from joblib.externals.loky.process_executor import TerminatedWorkerError
-
         thread = threading.get_ident()
         try:
             with self._lock:
                 if self._is_closed:
                     raise CancelledError
                 if thread not in self._children:
-                    self._children[thread] = loky.ProcessPoolExecutor(
+                    self._children[thread] = self._loky.ProcessPoolExecutor(
                         1,
                         timeout=IDLE_SECONDS,
                         initializer=_serve,
@@ -98,7 +99,7 @@ class Processes:
                     raise CancelledError
             answer: T
             answer, is_spoilt = future.result()
-        except TerminatedWorkerError:
+        except self._loky.process_executor.TerminatedWorkerError:
             self._end(thread)
             raise ProcessDied from None
         if is_spoilt:

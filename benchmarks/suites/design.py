@@ -1,11 +1,13 @@
-"""A problem in a box, its optimum by enumeration, and the evaluations that asem-plus needs to come near."""
+"""A problem in a box, its optimum by enumeration, and the rounds that asem-plus needs to come near."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
+from statistics import geometric_mean
 
 import numpy as np
+from joblib import Parallel, delayed
 from scipy import optimize
 
 from asem_cli import Optimizer, Status
@@ -55,8 +57,13 @@ class Design:
         ends = [at(polished(each)) for each in starts] if len(low) else [at(low)]
         return min((float(each[0]) for each in ends if (each[1:] <= 1e-6).all()), default=math.inf)
 
-    def evaluations(self, optimum: float, seed: int, without: str = "none") -> float:
-        """From a random start to a feasible point within 0.1%. Infinite if the budget runs out first."""
+    def rounds(
+        self, optimum: float, seed: int, without: str = "none", workers: int = 1, accuracy: float = ACCURACY
+    ) -> float:
+        """From a random start to a feasible point within 0.1%. Infinite if the budget runs out first.
+
+        With one worker, a round is an evaluation.
+        """
         bounds, mask = [*self.reals, *self.integers], np.arange(self.size) >= len(self.reals)
         start = np.random.default_rng(seed).uniform(*np.transpose(bounds))
         search = Optimizer(
@@ -64,12 +71,24 @@ class Design:
             integrality=mask,
             bounds=bounds,
             max_evaluations=BUDGET_PER_VARIABLE * self.size,
-            target=optimum + ACCURACY * abs(optimum),
+            target=optimum + accuracy * abs(optimum),
             seed=seed,
             options={"without": without},
         )
+        rounds = 0
         while not search.done:
-            x = search.ask()
-            value, *limits = self.outputs(*x.tolist())
-            search.tell(x, value, limits)
-        return search.result.nfev if search.result.status is Status.TARGET else math.inf
+            rounds += 1
+            for x in search.ask(workers):
+                value, *limits = self.outputs(*x.tolist())
+                search.tell(x, value, limits)
+        return rounds if search.result.status is Status.TARGET else math.inf
+
+
+def mean_rounds(
+    suite: list[tuple[Design, float]], seeds: range, without: str = "none", workers: int = 1
+) -> tuple[float, int]:
+    """The geometric mean, with a miss counted as the whole budget, and the number of misses."""
+    runs = [(design, optimum, seed) for design, optimum in suite for seed in seeds]
+    counts = Parallel(-1)(delayed(Design.rounds)(*run, without, workers) for run in runs)
+    budgets = [BUDGET_PER_VARIABLE * design.size / workers for design, *_ in runs]
+    return geometric_mean(map(min, counts, budgets)), counts.count(math.inf)

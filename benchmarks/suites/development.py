@@ -9,13 +9,8 @@ from benchmarks.suites.design import Design
 
 
 def pressure_vessel(radius: float, length: float, shell: float, head: float) -> list[float]:
-    volume = math.pi * radius**2 * (length + 4 / 3 * radius)
-    return [
-        vessel.cost(radius, length, shell / 16, head / 16),
-        vessel.SHELL_PER_RADIUS * radius - shell / 16,
-        vessel.HEAD_PER_RADIUS * radius - head / 16,
-        vessel.VOLUME - volume,
-    ]
+    design = radius, length, shell / 16, head / 16
+    return [vessel.cost(*design), *vessel.limits(*design)]
 
 
 def spring(wire: float, coil: float, turns: float) -> list[float]:

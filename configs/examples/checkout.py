@@ -16,7 +16,6 @@ WAIT_LIMIT = 1.0
 
 
 def mean_wait(cashiers: int, rate: float, seed: int) -> float:
-    # The same customers come for every design, so that a difference in the wait is the design's doing.
     chance = random.Random(seed)
     store = simpy.Environment()
     tills = simpy.Resource(store, cashiers)

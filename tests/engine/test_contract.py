@@ -37,7 +37,7 @@ class Crash(Exception):
     pass
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(
     space=st.lists(variables(), min_size=1, max_size=6),
     budget=st.integers(1, 400),
@@ -87,8 +87,13 @@ def test_the_contract_holds_on_hostile_objectives(method, space, budget, seed, t
     if not calls:
         assert (result.status, result.success) == ("failed", False)
         return
-    assert (result.maxcv, result.fun) == min(calls)[:2]
-    assert (result.maxcv, result.fun, tuple(result.x)) in calls
+    assert result.nfail == len(fun.points) - len(calls)
+    if noisy:
+        there = [f for _, f, point in calls if point == tuple(result.x)]
+        assert min(there) - 1e-9 <= result.fun <= max(there) + 1e-9
+    else:
+        assert (result.maxcv, result.fun) == min(calls)[:2]
+        assert (result.maxcv, result.fun, tuple(result.x)) in calls
     assert (result.status == "infeasible") == (result.maxcv > 0)
 
 

@@ -37,7 +37,9 @@ def test_the_quadratic_program_agrees_with_slsqp(seed):
 
 
 def test_an_empty_polyhedron_is_reported():
-    assert step_in_box(np.eye(5), np.zeros(5), np.eye(5)[[0, 0]] * [[1], [-1]], np.ones(2), -WIDE, WIDE) is None
+    assert (
+        step_in_box(np.eye(5), np.zeros(5), np.eye(5)[[0, 0]] * [[1], [-1]], np.ones(2), -WIDE, WIDE) is None
+    )
 
 
 @pytest.mark.parametrize("seed", range(10))

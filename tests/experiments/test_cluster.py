@@ -1,10 +1,8 @@
 """A real Dask scheduler and two workers on loopback."""
 
-import json
-import subprocess
-import sys
+import os
 
-import pytest
+import psutil
 
 MODEL = """
     import os, time
@@ -17,30 +15,6 @@ MODEL = """
                 time.sleep(0.02)
         return (x - CENTRE) ** 2 + (n - float(open("data.txt").read())) ** 2
     """
-
-
-@pytest.fixture
-def cluster(here):
-    processes = []
-
-    def dask(*arguments, **environment):
-        command = [sys.executable, "-m", "dask", *arguments, "--host", "127.0.0.1", "--no-dashboard"]
-        command += ["--dashboard-address", "127.0.0.1:0"]
-        settings = [f"{name}={value}" for name, value in environment.items()]
-        processes.append(subprocess.Popen(["env", *settings, *command], stderr=subprocess.DEVNULL))
-
-    try:
-        dask("scheduler", "--port", "0", "--scheduler-file", "scheduler.json")
-        here.wait_for(lambda: here.lines("scheduler.json")[-1:] == ["}"])
-        address = json.loads(here.read("scheduler.json"))["address"]
-        for index in (1, 2):
-            marks = {"BEGUN": here.path / f"begun-{index}", "HOLD": here.path / "hold"}
-            dask("worker", address, "--nthreads", "1", "--no-nanny", OPENBLAS_NUM_THREADS=1, **marks)
-        yield address, processes
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
 
 
 def test_rows_match_local_ones_though_a_worker_is_killed_and_no_disk_is_shared(here, cluster):
@@ -72,3 +46,20 @@ def test_a_lost_scheduler_ends_the_command_cleanly(here, cluster):
     here.wait_for(lambda: list(here.path.glob("begun-*")))
     scheduler.kill()
     assert "was lost" in here.finish(process, status=1).stderr
+
+
+def test_a_run_that_kills_its_process_fails_alone_and_a_large_file_travels_once(here, cluster):
+    address, _ = cluster
+    here.write("model.py", "import os\ndef f(x): return x * x\ndef dies(x): os._exit(1)")
+    (here.path / "big.bin").write_bytes(os.urandom(8_000_000))
+    here.write("p.yaml", "variables: {x: {}}\nobjective: model.py:f\nfiles: big.bin")
+    here.write("dies.yaml", "variables: {x: {}}\nobjective: model.py:dies")
+    here.write("mine.py", "def search(fun, x0, **_): fun(x0)")
+    problems = "[{name: dies.yaml, solvers: asem}, {name: p.yaml, solvers: [asem, 'mine.py:search']}]"
+    here.write("c.yaml", f"problems: {problems}\nseeds: 0..1\ngrid: {{step: [1, 2, 3]}}\nmax_evaluations: 5")
+    before = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
+    here.run("run", "c.yaml", "--out", "out", "--scheduler", address, status=1)
+    # Eight runs need the file. Once to the scheduler and once to each worker is 24 MB.
+    assert psutil.net_io_counters(pernic=True)["lo"].bytes_sent - before < 50_000_000
+    failed = [(row["problem"], row["status"] == "failed") for row in here.rows("out/runs.csv")]
+    assert failed == [("dies", True)] * 6 + [("p", False)] * 8

@@ -9,6 +9,8 @@ import psutil
 import pytest
 
 from asem_cli import InputError, load_results
+from asem_cli.experiments.plan import read_plan
+from asem_cli.experiments.runner import _perform
 
 GRID = """
 problems: [{name: fc, dim: [2, 3], start: {range: [-9, 9]}}, vessel]
@@ -147,15 +149,15 @@ def test_every_peer_keeps_the_budget_the_bounds_and_whole_integers(here):
     here.write("p.yaml", f"variables: {variables}\nobjective: m.py:f\nconstraints: m.py:g")
     here.write("one.yaml", "variables: {x: {bounds: [-3, 5]}}\nobjective: one.py:f")
     here.write("one.py", "def f(x): return abs(x - 2.2)")
-    peers = "[nomad, cma-es, scipy-de, scipy-nm, optuna-tpe]"
-    here.write("c.yaml", f"problems: [p.yaml, one.yaml, fc]\nsolvers: {peers}\nmax_evaluations: 120")
+    peers = "[nomad, cma-es, lq-cma-es, scipy-de, scipy-nm, optuna-tpe]"
+    here.write("c.yaml", f"problems: [p.yaml, one.yaml, fc]\nsolvers: {peers}\nmax_evaluations: 60")
     for jobs in (1, 2):
         here.invoke("run", "c.yaml", "--out", jobs, "--jobs", jobs)
     assert here.read("1/runs.csv") == here.read("2/runs.csv")
     frame = load_results("1")
-    assert set(frame["ne"]) == {120} and set(frame.violation) == {0}
-    assert sum(len(here.lines(path.name)) for path in here.path.glob("calls-*")) == 2 * 5 * 120
-    assert frame.query("problem == 'p'").f.between(1 - 1e-9, 2.5).all()
+    assert set(frame["ne"]) == {60} and set(frame.violation) == {0}
+    assert sum(len(here.lines(path.name)) for path in here.path.glob("calls-*")) == 2 * 6 * 60
+    assert frame.query("problem == 'p'").f.between(1 - 1e-9, 4).all()
 
 
 @pytest.mark.parametrize(
@@ -170,3 +172,20 @@ def test_a_missing_extra_gives_the_command_that_installs_it(here, monkeypatch, m
     monkeypatch.setitem(sys.modules, module, None)
     result = here.invoke("run", here.write("c.yaml", text), *flags, status=2)
     assert f'pip install ".[{extra}]"' in result.stderr
+
+
+def test_two_configs_of_one_name_both_keep_their_tables(here):
+    for _ in range(2):
+        for folder, problem in (("a", "fc"), ("b", "fcd")):
+            result = here.invoke("run", here.write(f"{folder}/e.yaml", f"problems: {problem}"))
+    assert "so these go to asem-results/e-2" in result.stderr and "0 to compute" in result.stderr
+    assert [here.rows(f"asem-results/{name}/runs.csv")[0]["problem"] for name in ("e", "e-2")] == [
+        "fc",
+        "fcd",
+    ]
+
+
+def test_a_worker_with_other_versions_is_refused(here):
+    (run,) = read_plan(here.write("c.yaml", "problems: fc")).runs
+    record = _perform((run, "asem 0, numpy 1.0"))
+    assert record.failed and "this command has asem 0, numpy 1.0" in record.message

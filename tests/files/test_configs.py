@@ -101,7 +101,7 @@ MANY = str([index / 1000 for index in range(1, 1000)])
         ("seeds: 1\n\nseeds: 2", "line 4: the key 'seeds' is given twice, here and on line 2"),
         ("max_evalutions: 50", "line 2, max_evalutions: .*did you mean 'max_evaluations'"),
         ("solvers: nomda", "line 2, solvers: .*did you mean 'nomad'"),
-        ("solvers: cma", "restarts until its budget is spent"),
+        ("solvers: cma", "goes on until its budget is spent"),
         ("parameters: {tolerance: 0.1}", "tolerance is a parameter of asem-plus, not of asem"),
         ("---\nproblems: fc", "line 2: but found another document"),
         ('title: "\\ud800"', "line 2: an escape in this text is no character"),

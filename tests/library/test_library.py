@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, sparse
 
@@ -164,17 +165,52 @@ def test_scipys_constraints_keep_their_signs(constraints):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "cause"),
+    "constraints",
     [
-        ({"constraints": {"type": "eq", "fun": np.sum}}, "equality"),
-        ({"constraints": optimize.NonlinearConstraint(np.sum, 1, 1)}, "equality"),
-        ({"constraints": optimize.LinearConstraint([1, 1], 1, 20, keep_feasible=True)}, "keep_feasible"),
-        ({"options": {"xatol": 1}}, "xatol"),
+        {"type": "eq", "fun": lambda x: x[0] ** 2 + x[1] - 5},
+        optimize.NonlinearConstraint(lambda x: [x[0] ** 2 + x[1], x[0]], [5, 0], [5, np.inf]),
     ],
 )
-def test_what_cannot_be_honoured_is_refused_by_name(arguments, cause):
-    with pytest.raises(InputError, match=cause):
-        through_scipy(**arguments)
+@pytest.mark.parametrize("tolerance", [1e-6, 1e-2])
+def test_an_equality_is_met_to_within_its_tolerance(constraints, tolerance):
+    result = through_scipy(constraints=constraints, options={"equality_tolerance": tolerance})
+    assert (result.success, result.x[1]) == (True, 2)
+    assert abs(result.x[0] ** 2 - 3) <= tolerance + 1e-12 and result.x[0] == pytest.approx(
+        3**0.5, abs=tolerance
+    )
+
+
+def test_keep_feasible_cannot_be_honoured_and_is_refused():
+    with pytest.raises(InputError, match="keep_feasible"):
+        through_scipy(constraints=optimize.LinearConstraint([1, 1], 1, 20, keep_feasible=True))
+
+
+def test_an_unknown_option_draws_scipys_usual_warning():
+    with pytest.warns(optimize.OptimizeWarning, match="xatol"):
+        assert through_scipy(options={"xatol": 1}).success
+
+
+@pytest.mark.parametrize("method", ["asem", "asem-plus"])
+def test_scipys_ways_to_say_no_limit(method):
+    result = through_scipy(options={"maxiter": np.inf, "maxfev": np.inf, "method": method}, tol=0)
+    assert result.fun < 1e-6
+
+
+@pytest.mark.parametrize("method", ["asem", "asem-plus"])
+@pytest.mark.parametrize("limit", range(1, 9))
+def test_maxiter_is_never_passed(method, limit):
+    assert through_scipy(optimize.rosen, {"maxiter": limit, "method": method}).nit == limit
+
+
+def test_basinhopping_may_hand_over_any_start():
+    local = {"method": scipy_method, "bounds": [(0, 1.2), (0, 2)], "options": {"integrality": MASK}}
+    result = optimize.basinhopping(bowl, [0.5, 1.5], niter=3, stepsize=3, minimizer_kwargs=local, seed=0)
+    assert result.x == pytest.approx([1, 2])
+
+
+def test_a_data_frame_of_bounds_is_read_as_pairs():
+    frame = pd.DataFrame({"l": [2, None], "h": [9, 9]})
+    assert minimize(bowl, [4, 5], bounds=frame).x == pytest.approx([2, 2])
 
 
 def test_a_derivative_draws_scipys_usual_warning():

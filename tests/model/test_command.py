@@ -4,7 +4,6 @@ import math
 import shutil
 import subprocess
 
-import psutil
 import pytest
 
 from asem_cli import InputError
@@ -71,10 +70,7 @@ def test_the_timeout_ends_the_whole_tree(here, detached):
     )
     outcome = call(here, script, settings="timeout: 1.5")
     assert outcome.timed_out and "timeout of 1.5 s" in outcome.cause
-    pid = int(here.read("a folder/pid"))
-    here.wait_for(
-        lambda: not any(each.pid == pid and each.info["cmdline"] for each in psutil.process_iter(["cmdline"]))
-    )
+    here.wait_for_end_of(int(here.read("a folder/pid")))
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
@@ -147,3 +143,43 @@ def test_a_faulty_problem_file_is_named_with_its_place(here, variable, model, me
     path = here.write("p.yaml", f"variables:\n  x: {variable}\n{model}")
     with pytest.raises(InputError, match=f"p.yaml.*{message}"), open_model(read_problem(path)):
         pass
+
+
+@pytest.mark.parametrize(
+    ("printed", "settings", "values"),
+    [
+        ("0.1234-101", "", (1.234e-102, ())),
+        ("3.5,-1.0", "constraints: 1", (3.5, (-1,))),
+        ("- 2 n/a 7", "outputs: '- PB EXTRA_O OBJ'", (7, (2,))),
+    ],
+)
+def test_numbers_as_programs_print_them(here, printed, settings, values):
+    outcome = call(here, f"print({printed!r})", settings=settings)
+    assert (outcome.objective, outcome.constraints) == values
+
+
+def test_a_decimal_comma_where_one_value_is_due_stays_an_error(here):
+    assert "is not numbers: '3,5'" in call(here, "print('3,5')").cause
+
+
+def test_a_small_negative_value_is_not_taken_for_a_flag(here):
+    script = "import argparse; p = argparse.ArgumentParser(); p.add_argument('--x'); print(p.parse_args().x)"
+    assert call(here, script, "--x {x}", values=(-4e-05,)).objective == -4e-05
+
+
+def test_a_placeholder_takes_a_format(here):
+    assert call(here, "print(sys.argv[1])", "{x:.2f}", values=(1.23456,)).objective == 1.23
+
+
+def test_a_black_box_whose_first_line_would_do_too_draws_a_warning(here):
+    outcome = call(here, "print(1); print(2)", "{input}")
+    assert outcome.objective == 2 and "NOMAD reads the first" in outcome.warning
+    assert call(here, "print('starting'); print(2)", "{input}").warning is None
+
+
+@pytest.mark.parametrize(("first", "cause"), [("", None), ("#!/bin/sh\r\n", "Windows line ends")])
+def test_a_script_runs_without_its_first_line_or_says_what_is_wrong_with_it(here, first, cause):
+    (here.path / "bb").write_bytes(f"{first}echo $1\n".encode())
+    (here.path / "bb").chmod(0o755)
+    outcome = call_at(here.write("p.yaml", "variables: {x: {}}\ncommand: ./bb {x}"), x=2.5)
+    assert cause in outcome.cause if cause else outcome.objective == 2.5

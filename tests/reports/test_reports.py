@@ -1,5 +1,6 @@
 import json
 import re
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import pytest
@@ -8,6 +9,7 @@ from markdown_it import MarkdownIt
 from asem_cli.engine.protocol import Log, Value
 from asem_cli.experiments.running.curve import TARGETS, Curve
 from asem_cli.experiments.store import read_results
+from asem_cli.files.folder import claim
 from asem_cli.reports import render
 from asem_cli.reports.layouts import build_report
 from asem_cli.reports.table import Report, Table
@@ -107,3 +109,32 @@ def test_a_small_objective_does_not_make_every_run_a_success(here, size):
     )
     totals = here.invoke("run", "c.yaml").stdout.partition("Over all problems")[2]
     assert [line.split()[1] for line in totals.splitlines() if line.startswith("asem")] == ["0/1", "1/1"]
+
+
+def test_the_page_of_a_running_solve_stands_alone_and_keeps_text_as_text(here):
+    here.write(
+        "m.py", "def f(**design):\n    raise_if = 1 / design['n']\n    return {'<i>$r^$': design['n']}"
+    )
+    variables = "{n: {type: integer, bounds: [0, 3]}, '<b>a</b>': {choices: ['<script>', '$x^$']}}"
+    here.solve(
+        f"title: <b>t</b>\nvariables: {variables}\nobjective: m.py:f\nminimize: '<i>$r^$'\nmax_evaluations: 8"
+    )
+    (here.path / "out/result.json").unlink()
+    with claim(here.path / "out", "asem solve", 2):
+        here.invoke("report", "out")
+    page = Page(here.read("out/report.html"))
+    assert {"<b>t</b>", "<b>a</b>", "<i>$r^$", "Failures by cause"} <= set(page.texts)
+    assert "The search has not ended. 8 evaluations are stored." in page.texts
+    assert [source[:10] for source in page.sources] == ["data:image"] * 3
+
+
+def test_a_lead_within_the_intervals_is_marked(root):
+    results = read_results(root / "results/peers-quick")
+    ours = [record for record in results.records if record.solver == "asem-plus"]
+    twin = [record.model_copy(update={"solver": "twin"}) for record in ours]
+    paper = [record for record in results.records if record.solver == "asem"]
+    for others, marked in ((paper, []), (twin + paper, ["asem-plus ≈", "twin ≈"])):
+        rows = build_report(replace(results, records=ours + others)).tables[0].rows
+        assert [name for name, *_ in rows if "≈" in name] == marked
+        low, high = rows[0][2].split("–")
+        assert low < rows[0][1] < high

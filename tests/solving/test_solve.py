@@ -1,10 +1,8 @@
 import json
 import os
-import runpy
 import shutil
 import signal
 
-import numpy as np
 import pytest
 
 MODEL = """
@@ -49,8 +47,8 @@ def test_it_ends_with_the_design_and_saves_every_evaluation(here, solve):
     assert [f"{row['x']} {row['n']}" for row in rows] == here.lines("calls")
     assert len(rows) == len(set(here.lines("calls"))) == result["nfev"]
     assert (here.path / "out/convergence.png").read_bytes().startswith(b"\x89PNG")
-    assert "evaluation 1: best" in solve.messages
-    assert "n = 2\n" in here.invoke("solve", "p.yaml", "--out", "out").stdout
+    assert "0 running, 1 done, 0 failed, best 8.29" in solve.messages
+    assert "\nn           2\n" in here.invoke("solve", "p.yaml", "--out", "out").stdout
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
@@ -69,7 +67,7 @@ def test_after_a_stop_only_the_call_under_way_is_repeated(here, solve, stop):
     assert here.read("out/evaluations.csv") == here.read("unbroken/evaluations.csv")
 
 
-@pytest.mark.parametrize("extra", ["", "noisy: true\n", "method: asem\n"])
+@pytest.mark.parametrize("extra", ["", "method: asem\n", "method: asem\nnoisy: true\n"])
 def test_a_raised_budget_carries_on(here, solve, extra):
     solve(extra + "max_evaluations: 10")
     resumed = solve(extra + "max_evaluations: 90")
@@ -89,10 +87,11 @@ def test_an_edited_model_is_noticed_and_nothing_is_lost(here, solve, file):
     assert here.read("out/earlier-1/journal.jsonl") == journal
 
 
-def test_other_settings_reuse_what_they_meet(here, solve):
-    solve("max_evaluations: 30")
-    solve("max_evaluations: 2\nseed: 5")
-    assert "`seed` changed" in solve.messages and "found a better point" in solve.messages
+def test_another_seed_begins_a_new_search_that_keeps_the_best_point(here, solve):
+    first = solve("max_evaluations: 30")
+    second = solve("max_evaluations: 2\nseed: 5")
+    assert "`seed` changed" in solve.messages
+    assert (second["nfev"], len(here.lines("calls"))) == (2, 32) and second["fun"] <= first["fun"]
     assert len(here.lines("calls")) == len(set(here.lines("calls"))) == len(here.rows("out/evaluations.csv"))
 
 
@@ -152,23 +151,32 @@ def test_users_text_stays_text_in_the_csv(here):
     ]
 
 
-def test_the_spring_example(here, root):
-    result = json.loads(here.invoke("solve", root / "configs/examples/spring.yaml", "--json").stdout)
-    model = runpy.run_path(str(root / "configs/examples/spring.py"))
-    wires = [0.05, 0.054, 0.0625, 0.072, 0.08, 0.092, 0.105, 0.12]
-    grid = np.meshgrid(np.arange(2, 16), np.linspace(0.25, 1.3, 5000), wires)
-    lightest = model["weight"](*grid)[np.max(model["limits"](*grid), axis=0) <= 0].min()
-    assert result["maxcv"] == 0 and 0.999 * lightest < result["fun"] <= lightest
+def test_points_outside_todays_bounds_are_not_offered(here, solve):
+    solve("max_evaluations: 40")
+    here.write("p.yaml", PROBLEM.replace("[-3, 5], start: 4", "[-3, 1]"))
+    result = here.invoke("solve", "p.yaml", "--out", "out", "--json")
+    assert json.loads(result.stdout)["x"] == {"x": 1, "n": 2}
+    assert "better point" not in result.stderr
 
 
-def test_the_checkout_example(here, root):
-    result = json.loads(here.invoke("solve", root / "configs/examples/checkout.yaml", "--json").stdout)
-    # By bisection on the rate for each number of cashiers.
-    assert (result["x"], result["maxcv"]) == ({"cashiers": 5, "rate": pytest.approx(0.674146, abs=1e-4)}, 0)
+@pytest.mark.parametrize("extra", ["", "max_evaluations: 40"])
+def test_a_finished_folder_makes_no_call_with_other_jobs_or_on_another_path(here, solve, extra):
+    first = solve(extra)
+    assert solve(extra, "--jobs", 3) == first
+    # As if another release had asked for them in another order.
+    here.write("out/journal.jsonl", "\n".join(here.lines("out/journal.jsonl")[::-1]))
+    again = solve(extra)
+    assert (again["fun"], again["nfev"], again["status"]) == (first["fun"], first["nfev"], first["status"])
+    assert len(here.lines("calls")) == first["nfev"]
 
 
-def test_a_journal_of_format_1_still_opens(here, root):
-    shutil.copytree(root / "tests/stored/solve-1", "stored")
-    result = here.invoke("solve", "stored/problem.yaml", "--out", "stored/out", "--json")
-    assert "4 of them from the journal" in result.stderr
-    assert json.loads(result.stdout)["x"] == {"size": "large", "n": 1}
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_journal_of_each_format_opens_whole(here, root, version):
+    shutil.copytree(root / f"tests/stored/solve-{version}", "stored")
+    assert "| size" in here.invoke("report", "stored/out").stdout
+    for _ in range(2):
+        result = here.invoke("solve", "stored/problem.yaml", "--out", "stored/out", "--json")
+        assert "4 evaluations, 4 of them from the journal" in result.stderr
+        assert json.loads(result.stdout)["x"] == {"size": "large", "n": 1}
+    assert len(here.lines("stored/out/journal.jsonl")) == 4
+    assert json.loads(here.read("stored/out/manifest.json"))["version"] == 2

@@ -4,25 +4,22 @@ from collections.abc import Callable
 
 from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.moves.branching import branch_and_bound
+from asem_cli.engine.plus.moves.following import re_solve
 from asem_cli.engine.plus.moves.labels import solve_under_labels, try_labels
 from asem_cli.engine.plus.moves.lattice import lattice_moves
 from asem_cli.engine.plus.moves.line_search import line_search
-from asem_cli.engine.plus.moves.neighbours import pair_moves, poll, re_solve
+from asem_cli.engine.plus.moves.neighbours import pair_moves, poll, seems_separable
+from asem_cli.engine.plus.moves.polishing import polish
+from asem_cli.engine.plus.moves.population import Population
+from asem_cli.engine.plus.moves.probe import probe_noise
 from asem_cli.engine.plus.moves.scan import scan
-from asem_cli.engine.plus.moves.simplex import simplex_search
 from asem_cli.engine.plus.moves.sweep import sweep
-from asem_cli.engine.plus.moves.trust_region import FIRST_RADIUS, TrustRegion
-from asem_cli.engine.plus.state.values import beats, height, is_level, lead
+from asem_cli.engine.plus.moves.trust_region import TrustRegion
+from asem_cli.engine.plus.state.values import beats, is_level, lead
 from asem_cli.engine.plus.state.walker import Walker
 from asem_cli.engine.protocol import FAILURE, Steps, Value, any_of
 
-# A walker is dropped when it lags by more than this many times what its last stage gained.
-LAG = 3
-# The reals are solved to this resolution before the integers are questioned, and fully only after.
-COARSE = 1e-3
-POLISHING_SWEEPS = 10
-# Polishing that gains more than this share of f has not converged yet.
-STILL_GAINING = 1e-3
+Move = Callable[[Walker], Steps[bool]]
 
 
 class Descent:
@@ -44,19 +41,17 @@ class Descent:
             led = self._leads()
             if not led and self._is_hopeless(before):
                 return
-            if (walker.x != origin)[terrain.space.integer].any():
+            if (walker.x != origin)[terrain.space.integer].any() and self._is_clear_gain(before):
                 continue
             region = TrustRegion(walker)
             if not is_level(walker.value, self._polished):
-                yield from region.run(COARSE, None if led else self._rival())
+                yield from region.run(tuning.COARSE, None if led else self._rival())
+                yield from probe_noise(walker, region.error)
             modelled = walker.x
             if not self._leads():
                 # Sweeps cannot slide along a constraint, so they have not shown what these integers lead to.
-                if (
-                    terrain.uses("branching")
-                    and not terrain.are_close(walker.x, terrain.best_x)
-                    and (yield from branch_and_bound(walker))
-                ):
+                is_apart = terrain.uses("branching") and not terrain.are_close(walker.x, terrain.best_x)
+                if is_apart and (yield from branch_and_bound(walker)):
                     continue
                 return
             settled = walker.x
@@ -64,17 +59,24 @@ class Descent:
                 continue
             if is_level(walker.value, self._polished):
                 return
-            converged = yield from self._polish(
-                region if walker.x is modelled else TrustRegion(walker, FIRST_RADIUS / 10)
-            )
+            if not (yield from polish(walker, region if walker.x is modelled else None)):
+                continue
+            self._polished = walker.value
+            if terrain.blur.is_present and (yield from self._smooth(walker)):
+                continue
             # If the reals went far, the integers must be questioned again.
             stayed = not terrain.space.integer.any() or terrain.are_close(walker.x, settled)
-            if converged and stayed and not (yield from poll(walker)):
+            if terrain.blur.tallies or (stayed and not (yield from poll(walker))):
                 return
 
     def _leads(self) -> bool:
         rival = self._rival()
         return beats(self._walker.value, rival)
+
+    def _is_clear_gain(self, before: Value) -> bool:
+        """Under noise, a step from one lucky draw to the next is none."""
+        blur, value = self._terrain.blur, self._walker.value
+        return not blur.tallies or lead(value, before) > tuning.CLEAR_GAIN * blur.near(value)
 
     def _walk(self) -> Steps[None]:
         walker, terrain = self._walker, self._terrain
@@ -87,31 +89,39 @@ class Descent:
             yield from sweep(walker, terrain.choices, try_labels)
         if terrain.uses("lattice"):
             yield from lattice_moves(walker, 2, leading=self._leads())
+        yield from walker.refresh()
 
     def _is_hopeless(self, before: Value) -> bool:
         walker, value = self._walker, self._walker.value
         if value is FAILURE or self._terrain.are_close(walker.x, self._terrain.best_x):
             return True
         # A constraint stalls a sweep long before it stalls the trust region.
-        return not value.constraints and lead(self._rival(), value) > LAG * lead(value, before)
+        return not value.constraints and lead(self._rival(), value) > tuning.LAG * lead(value, before)
 
     def _escape(self) -> Steps[bool]:
         """Try each way out of a point at which the sweeps have settled, until one is found."""
-        moves: list[tuple[str, Callable[[Walker], Steps[bool]]]] = [
+        walker, before = self._walker, self._walker.value
+        moves: list[tuple[str, Move]] = [
             ("lattice", self._insist_on_lattice),
             ("poll", poll),
             ("labels", self._try_labels_in_full),
+            ("population", self._evolve_once),
             ("scan", self._scan_once),
             ("pairs", pair_moves),
             ("lattice", self._insist_on_lattice),
             ("re-solve", re_solve),
         ]
-        if self._walker.value.constraints:
+        if walker.value.constraints:
             # One variable alone soon meets a constraint, so moves that let the reals follow go first.
-            moves = [moves[1], ("branching", branch_and_bound), moves[-1], *moves[2:5]]
-        return (
-            yield from any_of(move(self._walker.scout()) for part, move in moves if self._terrain.uses(part))
-        )
+            moves = [moves[1], ("branching", branch_and_bound), moves[-1], *moves[2:6]]
+
+        def attempt(move: Move) -> Steps[bool]:
+            if not (yield from move(walker.scout())):
+                return False
+            yield from walker.refresh()
+            return self._is_clear_gain(before)
+
+        return (yield from any_of(attempt(move) for part, move in moves if self._terrain.uses(part)))
 
     def _insist_on_lattice(self, walker: Walker) -> Steps[bool]:
         origin = walker.x
@@ -125,31 +135,36 @@ class Descent:
 
         return solve_under_labels(walker, descend)
 
+    def _evolve_once(self, walker: Walker) -> Steps[bool]:
+        """The first population comes before the dearest local moves, which it often makes needless."""
+        terrain = self._terrain
+        if (
+            terrain.populations
+            or not (terrain.has_budget or terrain.blur.tallies)
+            or not terrain.suits_population(walker.value)
+        ):
+            return False
+        # Where the variables act apart, a scan does the same for less.
+        if (
+            terrain.uses("scan")
+            and (yield from seems_separable(walker))
+            and (yield from self._scan_once(walker))
+        ):
+            return True
+        population = Population(walker)
+        yield from population.run()
+        yield from Descent(population.walker, lambda: walker.value, is_trial=True).run()
+        return walker.adopt(population.walker)
+
+    def _smooth(self, walker: Walker) -> Steps[bool]:
+        """Where values are blurred, a regression over many points finds gains that no single step shows."""
+        if not self._terrain.suits_population(walker.value):
+            return False
+        before, population = walker.value, Population(walker, is_local=True)
+        yield from population.run()
+        return walker.adopt(population.walker) and self._is_clear_gain(before)
+
     def _scan_once(self, walker: Walker) -> Steps[bool]:
         """A scan is dear, so the first that finds nothing is this descent's last."""
         self._scanned = self._scanned or not (yield from sweep(walker, self._terrain.ordered, scan))
         return not self._scanned
-
-    def _polish(self, region: TrustRegion) -> Steps[bool]:
-        """Solve the reals fully. Return whether they converged."""
-        walker, terrain, reals = self._walker, self._terrain, self._terrain.reals
-        yield from region.run(0.0)
-        modelled = walker.value
-        if region.rough and len(reals):
-            walker.steps[reals] = min(100 * region.resolution, FIRST_RADIUS) * region.frame.units
-            for _ in range(POLISHING_SWEEPS):
-                before = walker.value
-                yield from sweep(walker, reals, line_search)
-                if is_level(walker.value, before):
-                    break
-            if terrain.uses("simplex"):
-                yield from simplex_search(walker)
-        moved = (abs(walker.x - region.centre) > 1e3 * terrain.finest(walker.x) + 1e-8 * terrain.scale).any()
-        if (
-            region.rough
-            and moved
-            and lead(walker.value, modelled) > STILL_GAINING * abs(height(walker.value))
-        ):
-            return False
-        self._polished = walker.value
-        return True

@@ -1,24 +1,26 @@
-"""asem-plus: descents and populations side by side, then a last look around the best point."""
+"""asem-plus: descents and populations side by side, then a last look at the best point."""
 
 from asem_cli.engine.gateway import Gateway
+from asem_cli.engine.plus import tuning
+from asem_cli.engine.plus.moves.election import conclude
 from asem_cli.engine.plus.moves.neighbours import poll
 from asem_cli.engine.plus.parameters import PlusParameters
 from asem_cli.engine.plus.portfolio import Portfolio
 from asem_cli.engine.plus.state.terrain import Terrain
 from asem_cli.engine.plus.state.walker import Walker
-from asem_cli.engine.protocol import Method, evaluate, together
+from asem_cli.engine.protocol import Fork, Method, evaluate, together
 from asem_cli.engine.result import Status
 
 
 def asem_plus(gateway: Gateway, parameters: PlusParameters, seed: int | None) -> Method:
     """The terrain is made at once, so that it learns from what is added before the first point is asked."""
-    return _search(Terrain(gateway, parameters, seed), gateway.budget)
+    terrain = Terrain(gateway, parameters, seed)
+    return _search_under_noise(terrain, gateway.budget) if gateway.tallies else _search(terrain)
 
 
-def _search(terrain: Terrain, budget: int | None) -> Method:
-    # It learns whether there is a budget but not how large, so a raised budget only lengthens a run.
-    portfolio = Portfolio(terrain, budget is not None)
-    polled = None
+def _search(terrain: Terrain) -> Method:
+    """It knows whether there is a budget but not how large, so a raised budget only lengthens a run."""
+    portfolio, polled = Portfolio(terrain), None
     # "Converged" speaks of the best point, which a late value or round-off may yet replace.
     while polled is not terrain.best:
         yield from portfolio.run()
@@ -26,3 +28,18 @@ def _search(terrain: Terrain, budget: int | None) -> Method:
         yield from poll(Walker(terrain, terrain.best_x, polled, terrain.scale))
         yield from together([evaluate(ticket.point) for ticket in terrain.log.pending])
     return Status.CONVERGED
+
+
+def _search_under_noise(terrain: Terrain, budget: int | None) -> Method:
+    """The end of the budget is kept for choosing the result, and for measuring it."""
+    log, portfolio = terrain.log, Portfolio(terrain)
+    fewest, most = tuning.CLOSING_CALLS
+    closing = min(max(round(tuning.CLOSING_SHARE * (budget or 0)), fewest), most, (budget or 4 * most) // 4)
+
+    def is_closing() -> bool:
+        return budget is not None and log.evaluations + len(log.pending) >= budget - closing
+
+    yield Fork([portfolio.run()], until=is_closing)
+    is_spent = is_closing()
+    yield from conclude(terrain, portfolio.favourite(), closing, budget)
+    return Status.BUDGET if is_spent else Status.CONVERGED

@@ -7,9 +7,10 @@ import numpy as np
 
 from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.descent import Descent
-from asem_cli.engine.plus.moves.population import evolve
+from asem_cli.engine.plus.moves.election import elect
+from asem_cli.engine.plus.moves.population import Population
 from asem_cli.engine.plus.state.terrain import Terrain
-from asem_cli.engine.plus.state.values import beats, is_level
+from asem_cli.engine.plus.state.values import beats, is_level, lead
 from asem_cli.engine.plus.state.walker import Walker
 from asem_cli.engine.protocol import FAILURE, Fork, Steps, Value
 from asem_cli.engine.space import Vector
@@ -18,21 +19,28 @@ from asem_cli.engine.space import Vector
 class Portfolio:
     """Each job has a walker, and the job whose walker is best gets the workers first."""
 
-    def __init__(self, terrain: Terrain, has_budget: bool) -> None:
-        self._terrain, self._has_budget = terrain, has_budget
+    def __init__(self, terrain: Terrain) -> None:
+        self._terrain = terrain
         self._walkers: dict[int, Walker] = {}
         # The best value at which a descent has run out of moves.
         self._settled = FAILURE
         self._descents = self._repeats = self._fruitless = self._last_gain = 0
-        self._populations = 0
+        # The evaluations that each kind of job has had, less a reward for each gain.
+        self._spent = {"restart": 0.0, "population": tuning.POPULATION_DELAY * terrain.space.size}
         self._is_evolving = False
-        self._spent = {"descent": 0.0, "population": 0.0}
         terrain.log.begin_stage(float(tuning.WIDE_STEP * terrain.scale.max(initial=0.0)))
 
     def run(self) -> Steps[None]:
         yield Fork(
             map(self._next_job, count()), rank=lambda number: (self._walkers[number].value[:2], number)
         )
+
+    def favourite(self) -> Vector:
+        """Under noise, the point that the running jobs think most of."""
+        terrain = self._terrain
+        walkers = [*self._walkers.values(), *terrain.evolving]
+        best = min(walkers, key=lambda walker: walker.value[:2], default=None)
+        return best.x if best and best.value is not FAILURE else terrain.best_x
 
     def _next_job(self, number: int) -> Steps[None] | None:
         terrain = self._terrain
@@ -47,39 +55,53 @@ class Portfolio:
         if not self._is_worthwhile():
             return None
         if self._is_populations_turn():
-            return self._evolve(number)
-        return self._descend(number, *self._next_start())
+            return self._charged("population", self._evolve(number))
+        return self._charged("restart", self._descend(number, *self._next_start()))
 
     def _is_best_deserted(self) -> bool:
         """Whether it came from outside or from a move that was dropped, so that no descent has seen it."""
-        return all(beats(self._terrain.best, each) for each in (self._settled, *self._values()))
+        terrain = self._terrain
+        if terrain.blur.tallies and self._descents:
+            return False  # only an election moves it
+        return all(beats(terrain.best, each) for each in (self._settled, *self._values()))
 
     def _values(self) -> Iterator[Value]:
-        return (walker.value for walker in self._walkers.values())
+        return (walker.value for walker in (*self._walkers.values(), *self._terrain.evolving))
 
     def _is_worthwhile(self) -> bool:
         terrain = self._terrain
         if terrain.best is FAILURE:
-            return self._descents <= 50 + 10 * terrain.space.size
+            return self._descents <= tuning.TRIES_WITHOUT_VALUE + 10 * terrain.space.size
         if not terrain.uses("restarts"):
             return False
         if self._walkers and beats(terrain.best, self._settled):
             return True  # the leader is not done, so a free worker costs no time
         allowance = min(tuning.ALLOWANCE_PER_VARIABLE * terrain.space.size, tuning.MAX_ALLOWANCE)
-        within_allowance = self._has_budget or terrain.log.evaluations - self._last_gain < allowance
+        within_allowance = terrain.has_budget or terrain.log.evaluations - self._last_gain < allowance
         return (
             within_allowance and self._repeats < tuning.MAX_REPEATS and self._fruitless < tuning.MAX_FRUITLESS
         )
 
     def _is_populations_turn(self) -> bool:
         terrain = self._terrain
-        if self._is_evolving or not (
-            self._has_budget and terrain.uses("population") and len(terrain.ordered) > 1
-        ):
-            return False
-        if terrain.best is FAILURE or terrain.best.constraints:
-            return False
-        return self._spent["population"] <= tuning.POPULATION_SHARE * self._spent["descent"]
+        share = tuning.NOISY_POPULATION_SHARE if terrain.blur.tallies else tuning.POPULATION_SHARE
+        is_due = self._spent["population"] <= share * self._spent["restart"]
+        # While restarts keep ending at the best point, there is nothing for it to see past.
+        is_rugged = self._repeats < tuning.CALM_REPEATS or terrain.blur.tallies is not None
+        return (
+            is_due
+            and is_rugged
+            and not self._is_evolving
+            and terrain.has_budget
+            and terrain.suits_population(terrain.best)
+        )
+
+    def _charged(self, kind: str, job: Steps[None]) -> Steps[None]:
+        log, began, before = self._terrain.log, self._terrain.log.evaluations, self._last_gain
+        yield from job
+        # Jobs side by side share the calls that are made meanwhile.
+        cost = (log.evaluations - began) / (len(self._walkers) + 1) + 1
+        self._spent[kind] += cost if self._last_gain == before else 0.0
 
     def _next_start(self) -> tuple[Vector, float]:
         """A point and a first step: anywhere in the box, or near the best point, by turns."""
@@ -90,30 +112,41 @@ class Portfolio:
         low = np.maximum(space.lower, terrain.best_x - reach) - 0.5 * space.integer
         high = np.minimum(space.upper, terrain.best_x + reach) + 0.5 * space.integer
         anywhere = rng.uniform(low, high)
-        if is_lost or not self._has_budget or self._descents % 3 == 0:
+        if is_lost or not terrain.has_budget or self._descents % tuning.TURNS == 0:
             return terrain.snap(anywhere), tuning.WIDE_STEP
-        near = rng.normal(terrain.best_x, 0.2 * 2 ** rng.uniform(-1.5, 0.5) * (high - low))
+        near = rng.normal(terrain.best_x, 2 ** rng.uniform(*np.log2(tuning.NEAR_SPREADS)) * (high - low))
         labels = np.where(rng.random(space.size) < 0.5, anywhere, terrain.best_x)
         return terrain.snap(np.where(space.unordered, labels, near)), tuning.NEAR_STEP
 
     def _descend(self, number: int, x: Vector, step: float) -> Steps[None]:
-        terrain, is_first, began = self._terrain, not self._descents, self._terrain.log.evaluations
+        terrain, is_first = self._terrain, not self._descents
         self._descents += 1
         walker = self._walkers[number] = Walker(terrain, x, FAILURE, step * terrain.scale)
         yield from walker.visit(x)
         if walker.value is not FAILURE or is_first:
             yield from Descent(walker, lambda: self._rival(number)).run()
-        self._spent["descent"] += (terrain.log.evaluations - began + 1) * (not is_first)
-        del self._walkers[number]
-        if beats(walker.value, self._settled) and not any(
-            each[:2] <= walker.value[:2] for each in self._values()
+        if (
+            terrain.blur.tallies
+            and lead(self._settled, walker.value) < 2 * terrain.blur.near(walker.value) + 1e-300
         ):
-            self._settled, self._last_gain = walker.value, terrain.log.evaluations
-            self._repeats = self._fruitless = 0
-            terrain.log.has_converged = walker.value.violation == 0
-        elif not beats(terrain.best, self._settled):
-            known = is_level(walker.value, self._settled) or terrain.are_close(walker.x, terrain.best_x)
-            self._repeats, self._fruitless = (self._repeats + 1) * known, self._fruitless + 1
+            yield from elect(terrain, walker.x, tuning.ELECTION_CALLS)
+            walker.x, walker.value = terrain.best_x, terrain.best
+        del self._walkers[number]
+        self._take_in(walker)
+
+    def _take_in(self, walker: Walker) -> None:
+        terrain, settled = self._terrain, self._settled
+        if beats(walker.value, settled) and not any(each[:2] <= walker.value[:2] for each in self._values()):
+            self._settled, terrain.log.has_converged = walker.value, walker.value.violation == 0
+            if lead(walker.value, settled) > terrain.blur.near(walker.value):
+                self._repeats, self._fruitless, self._last_gain = 0, 0, terrain.log.evaluations
+                return
+        elif terrain.blur.tallies:
+            self._settled = terrain.best
+        if not beats(terrain.best, self._settled):
+            known = is_level(walker.value, settled) or terrain.are_close(walker.x, terrain.best_x)
+            is_repeat = known and not terrain.blur.near(walker.value) * bool(terrain.blur.tallies)
+            self._repeats, self._fruitless = (self._repeats + 1) * is_repeat, self._fruitless + 1
 
     def _rival(self, number: int) -> Value:
         """The value that a descent must beat to lead. Of two at one point, the earlier leads."""
@@ -124,14 +157,9 @@ class Portfolio:
         return min([self._settled, *ahead])
 
     def _evolve(self, number: int) -> Steps[None]:
-        terrain, began = self._terrain, self._terrain.log.evaluations
-        self._is_evolving = True
-        walker = self._walkers[number] = Walker(
-            terrain, terrain.best_x, FAILURE, tuning.NEAR_STEP * terrain.scale
-        )
-        scout = Walker(terrain, walker.x, FAILURE, walker.steps)
-        yield from evolve(scout, self._populations)
-        self._populations += 1
+        terrain, self._is_evolving = self._terrain, True
+        origin = self._walkers[number] = Walker(terrain, terrain.best_x, FAILURE, terrain.scale)
+        population = Population(origin, is_local=terrain.blur.tallies is not None and self._descents % 3 != 0)
+        yield from population.run()
         self._is_evolving = False
-        self._spent["population"] += terrain.log.evaluations - began + 1
-        yield from self._descend(number, scout.x, tuning.NEAR_STEP / 2)
+        yield from self._descend(number, population.walker.x, tuning.LAST_STEP)

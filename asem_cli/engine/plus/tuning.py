@@ -1,35 +1,205 @@
-"""Every constant that was chosen by experiment or by judgement, with its reason."""
+"""Every constant of asem-plus that was chosen by trial or by judgement, with its reason.
 
-LATTICE_WIDTH = 0.5
-SIDE_STEPS = 0.6
-OTHER_RADII = (3.0, 0.4)
-MAX_CORRECTIONS = 10
-MARGINS = (0.03, 0.15, 0.75)
+Trials ran on COCO's instances 6 to 10 and on benchmarks/suites/development.py. A share is of a variable's scale.
+"""
+
+# Starting and restarting
+
+# First steps, as shares: wide to cross small valleys from an unknown point, and shorter near a good one.
 WIDE_STEP, NEAR_STEP = 0.2, 0.1
+# After a population, which has already found the valley.
+LAST_STEP = 0.05
+# Bounds this many times wider than the start say nothing about a variable's scale.
+LOOSE_BOUNDS = 1e6
+# One restart in this many starts anywhere. Better valleys mostly lie near good ones, so the others stay near.
+TURNS = 3
+# How far from the best point those start, as shares. A range, since the spacing of the valleys is unknown.
+NEAR_SPREADS = (0.07, 0.28)
+# With a budget: how many restarts in a row may end at a known value, and how many may bring no gain.
 MAX_REPEATS, MAX_FRUITLESS = 40, 1_000
+# With none: the evaluations that restarts may take after the last gain, to catch a poor local minimum.
 ALLOWANCE_PER_VARIABLE, MAX_ALLOWANCE = 20, 100
-POPULATION_SHARE = 1.0
-MEMBERS, GROWTH, FLOOR, CENTRE, SIGMA, SEEDED, IDLE, FROZEN, END = (
-    1.0,
-    1.6,
-    0.25,
-    0.5,
-    0.25,
-    0,
-    0.3,
-    0.3,
-    0.02,
-)
-OVER, OVER_TRUST, MODEL, PER_TERM, RISE, RIDGE, INJECT, INJECT_TRUST, TRUST, FEW, SNAP = (
-    3,
-    -2,
-    1,
-    3,
-    1.0,
-    1e-4,
-    1,
-    -2,
-    0.7,
-    0.5,
-    0.0,
-)
+# Random points to try while none has worked. Fifty find a region of a tenth of the box 199 times in 200.
+TRIES_WITHOUT_VALUE = 50
+
+# A descent
+
+# A walker is dropped when it lags by more than this many times what its last stage gained.
+LAG = 3
+# The reals are solved to this resolution before the integers are questioned, and fully only after.
+COARSE = 1e-3
+# Sweeps only creep along a kink, so after this many the simplex takes over.
+POLISHING_SWEEPS = 10
+# Polishing that gains more than this share of f has not converged yet.
+STILL_GAINING = 1e-3
+# A real below this share may act through its logarithm, which the coarse resolution cannot see.
+TINY = 1e-3
+
+# Along one variable
+
+# With no bounds to give a scale, a step that changes nothing is widened by these, and at last to 1 or more.
+WIDENINGS = (8.0, 64.0, 4096.0)
+# Doubling alone would take hundreds of steps to find that there is no minimum, so after these it speeds up.
+PLAIN_DOUBLINGS = 5
+# A scan's even samples: enough to show a dozen valleys, and to try every value of a short integer.
+INTEGER_SAMPLES, REAL_SAMPLES = 16, 12
+# After those come a few more, and more again for each further valley that they show.
+FEWEST_SPLITS, SPLITS_PER_VALLEY, MOST_SPLITS = 2, 8, 40
+
+# Integers together
+
+# Pairs grow with the square of the integers. Past this many, a random part of them is measured.
+MAX_PAIRS = 400
+# How many coupled integers follow a step. Each costs a line search.
+FOLLOWERS = 2
+# The better part of the integer steps for which the reals are solved again, until one of them pays.
+FOLLOWED = 0.5
+FOLLOWED_AFTER_POPULATION = 0
+# A function seems separable if this many pairs of steps add up to within this share. A chain of couplings passes.
+SEPARABILITY_PAIRS, SEPARABLE = 3, 0.02
+# The first radius where the reals start from how they followed last time, and so are nearly right.
+DRIFT_RADIUS = 0.01
+
+# Models of all variables
+
+# A fit costs the sixth power of the variables. The lattice fits at every step, and the others seldom.
+MAX_LATTICE_VARIABLES, MAX_MODELLED = 30, 64
+# Up to this many variables a fit is cheap enough to repeat after every gain.
+FEW_VARIABLES = 10
+# Several points for each term average out what is not quadratic. The cap bounds the time of a fit.
+POINTS_PER_TERM, MAX_LATTICE_POINTS = 4, 600
+# The share of the workers that try the lattice's candidates. Later candidates pay less than other work.
+LATTICE_WIDTH = 0.5
+# Partial lattice points kept at each variable.
+BEAM_WIDTH = 40
+# The archive keeps one point in each cell, or the clump at a minimum would crowd out all others.
+CELLS_PER_SCALE = 50
+# Its size is bounded, so that a step costs no more late in a run than early.
+ARCHIVE_BASE, ARCHIVE_PER_VARIABLE, MAX_ARCHIVE = 300, 60, 2_000
+
+# Branching
+
+# How far the model is trusted, in the order tried: integer steps, and a share for reals and for long integers.
+# The last is for limits that cut across many integers, and for a switch that frees a real's whole range.
+REACHES = ((3, 0.2), (1, 0.2), (8, 0.3), (30, 1.0))
+# Each leaf costs a solve for the reals, and each node a quadratic program.
+LEAVES_PER_REACH, MAX_NODES = 3, 100
+# Linearisations at a node, to follow a curved limit.
+SETTLING_STEPS = 3
+# In integer steps. No fit is exact, and an equality among integers would leave no room for that.
+MODEL_SLACK = 1e-4
+# Limits are often linear, and a small ridge finds them so.
+BRANCHING_RIDGE, MAX_BRANCHING_POINTS = 1e-6, 600
+
+# The trust region
+
+# A step costs the cube of the number of reals.
+MAX_REALS = 60
+# Below the first steps of the sweeps, which have already crossed the valley.
+FIRST_RADIUS = 0.05
+# A region that takes more steps than this is on a kink.
+STEPS_PER_REAL = 300
+# A failed point counts as this many, since a region only creeps along a border that it cannot model.
+STEPS_PER_FAILURE = 60
+# A point this many times too far away is dropped, and one less far is replaced.
+FORGET = 10
+# Curvature that grows by this factor as the resolution falls marks a kink.
+KINK = 1e3
+# A rise this many times all that a model has seen is a simulator's way to say "failed".
+WALL = 1e4
+# The share of the other workers that help one step, and the radii at which they try it too.
+SIDE_STEPS, OTHER_RADII = 0.6, (3.0, 0.4)
+# More points give a better model and a slower step. This many fix a whole quadratic in 16 variables.
+MAX_INTERPOLATED = 153
+# The inverse is computed anew once this share of the points has changed, to shed round-off.
+RENEWAL = 0.07
+# A point that tells less than this of the Hessian replaces another, and does not join them.
+LEAST_NOVELTY = 1e-5
+# Curvature is at least this share of the slope, which sends a step on a plane to the edge of its box.
+FLATTEST = 1e-3
+# A variable may be this much stiffer than the softest before its unit is shortened.
+STIFFNESS = 3
+# Under constraints, a size or rate that cannot be 0 has a unit of at most this many times its value.
+PROPORTION = 3
+# How far inside each correction aims, as a share of the distance to the border. Too far wastes the objective.
+MARGINS = (0.03, 0.15, 0.75)
+# Each gains a digit or more, and an equality may need eight.
+MAX_CORRECTIONS = 10
+
+# The simplex, for kinks
+
+# It starts where the models stalled, so it starts small.
+SIMPLEX_SIZE = 1e-3
+# A round is as many iterations as there are reals.
+MAX_ROUNDS, IDLE_ROUNDS = 100, 10
+
+# Populations
+
+# Times CMA-ES's usual size. Larger ones see past more valleys, and each later one grows, as in IPOP.
+MEMBERS, POPULATION_GROWTH, MAX_GROWTHS = 1.0, 1.6, 6
+# A generation should fill the workers.
+MEMBERS_PER_WORKER = 1.0
+# First standard deviations, as shares: over the whole box, and around a point whose values are blurred.
+WIDE_SIGMA, LOCAL_SIGMA = 0.25, 0.05
+# An integer's least standard deviation, at which one member in twenty tries another value.
+MARGIN = 0.25
+# It hands over to a descent once the reals are within this share and the integers within this many steps.
+CONTRACTED, FROZEN = 0.02, 0.3
+# Times CMA-ES's usual patience. A descent finishes faster than it does, but not where values are blurred.
+IDLE_GENERATIONS, BLURRED_IDLE = 0.3, 0.5
+# Samples ranked by the regression for each one that is evaluated. More makes the population contract too soon.
+OVERSAMPLING = 3
+# In standard deviations: how far from the mean the regression's minimum is tried.
+MODEL_REACH = 2
+# The evaluations that later populations get for each of the restarts'. Under noise they get them all.
+POPULATION_SHARE, NOISY_POPULATION_SHARE = 1.0, 1e6
+# Per variable: what the first population, which is part of a descent, is taken to have had.
+POPULATION_DELAY = 30
+# After this many restarts in a row that end at the best point, there are no valleys to see past.
+CALM_REPEATS = 5
+
+# The regression of a population
+
+# Fewer points than the lattice's, to keep up with a distribution that contracts.
+POINTS_PER_TERM_WIDE, MAX_SURROGATE_POINTS, SURROGATE_RIDGE = 3, 4_000, 1e-4
+# A fit costs the cube of its terms. One new point for this much of that keeps it under 1 ms for each point.
+FIT_COST_PER_POINT = 5e6
+# Under noise it takes in more points, up to this many, while its misfit stays within this many variances.
+MAX_SMOOTHED_POINTS, EXPLAINED = 1_000, 2.0
+# Rises within this many deviations weigh alike, or lucky draws would weigh most.
+NOISE_BAND = 5
+# A rise this many times the median is left out.
+OUTLIER = 1e6
+
+# Noise and rounding
+
+# Gains below this many deviations are not sought, and those below CLEAR_GAIN not believed.
+DROWNED, CLEAR_GAIN = 3, 1.0
+# A walker's point is called up to this many times, which halves its noise.
+MAX_REFRESHES = 4
+# The noise is pooled over this many degrees of freedom, from the latest repeated points: it may change with f.
+NOISE_FREEDOM, RECENT_REPEATS = 8, 60
+# The most that a member's rank rests on the regression, and not on its own draw.
+BELIEF = 0.8
+# A population over which the regression varies by fewer deviations than this grows, by this factor.
+SIGNAL, REGROWTH = 1.0, 1.1
+# A regression counts for at most this many calls at a point, since no model is exactly quadratic.
+MAX_PRIOR_CALLS = 100
+# A misfit of up to this many variances may be noise alone, whose estimate is rough.
+BELIEVED_MISFIT = 1.3
+# Standard errors by which a noisy limit must hold.
+LIMIT_CAUTION = 1.0
+# Calls to settle whether a descent has gained.
+ELECTION_CALLS = 8
+# The calls, and the share of the budget, that are kept to choose the result and to measure it.
+CLOSING_CALLS, CLOSING_SHARE = (16, 60), 0.035
+# The most of those that go to choosing.
+ELECTION_SHARE = 0.6
+# A small space is soon seen whole, and then up to this many calls go to telling its best points apart.
+MAX_SPARE_CALLS = 5_000
+# Undeclared noise is reported from this share of how the values vary nearby. Less hardly moves the answer.
+NOTICEABLE_NOISE = 1e-3
+# It is measured on this many points, a share apart at which no smooth function bends.
+PROBES, PROBE_STEP = 7, 1e-11
+# A computed float has 15 digits or more, so this many values in a row with fewer have been rounded.
+MOST_PRINTED_DIGITS, VALUES_TO_SEE_ROUNDING = 12, 12

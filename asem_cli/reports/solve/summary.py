@@ -25,7 +25,7 @@ def summarise(study: Study, *, with_failures: bool) -> Report:
             [name, spell(value), bound_note(study.variables.get(name), value)]
             for name, value in design.items()
         ]
-        tables.append(Table("", ["variable", "value", ""], rows, 3))
+        tables.append(_table(["variable", "value", ""], rows))
         tables += result_tables(study.goal, outcome.get("results", {}), study.constraints_at(design))
         notes.append(objective_line(study.goal, outcome))
     if with_failures and (causes := count_causes(study.entries)):
@@ -48,7 +48,7 @@ def result_tables(
     values = [[name, number(value, 10)] for name, value in results.items()]
     tables = [
         Table("", ["result", "value"], values, 2),
-        Table("", ["limit", "value", "margin", ""], limits, 4),
+        _table(["limit", "value", "margin", ""], limits),
     ]
     return [table for table in tables if table.rows]
 
@@ -87,6 +87,12 @@ def bound_note(variable: Variable | None, value: Choice) -> str:
         if high - place <= reach
         else ""
     )
+
+
+def _table(header: list[str], rows: list[list[str]]) -> Table:
+    """The last column is for remarks, and goes if there is none."""
+    width = len(header) - (not any(row[-1] for row in rows))
+    return Table("", header[:width], [row[:width] for row in rows], width)
 
 
 def _limit_row(text: str, value: float, margin: float) -> list[str]:

@@ -2,10 +2,9 @@
 
 import numpy as np
 
+from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.models.quadratic_program import step_in_box
 from asem_cli.engine.space import Mask, Vector
-
-WIDTH = 40
 
 
 def lowest_points(
@@ -46,7 +45,7 @@ def lowest_points(
             totals = costs[:, None] + (options - wanted[:, None]) ** 2 / (2 * variance)
             totals += slopes[index] * (options - centre[index])
             totals[(options < low[index]) | (options > high[index])] = np.inf
-            kept = np.argsort(totals, axis=None, kind="stable")[:WIDTH]
+            kept = np.argsort(totals, axis=None, kind="stable")[: tuning.BEAM_WIDTH]
             kept = kept[np.isfinite(totals.flat[kept])]
             means, costs, chosen = means[kept // 3], totals.flat[kept], options.flat[kept]
         pull = covariance[index] / variance

@@ -25,13 +25,17 @@ class Distribution:
         self._damping = 1 + self._sigma_rate + 2 * max(0.0, math.sqrt((mass - 1) / (n + 1)) - 1)  # d_σ
 
     @property
-    def deviations(self) -> Vector:
-        deviations: Vector = self.sigma * np.sqrt(self.covariance.diagonal())
-        return deviations
+    def shape(self) -> Vector:
+        shape: Vector = np.sqrt(self.covariance.diagonal())
+        return shape
 
-    def sample(self, rng: np.random.Generator, count: int) -> Vector:
+    @property
+    def deviations(self) -> Vector:
+        return self.sigma * self.shape
+
+    def sample(self, rng: np.random.Generator, count: int, *, with_floors: bool = True) -> Vector:
         steps = rng.normal(size=(count, len(self.mean))) @ self._root
-        lack = np.sqrt(np.maximum(self._floors**2 - self.deviations**2, 0))
+        lack = np.sqrt(np.maximum(self._floors**2 - self.deviations**2, 0)) * with_floors
         samples: Vector = self.mean + self.sigma * steps + lack * rng.normal(size=steps.shape)
         return samples
 

@@ -5,16 +5,10 @@ Where the points leave a Hessian open, it changes as little as it can, as in Pow
 
 import numpy as np
 
+from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.models.quadratic import Quadratic
 from asem_cli.engine.plus.models.regression import count_terms
 from asem_cli.engine.space import Vector
-
-# More points give a better model and a slower step. This many fix a whole quadratic in 16 variables.
-MAX_POINTS = 153
-# The inverse is computed anew once this share of the points has changed, to shed round-off.
-RENEWAL = 0.07
-# A point that tells less than this of the Hessian replaces another, and does not join them.
-LEAST_NOVELTY = 1e-5
 
 
 class Interpolation:
@@ -26,7 +20,7 @@ class Interpolation:
     def __init__(self, points: Vector, outputs: Vector, hessians: Vector) -> None:
         self._points, self._outputs, self._hessians = points, outputs, hessians
         self._size = points.shape[1]
-        self._capacity = min(count_terms(self._size), MAX_POINTS)
+        self._capacity = min(count_terms(self._size), tuning.MAX_INTERPOLATED)
         self._updates_left = 0
         self._inverse: Vector
         self._scaled: Vector
@@ -34,6 +28,11 @@ class Interpolation:
     @property
     def vacancies(self) -> int:
         return max(self._capacity - len(self._points), 0)
+
+    @property
+    def span(self) -> float:
+        """Of the objective over the points."""
+        return float(np.ptp(self._outputs[:, 0]))
 
     def is_new(self, point: Vector, radius: float) -> bool:
         """Whether a point is far enough from all others to tell the model anything."""
@@ -76,7 +75,7 @@ class Interpolation:
         novelty = 0.5 * (scaled @ scaled) ** 2 - column @ solved
         moved = (point - self._centre) / self._reach
         self._updates_left -= 1
-        if row is None and self.vacancies and novelty > LEAST_NOVELTY * (moved @ moved) ** 2 + 1e-13:
+        if row is None and self.vacancies and novelty > tuning.LEAST_NOVELTY * (moved @ moved) ** 2 + 1e-13:
             border = np.append(solved, -1.0)
             self._inverse = np.pad(self._inverse, (0, 1)) + np.outer(border, border / novelty)
             self._points, self._scaled = np.vstack([self._points, point]), np.vstack([self._scaled, scaled])
@@ -128,4 +127,4 @@ class Interpolation:
         system[first:, first:] = 0.5 * (self._scaled @ self._scaled.T) ** 2 + 1e-15 * np.eye(count)
         inverse = np.linalg.inv(system)
         self._inverse = (inverse + inverse.T) / 2
-        self._updates_left = int(RENEWAL * count)
+        self._updates_left = int(tuning.RENEWAL * count)

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.models.quadratic_program import least_excess_step, step_in_box
 from asem_cli.engine.space import Vector
 
-# Curvature is at least this share of the slope, which sends a step on a plane to the edge of its box.
-FLATTEST = 1e-3
 # As shares of the slope. The last keeps any step within the unit cube.
 DAMPINGS = np.append(0.0, np.geomspace(1e-3, 1, 40))[:, None]
 
@@ -44,7 +43,7 @@ class Subproblem:
         lagrangian, slope = model.hessians[0] + self._bending, abs(model.gradients[0]).max()
         self._size = max(slope, abs(lagrangian).max()) or 1.0
         curvatures, self._axes = np.linalg.eigh(lagrangian / self._size)
-        self._curvatures = np.maximum(curvatures, max(FLATTEST * slope / self._size, 1e-12))
+        self._curvatures = np.maximum(curvatures, max(tuning.FLATTEST * slope / self._size, 1e-12))
         self._hessian = (self._axes * self._curvatures) @ self._axes.T
 
     def solve(self, low: Vector, high: Vector, near: Vector) -> Advice | None:
@@ -52,6 +51,16 @@ class Subproblem:
         gradient = self._model.gradients[0] - np.dot(self._bending, near)
         found = step_in_box(self._hessian, gradient / self._size, *self._linearised(near), low, high)
         return found and Advice(found[0], np.minimum(found[1] * self._size, 1e100))
+
+    def settle(self, low: Vector, high: Vector, near: Vector) -> Vector | None:
+        """Solve, and linearise again at the step, until it meets the models themselves."""
+        for _ in range(tuning.SETTLING_STEPS):
+            if (advice := self.solve(low, high, near)) is None:
+                return None
+            is_still, near = abs(advice.step - near).max() < 1e-3, advice.step
+            if is_still or (self._model.values + self._model.change(near))[1:].max() <= 0:
+                break
+        return near
 
     def advise(self, low: Vector, high: Vector, sizes: Vector | None) -> Advice:
         """The best step in a box, or else the one with the least violation.

@@ -6,16 +6,11 @@ import numpy as np
 
 from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.models.beam import lowest_points
-from asem_cli.engine.plus.models.regression import MAX_VARIABLES, count_terms, fit_quadratic
+from asem_cli.engine.plus.models.regression import count_terms, fit_quadratic
 from asem_cli.engine.plus.state.values import is_usable
 from asem_cli.engine.plus.state.walker import Walker
 from asem_cli.engine.protocol import Steps, any_of, together
 from asem_cli.engine.space import Vector
-
-POINTS_PER_TERM = 4
-MAX_POINTS = 600
-# Up to this many variables a fit is cheap enough to repeat after every gain.
-SMALL = 10
 
 
 def lattice_moves(walker: Walker, patience: int, *, leading: bool = True) -> Steps[bool]:
@@ -25,14 +20,19 @@ def lattice_moves(walker: Walker, patience: int, *, leading: bool = True) -> Ste
     because the best would draw it back to the leader.
     """
     terrain, start, size = walker.terrain, walker.value, len(walker.terrain.ordered)
-    applies = len(terrain.integers) and size <= MAX_VARIABLES and is_usable(start) and not start.constraints
+    applies = (
+        len(terrain.integers)
+        and size <= tuning.MAX_LATTICE_VARIABLES
+        and is_usable(start)
+        and not start.constraints
+    )
     failures, by_value = 0, False
     while applies and failures < patience:
         terrain.log.iterations += 1
         by_value, before = leading and not by_value, walker.value
         most = max(size // 5 + 1, int(tuning.LATTICE_WIDTH * terrain.log.workers) if leading else 0)
         points = list(islice((x for x in _candidates(walker, by_value) if x not in terrain.archive), most))
-        yield from (any_of if size <= SMALL else together)(map(walker.gains, points))
+        yield from (any_of if size <= tuning.FEW_VARIABLES else together)(map(walker.gains, points))
         if walker.value is before:
             failures += min(len(points), size // 5 + 1) or patience // 2 + 1
         else:
@@ -49,7 +49,7 @@ def _candidates(walker: Walker, by_value: bool) -> Vector:
     f = outputs[:, 0]
     scaled = offsets / (scale + whole)
     order = np.argsort(f if by_value else np.einsum("ij,ij->i", scaled, scaled), kind="stable")
-    rows = order[: min(POINTS_PER_TERM * count_terms(space.size), MAX_POINTS)]
+    rows = order[: min(tuning.POINTS_PER_TERM * count_terms(space.size), tuning.MAX_LATTICE_POINTS)]
     offsets, rises = offsets[rows], f[rows] - f[rows].min()
     typical = np.sort(rises)[len(rises) // 4] or rises.max()
     if not typical:

@@ -2,6 +2,7 @@
 
 import math
 
+from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.state.values import height
 from asem_cli.engine.plus.state.walker import Walker
 from asem_cli.engine.protocol import Steps, Value
@@ -45,8 +46,9 @@ def parabola(samples: list[Sample]) -> tuple[float, float] | None:
         return None
     (a, fa), (b, fb), (c, fc) = ((place, height(value)) for place, value in samples)
     slope = (fb - fa) / (b - a)
-    curvature = ((fc - fb) / (c - b) - slope) / (c - a)
-    if not 0 < curvature < math.inf:
+    other = (fc - fb) / (c - b)
+    curvature, (gentle, steep) = (other - slope) / (c - a), sorted((abs(slope), abs(other)))
+    if not 0 < curvature < math.inf or 0 < tuning.WALL**2 * gentle < steep:
         return None
     vertex = (a + b) / 2 - slope / (2 * curvature)
     return (vertex, curvature) if a < vertex < c else None

@@ -2,14 +2,11 @@
 
 import math
 
+from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.moves.line import Line, kink, parabola
 from asem_cli.engine.plus.state.values import is_level
 from asem_cli.engine.plus.state.walker import Walker
 from asem_cli.engine.protocol import Steps, any_of
-
-# With no bounds to give a scale, a step that changes nothing is widened by these, and at last to 1 or more.
-WIDENINGS = (8.0, 64.0, 4096.0)
-PLAIN_DOUBLINGS = 5
 
 
 def line_search(walker: Walker, index: int) -> Steps[bool]:
@@ -17,8 +14,12 @@ def line_search(walker: Walker, index: int) -> Steps[bool]:
     terrain, line = walker.terrain, Line(walker, index)
     whole, origin, planned = terrain.space.integer[index], line.here, float(walker.steps[index])
     shortest = 1.0 if whole else float(terrain.finest(walker.x)[index])
+    if not whole and terrain.curvature[index] and terrain.blur.may_be_present:
+        # A step must change the value by more than its blur.
+        audible = math.sqrt(tuning.DROWNED * terrain.blur.near(walker.value) / terrain.curvature[index])
+        shortest = max(shortest, min(audible, tuning.WIDE_STEP * terrain.scale[index]))
     step = math.copysign(max(round(abs(planned)) if whole else abs(planned), shortest), planned)
-    for factor in (*WIDENINGS, None):
+    for factor in (*tuning.WIDENINGS, None):
         yield from any_of(line.gains(origin + each) for each in (step, -step))
         gained = line.here != origin
         step = math.copysign(step, line.here - origin) if gained else step
@@ -29,12 +30,11 @@ def line_search(walker: Walker, index: int) -> Steps[bool]:
             or not all(is_level(walker.value, each) for each in line.samples.values())
         ):
             break
-        step = math.copysign(max(factor * abs(step), factor == WIDENINGS[-1]), step)
+        step = math.copysign(max(factor * abs(step), factor == tuning.WIDENINGS[-1]), step)
     gains = 0
     while gained:
         gains += 1
-        # Doubling alone would take hundreds of steps to find that there is no minimum.
-        step *= 2 + max(0, gains - PLAIN_DOUBLINGS)
+        step *= 2 + max(0, gains - tuning.PLAIN_DOUBLINGS)
         gained = yield from line.gains(line.here + step)
     three = line.bracket(line.here)
     if fitted := parabola(three):

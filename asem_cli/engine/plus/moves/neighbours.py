@@ -3,21 +3,19 @@
 import math
 from itertools import combinations
 
+from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.moves.line_search import line_search
-from asem_cli.engine.plus.moves.trust_region import solve_reals
 from asem_cli.engine.plus.state.values import ROUND_OFF
 from asem_cli.engine.plus.state.walker import Walker
-from asem_cli.engine.protocol import Steps, any_of, together
+from asem_cli.engine.protocol import Steps, together
 
-MAX_PAIRS = 400
-FOLLOWERS = 2
 Neighbour = tuple[int, int, Walker]
 
 
 def neighbours(walker: Walker) -> Steps[list[Neighbour]]:
     """Each integer's index and step, with a walker that step away, best first."""
-    steps = [(index, step) for index in walker.terrain.integers.tolist() for step in (1, -1)]
-    steps = [(index, step) for index, step in steps if walker.shifted(index, step)[index] != walker.x[index]]
+    integers = walker.terrain.integers.tolist()
+    steps = [(index, step) for index in integers for step in (1, -1) if walker.can_step(index, step)]
     walkers = yield from together([walker.branch(walker.shifted(*each)) for each in steps])
     found = [(*step, each) for step, each in zip(steps, walkers, strict=True)]
     return sorted(found, key=lambda each: each[2].value)
@@ -27,20 +25,6 @@ def poll(walker: Walker) -> Steps[bool]:
     """Try each integer one up and one down, and take the best step if it gains."""
     around = yield from neighbours(walker)
     return bool(around) and walker.adopt(around[0][2])
-
-
-def re_solve(walker: Walker) -> Steps[bool]:
-    """Solve for the reals again after each integer step, for as long as that might pay."""
-    around = (yield from neighbours(walker)) if len(walker.terrain.reals) else []
-    # A step that breaks a constraint says nothing of its promise until the reals have followed.
-    promising = around if walker.value.constraints else around[: len(around) // 2 + 1]
-    return (yield from any_of(follow_with_reals(walker, neighbour) for *_, neighbour in promising))
-
-
-def follow_with_reals(walker: Walker, candidate: Walker) -> Steps[bool]:
-    """Solve for a candidate's reals, and move the walker there if that is better."""
-    yield from solve_reals(candidate, walker.value)
-    return walker.adopt(candidate)
 
 
 def pair_moves(walker: Walker) -> Steps[bool]:
@@ -54,24 +38,47 @@ def pair_moves(walker: Walker) -> Steps[bool]:
     return walker.value is not start
 
 
-def _measure_couplings(walker: Walker, around: list[Neighbour]) -> Steps[None]:
-    """Step two integers at once, each to its better side, and see what the single steps leave unexplained."""
-    terrain, centre, start = walker.terrain, walker.x, walker.value
-    sides = {index: (step, each.value.f) for index, step, each in reversed(around)}
-    couplings = terrain.couplings = {index: [] for index in sides}
-    pairs = list(combinations(sides, 2))
+def seems_separable(walker: Walker) -> Steps[bool]:
+    """Whether a few pairs of integer steps add up to what each does alone."""
+    around = yield from neighbours(walker)
+    found = yield from _couplings(walker, around, tuning.SEPARABILITY_PAIRS)
+    return bool(found) and all(abs(coupling) <= tuning.SEPARABLE * rises for *_, coupling, rises in found)
 
-    def measure(first: int, second: int) -> Steps[None]:
-        (first_step, first_f), (second_step, second_f) = sides[first], sides[second]
-        x = centre.copy()
-        x[[first, second]] += first_step, second_step
-        terms = ((yield from walker.visit(x)).f, start.f, -first_f, -second_f)
-        coupling = sum(terms) * first_step * second_step
-        if 100 * ROUND_OFF * max(map(abs, terms)) < abs(coupling) < math.inf:
+
+def _measure_couplings(walker: Walker, around: list[Neighbour]) -> Steps[None]:
+    found = yield from _couplings(walker, around, tuning.MAX_PAIRS)
+    couplings = walker.terrain.couplings = {index: [] for index, *_ in around}
+    for first, second, coupling, _ in found:
+        if 0 < abs(coupling) < math.inf:
             couplings[first].append((coupling, second))
             couplings[second].append((coupling, first))
 
-    yield from together(measure(*pairs[each]) for each in terrain.rng.permutation(len(pairs))[:MAX_PAIRS])
+
+def _couplings(
+    walker: Walker, around: list[Neighbour], most: int
+) -> Steps[list[tuple[int, int, float, float]]]:
+    """Step two integers at once, each to its better side, and see what the single steps leave unexplained.
+
+    Give each pair with that, and with the size of its single steps' changes.
+    """
+    centre, start = walker.x, walker.value.f
+    sides = {index: (step, each.value.f) for index, step, each in reversed(around)}
+    pairs = list(combinations(sides, 2))
+
+    def measure(first: int, second: int) -> Steps[tuple[int, int, float, float]]:
+        (first_step, first_f), (second_step, second_f) = sides[first], sides[second]
+        x = centre.copy()
+        x[[first, second]] += first_step, second_step
+        terms = ((yield from walker.visit(x)).f, start, -first_f, -second_f)
+        coupling = sum(terms) * first_step * second_step
+        is_round_off = abs(coupling) <= 100 * ROUND_OFF * max(map(abs, terms))
+        return first, second, 0.0 if is_round_off else coupling, abs(first_f - start) + abs(second_f - start)
+
+    return (
+        yield from together(
+            measure(*pairs[each]) for each in walker.terrain.rng.permutation(len(pairs))[:most]
+        )
+    )
 
 
 def _follow(walker: Walker, around: list[Neighbour]) -> Steps[None]:
@@ -79,7 +86,7 @@ def _follow(walker: Walker, around: list[Neighbour]) -> Steps[None]:
         partners = sorted(walker.terrain.couplings.get(index, ()), key=lambda each: -abs(each[0]))
         if partners:
             follower = yield from walker.branch(walker.shifted(index, step))
-            for coupling, partner in partners[:FOLLOWERS]:
+            for coupling, partner in partners[: tuning.FOLLOWERS]:
                 follower.steps[partner] = math.copysign(1, -coupling * step)
                 yield from line_search(follower, partner)
             walker.adopt(follower)

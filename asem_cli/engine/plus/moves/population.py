@@ -1,88 +1,158 @@
-"""A population that sees past small valleys: CMA-ES with a margin on the integers, guided by a regression."""
+"""A population that sees past small valleys and noise: CMA-ES with a margin on the integers, led by a regression."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.models.beam import lowest_points
 from asem_cli.engine.plus.models.distribution import Distribution
-from asem_cli.engine.plus.models.regression import count_terms, fit_quadratic
+from asem_cli.engine.plus.models.regression import count_terms
+from asem_cli.engine.plus.models.surrogate import Surrogate, fit_surrogate
+from asem_cli.engine.plus.state.values import is_usable, lead, outputs
 from asem_cli.engine.plus.state.walker import Walker
-from asem_cli.engine.protocol import Steps, together
+from asem_cli.engine.protocol import FAILURE, Steps, Value, together
+from asem_cli.engine.space import Vector
 
 
-def evolve(walker: Walker, earlier: int) -> Steps[None]:
-    terrain = walker.terrain
-    space, origin, rng = terrain.ordered_space, walker.x, terrain.rng
-    n, whole = space.size, space.integer
-    units = terrain.scale[terrain.ordered] + whole
-    low, high = ((bound - origin[terrain.ordered]) / units for bound in (space.lower, space.upper))
-    members = int((4 + 3 * math.log(n)) * tuning.MEMBERS * tuning.GROWTH ** min(earlier, 6))
-    middle = np.where(terrain.boxed[terrain.ordered], (low + high) / 2, 0.0)
-    floors = whole / units * tuning.FLOOR
-    cloud = Distribution(middle * tuning.CENTRE, tuning.SIGMA, floors, members)
-    places, heights = np.empty((0, n)), np.empty(0)
-    if tuning.SEEDED:
-        offsets, outputs = terrain.archive.around(origin)
-        places, heights = offsets / units, outputs[:, 0]
-    seen, idle, trust = set(), 0, 0.0
-    while (
-        idle < tuning.IDLE * (10 + 30 * n / members)
-        and (cloud.deviations > np.where(whole, tuning.FROZEN / units, tuning.END)).any()
-    ):
-        terrain.log.iterations += 1
-        before = walker.value
-        samples = np.clip(
-            cloud.sample(rng, members * (tuning.OVER if trust > tuning.OVER_TRUST else 1)),
-            low - 0.49 * whole / units,
-            high + 0.49 * whole / units,
+class Population:
+    """It moves in the ordered variables, as offsets from `origin` in units of their scales."""
+
+    def __init__(self, origin: Walker, *, is_local: bool = False) -> None:
+        terrain = self._terrain = origin.terrain
+        space, self._origin = terrain.ordered_space, origin.x
+        self._units = np.maximum(terrain.scale[terrain.ordered], 1e-100) + space.integer
+        # One step of each integer, and 0 for each real.
+        self._cells = space.integer / self._units
+        self._low, self._high = (
+            self._place(terrain.moved(origin.x, np.full(space.size, side))) for side in (-1e100, 1e100)
         )
-        model = None
-        spread = np.maximum(cloud.deviations, whole * 0.5 / units)
-        if len(places) > n + 2 and tuning.MODEL:
-            offsets = (places - cloud.mean) / spread
-            squares = np.einsum("ij,ij->i", offsets, offsets)
-            rows = np.argsort(squares)[: int(tuning.PER_TERM * count_terms(n))]
-            rises = heights[rows] - heights[rows].min()
-            rises = np.minimum(rises / (np.median(rises) or 1), 1e30)
-            try:
-                model = fit_quadratic(
-                    offsets[rows], rises[:, None], 1 / (1 + tuning.RISE * rises), tuning.RIDGE
-                )
-                if tuning.INJECT and trust > tuning.INJECT_TRUST:
-                    m = model.stretched(1 / (spread * units))
-                    centre = terrain.moved(origin, cloud.mean * units)[terrain.ordered]
-                    shift = centre - origin[terrain.ordered] - cloud.mean * units
-                    reach = np.where(whole, np.ceil(2 * spread * units), 2 * spread * units)
-                    best = lowest_points(
-                        m.gradients[0] + m.hessians[0] @ shift,
-                        m.hessians[0],
-                        spread * units,
-                        np.maximum(space.lower - centre, -reach),
-                        np.minimum(space.upper - centre, reach),
-                        whole,
-                    )
-                    best = (centre + best[: tuning.INJECT] - origin[terrain.ordered]) / units
-                    samples[: len(best)] = best
-            except np.linalg.LinAlgError:
-                model = None
-        points = terrain.moved(origin, samples * units)
-        snapped = (points - origin)[:, terrain.ordered] / units
-        if model is not None:
-            offsets = (snapped - cloud.mean) / spread
-            predicted = ((0.5 * offsets @ model.hessians[0] + model.gradients[0]) * offsets).sum(axis=1)
-            order = np.argsort(predicted)[:members]
-            samples, points, snapped = samples[order], points[order], snapped[order]
-        count = members if trust < tuning.TRUST else max(3, int(members * tuning.FEW))
-        values = yield from together(map(walker.visit, points[:count]))
-        order = sorted(range(count), key=values.__getitem__)
-        if model is not None:
-            tau = np.corrcoef(order, np.arange(count))[0, 1]
-            trust += (tau - trust) * 0.4
-        fresh = [i for i in range(count) if abs(values[i].f) < 1e100 and points[i].tobytes() not in seen]
-        seen.update(points[i].tobytes() for i in fresh)
-        places = np.vstack([places, snapped[fresh]])[-4000:]
-        heights = np.append(heights, [values[i].f for i in fresh])[-4000:]
-        cloud.update((samples + tuning.SNAP * (snapped - samples))[[*order, *range(count, members)]])
-        idle = idle + 1 if walker.value is before else 0
+        growth = 1 if is_local else tuning.POPULATION_GROWTH ** min(terrain.populations, tuning.MAX_GROWTHS)
+        members = int((4 + 3 * math.log(space.size)) * tuning.MEMBERS * growth)
+        members = max(members, min(int(tuning.MEMBERS_PER_WORKER * terrain.log.workers), 4 * members))
+        terrain.populations += not is_local
+        middle = np.where(terrain.boxed[terrain.ordered] & (not is_local), (self._low + self._high) / 2, 0.0)
+        sigma = tuning.LOCAL_SIGMA if is_local else tuning.WIDE_SIGMA
+        self._cloud = Distribution(middle, sigma, tuning.MARGIN * self._cells, members)
+        self._surrogate: Surrogate | None = None
+        self._fitted_at = -math.inf
+        # What it has seen itself. Descents leave points on lines and in clumps, which would mislead a wide fit.
+        self._seen: dict[bytes, tuple[Vector, Vector]] = {}
+        self.walker = Walker(terrain, origin.x, FAILURE, tuning.LAST_STEP * terrain.scale)
+
+    def run(self) -> Steps[None]:
+        self._terrain.evolving.append(self.walker)
+        try:
+            yield from self._evolve()
+        finally:
+            self._terrain.evolving.remove(self.walker)
+
+    def _evolve(self) -> Steps[None]:
+        cloud, terrain, idle, record = self._cloud, self._terrain, 0.0, FAILURE
+        patience = tuning.IDLE_GENERATIONS * (10 + 30 * len(cloud.mean) / cloud.members)
+        while idle < patience and not self._has_contracted():
+            terrain.log.iterations += 1
+            middle = yield from self._generation()
+            # Under noise the best draw improves by luck alone, and the middle one does not.
+            standing = middle if terrain.blur.tallies else self.walker.value
+            if lead(standing, record) > bool(terrain.blur.tallies) * terrain.blur.near(standing) / 2:
+                idle, record = 0, standing
+            else:
+                idle += tuning.BLURRED_IDLE if terrain.blur.is_present else 1
+        if terrain.blur.is_present and (best := self._lowest()) is not None:
+            yield from self.walker.visit(self._points(best))
+
+    def _has_contracted(self) -> bool:
+        """A descent then does better, unless the values are blurred."""
+        reals = 1e-9 if self._terrain.blur.is_present else tuning.CONTRACTED
+        return not (self._cloud.deviations > np.where(self._cells, tuning.FROZEN * self._cells, reals)).any()
+
+    def _generation(self) -> Steps[Value]:
+        """Return the value of the middle member."""
+        cloud, terrain = self._cloud, self._terrain
+        blur = terrain.blur.deviations(self.walker.value if is_usable(self.walker.value) else terrain.best)
+        self._refit(blur)
+        samples = cloud.sample(terrain.rng, cloud.members * (tuning.OVERSAMPLING if self._surrogate else 1))
+        if (best := self._lowest()) is not None:
+            samples[0] = best
+        points = self._points(samples)
+        if self._surrogate:
+            points = points[_ranked(self._surrogate(self._place(points)))[: cloud.members]]
+        values: list[Value] = yield from together(map(self.walker.visit, points))
+        places = self._place(points)
+        for place, value in zip(places, values, strict=True):
+            if is_usable(value):
+                self._seen[place.tobytes()] = place, outputs(value)
+        order = sorted(range(len(values)), key=values.__getitem__)
+        sigma = cloud.sigma
+        if self._surrogate and blur.any() and all(map(is_usable, values)):
+            found, predicted = np.array([outputs(each) for each in values]), self._surrogate(places)
+            # The more of the misfit that noise explains, the more the model is believed.
+            belief = tuning.BELIEF * np.minimum(1.0, blur**2 / (self._surrogate.misfit + 1e-300))
+            order = _ranked(found + belief * (predicted - found)).tolist()
+        cloud.update(places[order])
+        if self._surrogate and blur.any() and self._is_drowned(self._surrogate, blur):
+            cloud.sigma = min(
+                max(cloud.sigma, sigma * tuning.REGROWTH), tuning.WIDE_SIGMA / cloud.shape.max()
+            )
+        if terrain.blur.tallies:
+            yield from self.walker.refresh()
+        return sorted(values)[len(values) // 2]
+
+    def _is_drowned(self, surrogate: Surrogate, blur: Vector) -> bool:
+        """Whether the model varies over the distribution by less than the blur. Such steps teach nothing."""
+        samples = self._cloud.sample(self._terrain.rng, 30, with_floors=False).clip(self._low, self._high)
+        return bool((surrogate(samples).std(axis=0) < tuning.SIGNAL * blur)[blur > 0].all())
+
+    def _refit(self, blur: Vector) -> None:
+        cloud, terrain = self._cloud, self._terrain
+        terms = count_terms(len(cloud.mean))
+        if len(self._seen) - self._fitted_at < terms**3 / tuning.FIT_COST_PER_POINT:
+            return
+        for key in list(self._seen)[: -tuning.MAX_SURROGATE_POINTS]:
+            del self._seen[key]
+            self._fitted_at -= 1
+        if terrain.blur.is_present:
+            offsets, found = terrain.history.around(self._origin)
+            places = offsets / self._units
+        elif self._seen:
+            places, found = map(np.array, zip(*self._seen.values(), strict=True))
+        else:
+            return
+        self._fitted_at = len(self._seen)
+        spread = np.maximum(cloud.deviations, self._cells / 2)
+        self._surrogate = fit_surrogate(places, found, cloud.mean, spread, blur)
+
+    def _lowest(self) -> Vector | None:
+        """Where the model of the objective is lowest, within reach of the distribution."""
+        if self._surrogate is None or len(self._surrogate.misfit) > 1:
+            return None
+        model, centre, spread, _ = self._surrogate
+        units, whole, middle = self._units, self._cells > 0, self._place(self._points(self._cloud.mean))
+        gradient, hessian = (
+            model.gradients[0] + model.hessians[0] @ ((middle - centre) / spread),
+            model.hessians[0],
+        )
+        reach = tuning.MODEL_REACH * np.maximum(self._cloud.deviations, self._cells / 2) * units
+        reach = np.where(whole, np.ceil(reach), reach)
+        low, high = ((side - middle) * units for side in (self._low, self._high))
+        low, high = (np.clip(np.where(whole, np.rint(side), side), -reach, reach) for side in (low, high))
+        size = spread * units
+        with suppress(np.linalg.LinAlgError):
+            steps = lowest_points(gradient / size, hessian / np.outer(size, size), size, low, high, whole)
+            lowest: Vector = middle + steps[0] / units
+            return lowest
+        return None
+
+    def _points(self, places: Vector) -> Vector:
+        return self._terrain.moved(self._origin, places * self._units)
+
+    def _place(self, points: Vector) -> Vector:
+        places: Vector = (points - self._origin)[..., self._terrain.ordered] / self._units
+        return places
+
+
+def _ranked(found: Vector) -> np.ndarray:
+    """By violation, then by the objective."""
+    return np.lexsort((found[:, 0], found[:, 1:].max(axis=1, initial=0.0)))

@@ -2,14 +2,11 @@
 
 import numpy as np
 
+from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.moves.line import Line, parabola
 from asem_cli.engine.plus.state.values import HUGE, beats, lead
 from asem_cli.engine.plus.state.walker import Walker
 from asem_cli.engine.protocol import Steps, together
-
-INTEGER_SAMPLES, REAL_SAMPLES = 16, 12
-# After the even samples come a few more, and more again for each further valley that they show.
-FEWEST_SPLITS, SPLITS_PER_VALLEY, MOST_SPLITS = 2, 8, 40
 
 
 def scan(walker: Walker, index: int) -> Steps[bool]:
@@ -27,16 +24,16 @@ def _sample(walker: Walker, index: int, line: Line) -> Steps[None]:
     whole, scale = bool(space.integer[index]), float(terrain.scale[index])
     low = max(space.lower[index], line.here - scale) - whole / 2
     high = min(space.upper[index], line.here + scale) + whole / 2
-    count = INTEGER_SAMPLES if whole else REAL_SAMPLES
+    count = tuning.INTEGER_SAMPLES if whole else tuning.REAL_SAMPLES
     yield from together(
         map(line.probe, low + (np.arange(count) + terrain.rng.random()) / count * (high - low))
     )
-    for turn in range(0 if whole and high - low <= count else MOST_SPLITS):
+    for turn in range(0 if whole and high - low <= count else tuning.MOST_SPLITS):
         places = np.array(sorted(line.samples))
         rises = np.array([min(lead(walker.value, line.samples[place]), HUGE) for place in places.tolist()])
         walled = np.concatenate([[HUGE], rises, [HUGE]])
         valleys = np.flatnonzero((rises < walled[:-2]) & (rises <= walled[2:]))
-        if len(places) < 2 or turn >= FEWEST_SPLITS + SPLITS_PER_VALLEY * (len(valleys) - 1):
+        if len(places) < 2 or turn >= tuning.FEWEST_SPLITS + tuning.SPLITS_PER_VALLEY * (len(valleys) - 1):
             return
         floors = []
         for place, rise in zip(places[valleys].tolist(), rises[valleys].tolist(), strict=True):

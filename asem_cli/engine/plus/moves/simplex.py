@@ -6,15 +6,12 @@ import numpy as np
 
 from asem_cli.engine.paper.method import Padding, first_simplex, iterate
 from asem_cli.engine.paper.parameters import AsemParameters
+from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.state.frame import Frame
 from asem_cli.engine.plus.state.values import is_level
 from asem_cli.engine.plus.state.walker import Walker
 from asem_cli.engine.protocol import Fork, Steps, T, Value
 from asem_cli.engine.space import Space, Vector
-
-FIRST_SIZE = 1e-3
-# A round is as many iterations as there are reals.
-MAX_ROUNDS, IDLE_ROUNDS = 100, 10
 
 
 def simplex_search(walker: Walker) -> Steps[None]:
@@ -51,13 +48,13 @@ def _moves(walker: Walker, frame: Frame) -> Steps[None]:
     none = np.zeros(size, dtype=bool)
     padding = Padding(Space(np.zeros(size), none, *frame.room(walker.x, 1e100), none))
     finest, idle = max(frame.finest(walker.x), 1e-100), 0
-    simplex = yield from first_simplex(np.zeros(2 * size), FIRST_SIZE, padding, parameters)
-    for _ in range(MAX_ROUNDS):
+    simplex = yield from first_simplex(np.zeros(2 * size), tuning.SIMPLEX_SIZE, padding, parameters)
+    for _ in range(tuning.MAX_ROUNDS):
         before = walker.value
         yield from iterate(simplex, finest, padding, parameters, walker.terrain.log)
         idle = idle + 1 if is_level(walker.value, before) else 0
         if (
-            idle > IDLE_ROUNDS
+            idle > tuning.IDLE_ROUNDS
             or simplex.is_smaller_than(finest)
             or is_level(simplex.values[0], simplex.values[-1])
         ):

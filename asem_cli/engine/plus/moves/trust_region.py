@@ -15,21 +15,13 @@ from asem_cli.engine.plus.state.walker import Walker
 from asem_cli.engine.protocol import Steps, Value, together
 from asem_cli.engine.space import Vector
 
-# A step costs the cube of the number of reals.
-MAX_REALS = 60
-FIRST_RADIUS = 0.05
-STEPS_PER_REAL = 300
-# A point this many times too far away is dropped, and one less far is replaced.
-FORGET = 10
-# Curvature that grows by this factor as the resolution falls marks a kink.
-KINK = 1e3
 # A step, and the point of the model that it is to replace.
 Trial = tuple[Vector, int | None]
 
 
-def solve_reals(walker: Walker, rival: Value) -> Steps[None]:
+def solve_reals(walker: Walker, rival: Value, radius: float = tuning.FIRST_RADIUS) -> Steps[None]:
     """Far enough to tell whether this walker can beat the rival."""
-    region = TrustRegion(walker)
+    region = TrustRegion(walker, radius)
     while not beats(walker.value, rival) and region.resolution > 1e-5:
         if not (yield from region.run(region.resolution / 2, rival)):
             return
@@ -41,19 +33,19 @@ class TrustRegion:
     The centre may cut through constraints, while the walker keeps the best feasible point.
     """
 
-    def __init__(self, walker: Walker, radius: float = FIRST_RADIUS) -> None:
+    def __init__(self, walker: Walker, radius: float = tuning.FIRST_RADIUS) -> None:
         self._walker, self._terrain, self.frame = walker, walker.terrain, Frame(walker)
         self._radius = self.resolution = radius
         size = len(self.frame.units)
         # Whether it met a kink or a failed point, or cannot be used at all.
         self.rough = not (
-            0 < size <= MAX_REALS and is_usable(walker.value) and self._terrain.uses("trust-region")
+            0 < size <= tuning.MAX_REALS and is_usable(walker.value) and self._terrain.uses("trust-region")
         )
-        self._steps_left = STEPS_PER_REAL * (size + 2)
+        self._steps_left = tuning.STEPS_PER_REAL * (size + 2)
         self._points: Interpolation | None = None
         self.centre, self._at_centre = walker.x, outputs(walker.value)
         self._merit = Merit(len(walker.value.constraints))
-        self._error = np.zeros(len(self._at_centre))
+        self.error = np.zeros(len(self._at_centre))
         self._least_curvature = np.inf
 
     def run(self, finest: float, rival: Value | None = None) -> Steps[bool]:
@@ -71,7 +63,7 @@ class TrustRegion:
                 self.rough, self._terrain.hessians = True, None
                 return False
             reach, value = self._learn(model), self._walker.value
-            if reach <= ROUND_OFF * abs(height(value)):
+            if reach <= max(ROUND_OFF * abs(height(value)), self._drowned(value)):
                 return False
             self._radius, self.resolution = self.resolution / 2, self.resolution / 10
             if rival is not None and lead(rival, min(value, self._merit.hope(self._at_centre))) > reach:
@@ -112,7 +104,7 @@ class TrustRegion:
             # A failure counts only once the points are near enough for the model to be trusted.
             near = max(2 * self._radius, 5 * self.resolution) * len(step) ** 0.5
             if points.distances.max() > near:
-                if not points.forget_beyond(FORGET * near):
+                if not points.forget_beyond(tuning.FORGET * near):
                     row = int(points.distances.argmax())
                     step = points.replacement(row, self._radius, *self.frame.room(self.centre, np.inf))
                     if not (yield from self._try(points, model, step, row, self._side_steps(points, model))):
@@ -122,6 +114,10 @@ class TrustRegion:
                 return model
         self.rough = True
         return model
+
+    def _drowned(self, value: Value) -> float:
+        """A gain too small to be told from the blur, even with the model's own error added to it."""
+        return 0.0 if value.violation else tuning.DROWNED * self._terrain.blur.near(value)
 
     def _is_priced_out(self, rival: Value | None) -> bool:
         """Whether the way towards the feasible region has already cost more than a feasible rival."""
@@ -141,13 +137,13 @@ class TrustRegion:
         bends, slopes = abs(model.hessians).max(axis=(1, 2)), abs(model.gradients).sum(axis=1)
         curvature = float(bends @ np.append(1.0, self._merit.multipliers))
         self._least_curvature = min(self._least_curvature, max(curvature, slopes[0]) or np.inf)
-        self.rough |= curvature > KINK * self._least_curvature
+        self.rough |= curvature > tuning.KINK * self._least_curvature
         value = self._walker.value
         # Constraints may bend wildly far from the best point, and that would mislead the next model.
         if self.resolution > 1e-4 and (not value.constraints or value <= self._terrain.best):
             self._terrain.hessians = model.stretched(1 / self.frame.units).hessians
         row = 1 + int(np.argmax(value.constraints)) if value.violation and value.constraints else 0
-        return float((slopes[row] + bends[row] * self.resolution) * self.resolution + self._error[row])
+        return float((slopes[row] + bends[row] * self.resolution) * self.resolution + self.error[row])
 
     def _random_step(self) -> Vector:
         step = self._terrain.rng.normal(size=len(self.frame.units))
@@ -193,11 +189,14 @@ class TrustRegion:
         trials = [(step, row), *others]
         places = [self.frame.moved(self.centre, each) for each, _ in trials]
         values = yield from together(map(self._walker.visit, places))
-        usable = [is_usable(value) for value in values]
+        # A simulator may print a huge value for a failure, and one such would spoil the model.
+        wall = self._at_centre[0] + tuning.WALL * max(points.span, abs(model.change(step)[0]))
+        usable = [is_usable(value) and not (points.span and value.f > wall) for value in values]
         if usable[0]:
-            self._error = abs(outputs(values[0]) - model.values - model.change(step))
+            self.error = abs(outputs(values[0]) - model.values - model.change(step))
         if not all(usable):
             self._least_curvature = 0.0  # a border of failed points is a kink that no curvature shows
+            self._steps_left = max(self._steps_left - tuning.STEPS_PER_FAILURE, 0)
         for number in np.flatnonzero(usable).tolist():
             x, found, place = places[number], outputs(values[number]), self.frame.position(places[number])
             if number:
@@ -232,6 +231,15 @@ class TrustRegion:
         axes = yield from together(
             map(along, np.eye(len(units)), *self.frame.room(self.centre, 2 * self._radius))
         )
+        rises = sorted(abs(each[0] - self._at_centre[0]) for axis in axes for _, each in axis)
+        wall = self._at_centre[0] + tuning.WALL**2 * (
+            next(filter(None, rises), np.inf) + abs(self._at_centre[0])
+        )
+        if rises and self._at_centre[0] + rises[-1] > wall:
+            axes, self._least_curvature = (
+                [[each for each in axis if each[1][0] <= wall] for axis in axes],
+                0.0,
+            )
         if not all(axes) or not is_usable(walker.value):
             raise np.linalg.LinAlgError
         found = [(self.centre, self._at_centre), *(each for axis in axes for each in axis)]

@@ -2,30 +2,38 @@
 
 import numpy as np
 
+from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.state.values import is_usable
 from asem_cli.engine.protocol import Value
 from asem_cli.engine.space import Space, Vector
-
-CELLS_PER_SCALE = 50
 
 
 class Archive:
     """Its size is fixed, so that a step costs no more late in a run than early."""
 
-    def __init__(self, space: Space, scale: Vector) -> None:
-        self.capacity = min(300 + 60 * space.size, 2000)
+    def __init__(self, space: Space, scale: Vector | None) -> None:
+        """With no scale it has no cells, and keeps every point."""
+        self.capacity = min(
+            tuning.ARCHIVE_BASE + tuning.ARCHIVE_PER_VARIABLE * space.size, tuning.MAX_ARCHIVE
+        )
         self.count = 0
         self.points = np.empty((self.capacity, space.size))
         # The objective, then the constraints.
         self.outputs = np.empty((self.capacity, 0))
         self._values: list[Value] = []
         self._keys: list[bytes] = []
-        self._cells = np.where(space.integer, 1.0, CELLS_PER_SCALE / np.maximum(scale, 1e-150))
+        self._cells = (
+            None if scale is None else np.where(space.integer, 1.0, tuning.CELLS_PER_SCALE / (scale + 1e-150))
+        )
+        self._serial = 0
         self._rows: dict[bytes, int] = {}
         self._oldest = 0
         self._unordered = space.unordered
 
     def _key(self, x: Vector) -> bytes:
+        if self._cells is None:
+            self._serial += 1
+            return self._serial.to_bytes(8)
         return (np.rint(x * self._cells) + 0.0).tobytes()
 
     def __contains__(self, x: Vector) -> bool:

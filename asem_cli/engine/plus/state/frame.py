@@ -2,13 +2,9 @@
 
 import numpy as np
 
+from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.state.walker import Walker
 from asem_cli.engine.space import Vector
-
-# A variable may be this much stiffer than the softest before its unit is shortened.
-STIFFNESS = 3
-# Under constraints, a size or rate that cannot be 0 has a unit of at most this many times its value.
-PROPORTION = 3
 
 
 class Frame:
@@ -18,10 +14,10 @@ class Frame:
         self.units: Vector = np.maximum(terrain.scale, 1e-100)[reals]
         stiffness = self.units * np.sqrt(terrain.curvature[reals])
         if walker.value.constraints:
-            proportional = np.clip(PROPORTION * walker.x[reals], 1e-3 * self.units, self.units)
+            proportional = np.clip(tuning.PROPORTION * walker.x[reals], 1e-3 * self.units, self.units)
             self.units = np.where(terrain.space.lower[reals] > 0, proportional, self.units)
         elif stiffness.any():
-            self.units /= np.clip(stiffness / stiffness[stiffness > 0].min() / STIFFNESS, 1, 1e30)
+            self.units /= np.clip(stiffness / stiffness[stiffness > 0].min() / tuning.STIFFNESS, 1, 1e30)
 
     def position(self, x: Vector) -> Vector:
         position: Vector = x[self._reals] / self.units

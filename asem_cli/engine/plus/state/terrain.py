@@ -1,17 +1,19 @@
 """What all descents of one search learn and share."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from asem_cli.engine.gateway import Gateway
+from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.parameters import PlusParameters
 from asem_cli.engine.plus.state.archive import Archive
+from asem_cli.engine.plus.state.blur import Blur
+from asem_cli.engine.plus.state.values import is_usable
 from asem_cli.engine.protocol import FAILURE, Steps, Value
 from asem_cli.engine.space import Vector
-
-# Bounds this many times wider than the start say nothing about a variable's scale.
-LOOSE_BOUNDS = 1e6
+from asem_cli.engine.tallies import Tally
 
 
 class Terrain:
@@ -19,19 +21,31 @@ class Terrain:
         space = self.space = gateway.space
         self.log, self._parameters = gateway.log, parameters
         self.log.listener = self._learn
+        self.has_budget = gateway.budget is not None
         self.rng = np.random.default_rng(seed)
         self.choices, self.reals = np.flatnonzero(space.unordered), np.flatnonzero(~space.integer)
         self.integers = np.flatnonzero(space.integer & ~space.unordered)
         self.ordered, self.ordered_space = np.flatnonzero(~space.unordered), space.select(~space.unordered)
         size, width = np.where(space.start == 0, 1.0, abs(space.start)), space.upper - space.lower
-        self.boxed = space.bounded & (width <= LOOSE_BOUNDS * np.maximum(size, 1.0))
+        self.boxed = space.bounded & (width <= tuning.LOOSE_BOUNDS * np.maximum(size, 1.0))
         # The distance over which each variable is expected to matter.
         self.scale = np.where(self.boxed, width, np.minimum(width, 2 * np.maximum(size, 2.0 * space.integer)))
         self.curvature = np.zeros(space.size)
-        self.archive = Archive(space, self.scale)
+        self.blur = Blur(gateway.tallies, bool(len(self.reals)))
+        # The best point in each small cell, and the latest calls as they came.
+        self.archive, self.history = Archive(space, self.scale), Archive(space, None)
+        self.populations = 0
+        # The walkers of the populations that are running.
+        self.evolving: list[Any] = []
+        # Under noise the gateway calls any point again, and these are not worth it.
+        self._failed: set[bytes] = set()
+        if gateway.tallies:
+            gateway.tallies.capacity = self.history.capacity
         self.best_x, self.best = space.start, FAILURE
         # For each integer, the mixed second difference with each integer that it is coupled to.
         self.couplings: dict[int, list[tuple[float, int]]] = {}
+        # For each integer, how the best reals moved when it last rose by one.
+        self.drifts: dict[int, Vector] = {}
         # Of the objective and the constraints in the reals, from the last trust region.
         self.hessians: Vector | None = None
 
@@ -47,15 +61,42 @@ class Terrain:
         points[..., self.ordered] += steps
         return self.snap(points)
 
+    def suits_population(self, value: Value) -> bool:
+        """Under constraints the models of a descent do better, unless values are blurred."""
+        has_room = (
+            0 < len(self.ordered) <= tuning.MAX_MODELLED and self.uses("population") and is_usable(value)
+        )
+        return has_room and (self.blur.is_present or (len(self.ordered) > 1 and not value.constraints))
+
     def evaluate(self, x: Vector) -> Steps[Value]:
+        """Under noise, the mean of a point's calls. It gets a new one only if it has none."""
         if math.isnan(x @ x):  # a model overflowed
             return FAILURE
+        if self.blur.tallies:
+            if tally := self.blur.tallies.find(x):
+                return tally.value
+            if x.tobytes() in self._failed:
+                return FAILURE
         value: Value = yield x
         return value
 
+    def repeat(self, x: Vector) -> Steps[Value]:
+        value: Value = yield x
+        tally = self.blur.tallies.find(x) if self.blur.tallies else None
+        return tally.value if tally else value
+
+    def nominate(self, tally: Tally) -> None:
+        self.best_x = self.log.nominee = tally.x
+        self.best = tally.value
+
     def _learn(self, x: Vector, value: Value) -> None:
         self.archive.add(x, value)
-        if value < self.best:
+        self.blur.note(value.f)
+        if self.blur.may_be_present:
+            self.history.add(x, value)
+        if self.blur.tallies and value is FAILURE:
+            self._failed.add(x.tobytes())
+        if value < self.best and self.log.nominee is None:
             self.best_x, self.best = x, value
 
     def finest(self, x: Vector) -> Vector:

@@ -1,5 +1,6 @@
 """The best point of one descent, which every move tries to improve."""
 
+from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.state.terrain import Terrain
 from asem_cli.engine.protocol import Steps, Value
 from asem_cli.engine.space import Vector
@@ -17,6 +18,13 @@ class Walker:
         value = yield from self.terrain.evaluate(x)
         self.move_if_better(x, value)
         return value
+
+    def refresh(self) -> Steps[None]:
+        """Under noise, call this point again. It was chosen for its value, so that is likely to be lucky."""
+        tallies, x = self.terrain.blur.tallies, self.x
+        if tallies and (tally := tallies.find(x)) and tally.count < tuning.MAX_REFRESHES:
+            value = yield from self.terrain.repeat(x)
+            self.value = value if self.x is x else self.value
 
     def gains(self, x: Vector) -> Steps[bool]:
         yield from self.visit(x)
@@ -42,6 +50,9 @@ class Walker:
         place = min(max(place, space.lower[index]), space.upper[index])
         x[index] = round(place) if space.integer[index] else place
         return x
+
+    def can_step(self, index: int, step: int) -> bool:
+        return bool(self.shifted(index, step)[index] != self.x[index])
 
     def shifted(self, index: int, distance: float) -> Vector:
         return self.placed(index, self.x[index] + distance)

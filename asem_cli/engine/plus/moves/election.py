@@ -1,0 +1,125 @@
+"""Under noise: choosing the point that is best in expectation, and repeating only those that might be it."""
+
+import math
+import sys
+
+import numpy as np
+
+from asem_cli.engine.plus import tuning
+from asem_cli.engine.plus.models.surrogate import fit_surrogate
+from asem_cli.engine.plus.state.terrain import Terrain
+from asem_cli.engine.plus.state.values import outputs
+from asem_cli.engine.protocol import Steps, together
+from asem_cli.engine.space import Vector
+from asem_cli.engine.tallies import CAUTION, Tally
+
+
+class Ballot:
+    """Each candidate's outputs are a blend of its own mean and of a regression through its neighbours."""
+
+    def __init__(self, terrain: Terrain, favourite: Tally) -> None:
+        assert terrain.blur.tallies is not None
+        self._terrain, tallies = terrain, terrain.blur.tallies
+        self._noise = terrain.blur.deviations(favourite.value)
+        incumbent = tallies.find(terrain.best_x)
+        self.candidates = list(
+            {id(each): each for each in (favourite, incumbent, *tallies.latest()) if each}.values()
+        )
+        points = np.array([each.x for each in self.candidates])
+        self._priors, self._strengths = np.zeros((2, len(points), len(self._noise)))
+        offsets, found = terrain.history.around(favourite.x)
+        scale = terrain.scale[terrain.ordered] + terrain.ordered_space.integer + 1e-100
+        near = np.argsort(((offsets / scale) ** 2).sum(axis=1))[: len(offsets) // 3 + 1]
+        spread = np.maximum(
+            offsets[near].std(axis=0), np.where(terrain.ordered_space.integer, 0.5, 1e-9 * scale)
+        )
+        if surrogate := fit_surrogate(offsets, found, np.zeros(len(spread)), spread, self._noise):
+            steps = (points - favourite.x)[:, terrain.ordered]
+            is_covered = (abs(steps) <= 3 * spread).all(axis=1) & ~(points - favourite.x)[
+                :, terrain.choices
+            ].any(axis=1)
+            variance = self._noise**2
+            # The regression counts for as many calls as would be as accurate as it is.
+            error = (
+                np.maximum(
+                    surrogate.misfit - tuning.BELIEVED_MISFIT * variance, variance / tuning.MAX_PRIOR_CALLS
+                )
+                + 1e-300
+            )
+            self._priors, self._strengths = surrogate(steps), np.outer(is_covered, variance / error)
+        self._means = np.array([outputs(each.value) for each in self.candidates])
+        self._counts = np.array([[each.count] for each in self.candidates], dtype=float)
+
+    def repeat(self, number: int) -> Steps[None]:
+        candidate = self.candidates[number]
+        yield from self._terrain.repeat(candidate.x)
+        self._means[number], self._counts[number] = outputs(candidate.value), candidate.count
+
+    def reject(self, number: int) -> None:
+        """Its limits did not hold, or its calls failed."""
+        self._means[number] = np.inf
+
+    def best(self, caution: float, planned: float = math.inf, *, is_tested: bool = False) -> int:
+        """Each output is taken for worse than it looks, by that many standard errors.
+
+        A limit must also hold on the mean of the calls that are planned, which the result is judged by.
+        """
+        weights = self._counts + self._strengths
+        blend = (self._counts * self._means + self._strengths * self._priors) / weights
+        margins = tuning.LIMIT_CAUTION * self._noise * np.sqrt(1 / weights + 1 / planned)
+        violations = np.maximum(blend + margins, self._means)[:, 1:].max(axis=1, initial=0.0)
+        return int(
+            np.lexsort((blend[:, 0] + caution * self._noise[0] / np.sqrt(weights[:, 0]), violations))[0]
+        )
+
+
+def elect(terrain: Terrain, x: Vector, calls: int, *, is_thorough: bool = False) -> Steps[Ballot | None]:
+    """Make the most credible point the terrain's best, with at most about this many calls. `x` is a favourite."""
+    tallies, log = terrain.blur.tallies, terrain.log
+    favourite = tallies and (tallies.find(x) or tallies.find(terrain.best_x))
+    if not favourite:
+        return None
+    end = log.evaluations + calls
+    if favourite.count < 2:
+        yield from terrain.repeat(favourite.x)
+    ballot = Ballot(terrain, favourite)
+    while True:
+        hopeful, safe = ballot.best(0.0), ballot.best(CAUTION)
+        terrain.nominate(ballot.candidates[ballot.best(CAUTION / 2)])
+        if hopeful == safe and ballot.candidates[safe].count > 1:
+            # The leader holds. Another may still have been unlucky.
+            hopeful = ballot.best(-CAUTION) if is_thorough else safe
+            if hopeful == safe:
+                return ballot
+        if log.evaluations >= end:
+            return ballot
+        yield from ballot.repeat(hopeful)
+
+
+def conclude(terrain: Terrain, x: Vector, closing: int, budget: int | None) -> Steps[None]:
+    """Elect a point, and measure it. A budget that the search has not used serves the election."""
+    log, tallies = terrain.log, terrain.blur.tallies
+    spare = max((budget or 0) - log.evaluations - closing, 0)
+    calls = min(spare, tuning.MAX_SPARE_CALLS) + int(closing * tuning.ELECTION_SHARE)
+    end = log.evaluations + closing
+    ballot = yield from elect(terrain, x, calls, is_thorough=spare > 0)
+    end = min(max(end, log.evaluations + closing * bool(spare)), budget or sys.maxsize)
+    while ballot and tallies and (left := end - log.evaluations - len(log.pending)) > 0:
+        number = ballot.best(CAUTION / 2, left)
+        winner, fallback = (
+            ballot.candidates[number],
+            ballot.candidates[ballot.best(CAUTION, left, is_tested=True)],
+        )
+        # It won in part by luck. Its twin, too near to differ, starts with no draws, so its mean is unbiased.
+        nudge = np.where(
+            terrain.space.integer, 0.0, tuning.PROBE_STEP * np.maximum(terrain.scale, abs(winner.x))
+        )
+        twin = terrain.snap(winner.x + nudge * np.where(winner.x + nudge > terrain.space.upper, -1, 1))
+        while left > 0:
+            yield from together([terrain.repeat(twin) for _ in range(min(log.workers, left))])
+            measured, left = tallies.find(twin), end - log.evaluations - len(log.pending)
+            is_sound = measured is not None and measured.value.violation <= winner.value.violation
+            terrain.nominate(measured if measured and is_sound and measured.count > 1 else fallback)
+            if not measured or (not is_sound and measured.count >= tuning.MAX_REFRESHES):
+                ballot.reject(number)
+                break

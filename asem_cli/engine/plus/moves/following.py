@@ -1,0 +1,49 @@
+"""Integer steps that lose alone, but gain once the reals follow."""
+
+from asem_cli.engine.plus import tuning
+from asem_cli.engine.plus.moves.trust_region import solve_reals
+from asem_cli.engine.plus.state.walker import Walker
+from asem_cli.engine.protocol import Steps, together
+
+
+def re_solve(walker: Walker) -> Steps[bool]:
+    """Solve for the reals again after each integer step, the most promising first, while that might pay."""
+    terrain, start = walker.terrain, walker.value
+    if not len(terrain.reals):
+        return False
+    steps = [
+        (index, step)
+        for index in terrain.integers.tolist()
+        for step in (1, -1)
+        if walker.can_step(index, step)
+    ]
+    found = yield from together([_stepped(walker, *each) for each in steps])
+    order = sorted(range(len(steps)), key=lambda number: found[number].value)
+    moved: set[int] = set()
+    # A population has moved integers and reals together already.
+    patience = tuning.FOLLOWED_AFTER_POPULATION if terrain.populations else len(steps) * tuning.FOLLOWED
+
+    def attempt(rank: int, number: int) -> Steps[None]:
+        index, step = steps[number]
+        # A step that breaks a constraint says nothing of its promise until the reals have followed.
+        if index in moved or not (moved or start.constraints or rank <= patience):
+            return
+        while walker.can_step(index, step):
+            origin, drift = walker.x, terrain.drifts.get(index)
+            candidate = yield from _stepped(walker, index, step)
+            radius = tuning.FIRST_RADIUS if drift is None else tuning.DRIFT_RADIUS
+            yield from solve_reals(candidate, walker.value, radius)
+            terrain.drifts[index] = (candidate.x - origin)[terrain.reals] * step
+            if not walker.adopt(candidate):
+                return
+            moved.add(index)
+
+    yield from together(attempt(*each) for each in enumerate(order))
+    return bool(moved)
+
+
+def _stepped(walker: Walker, index: int, step: int) -> Steps[Walker]:
+    """The reals start from where they went the last time that this integer moved."""
+    terrain, x = walker.terrain, walker.shifted(index, step)
+    x[terrain.reals] += step * terrain.drifts.get(index, 0.0)
+    return walker.branch(terrain.snap(x))

@@ -1,0 +1,35 @@
+"""Measuring noise without repeating a point."""
+
+import numpy as np
+
+from asem_cli.engine.plus import tuning
+from asem_cli.engine.plus.state.values import is_usable, outputs
+from asem_cli.engine.plus.state.walker import Walker
+from asem_cli.engine.protocol import Steps, together
+from asem_cli.engine.space import Vector
+
+
+def probe_noise(walker: Walker, errors: Vector) -> Steps[None]:
+    """If a fine model has erred by this much, see whether points too near to differ do so all the same."""
+    terrain, x, reals = walker.terrain, walker.x, walker.terrain.reals
+    offsets, found = terrain.archive.around(x)
+    if terrain.blur.is_probed or not len(reals) or not len(found) or not is_usable(walker.value):
+        return
+    distances = ((offsets / (terrain.scale[terrain.ordered] + 1e-100)) ** 2).sum(axis=1)
+    variation = np.median(abs(found[np.argsort(distances)[: 4 * len(x)]] - outputs(walker.value)), axis=0)
+    if not (errors > tuning.NOTICEABLE_NOISE * variation / 10).any():
+        return
+    terrain.blur.is_probed = True
+    step = np.zeros(len(x))
+    step[reals] = np.maximum(tuning.PROBE_STEP * terrain.scale, 100 * np.spacing(abs(x)))[reals]
+    step *= np.where(x + tuning.PROBES * step > terrain.space.upper, -1, 1)
+    values = yield from together(
+        walker.visit(terrain.snap(x + k * step)) for k in range(1, tuning.PROBES + 1)
+    )
+    if all(map(is_usable, values)):
+        # Second differences cancel a slope, and their median a single jump. That of noise is 1.65 deviations.
+        noise = np.median(abs(np.diff([outputs(each) for each in values], 2, axis=0)), axis=0) / 1.65
+        terrain.log.seems_noisy = bool(
+            (noise > tuning.NOTICEABLE_NOISE * variation + 1e-9 * abs(outputs(walker.value))).any()
+        )
+        terrain.blur.measured = float(noise[0]) * terrain.log.seems_noisy
