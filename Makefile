@@ -38,13 +38,15 @@ wheel: $(INSTALLED)
 	.ci/try-wheel $(BIN)/python
 
 reproduce: $(INSTALLED)
-	for name in $(TABLES) advice peers-quick; do \
-		$(BIN)/asem run $$name --fresh --out results/$$name || exit; \
-	done
+	for name in $(TABLES) peers-quick; do $(BIN)/asem run $$name --fresh --out results/$$name || exit; done
+	$(MAKE) publish-advice
 
-# Not --fresh: NOMAD's and TPE's runs take long, and hold until their code changes.
-reproduce-peers: $(INSTALLED)
-	$(BIN)/asem run peers --out results/peers
+# Their records are large and no gate reads them, so only the report is kept. A rerun reuses asem-results/.
+reproduce-peers: publish-peers
+
+publish-%: $(INSTALLED)
+	$(BIN)/asem run $*
+	cp asem-results/$*/table.md asem-results/$*/*.png results/$*
 
 benchmarks: $(INSTALLED)
 	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit; done

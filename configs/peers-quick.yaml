@@ -1,8 +1,8 @@
 # The slice of peers.yaml that CI runs. Needs the `peers` extra.
-title: A minute of the comparison with the peers
+title: A slice of the comparison with the peers
 table: targets
-solvers: [asem-plus, asem, cma-es, scipy-de, scipy-nm]
 max_evaluations: 500
 problems:
-  - {name: coco, variables: 5, instance: 11..15}
-  - {name: coco, variables: 5, instance: 11, function: [2, 6, 10, 13, 17, 21], solvers: [nomad, optuna-tpe]}
+  - {name: coco, variables: 5, instance: 11..15, solvers: [asem-plus, asem]}
+  - {name: coco, variables: 5, instance: 11..12, solvers: [cma-es, scipy-de, scipy-nm]}
+  - {name: coco, variables: 5, instance: 11, function: [2, 10, 17, 21], solvers: [lq-cma-es, nomad, optuna-tpe], max_evaluations: 100}

@@ -1,16 +1,37 @@
-"""The docs' examples run, and their links lead somewhere."""
+"""Every example in the docs runs, and their links lead somewhere."""
 
 import re
+import shlex
+import shutil
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+    return re.findall(rf"```(?:{language})\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def examples(language):
+    return [
+        pytest.param(text, id=f"{page.stem}-{number}")
+        for page in PAGES
+        for number, text in enumerate(blocks(page, language), 1)
+    ]
+
+
+def commands(page):
+    return re.findall(r"(?m)^(?:\$ )?asem (.*)", "\n".join(blocks(page, "sh|console")))
+
+
+@pytest.fixture
+def checkout(here):
+    shutil.copytree(ROOT / "configs", "configs")
+    (here.path / "results").symlink_to(ROOT / "results")
+    return here
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -23,13 +44,32 @@ def test_links_lead_to_files_and_headings(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
-@pytest.mark.parametrize("code", blocks("README.md", "python") + blocks("docs/interface.md", "python"))
-def test_python_examples_print_what_they_say(code, capsys):
+@pytest.mark.parametrize("code", examples("python"))
+def test_python_examples_print_what_they_say(checkout, code, capsys):
+    if "def search(" in code:
+        assert code == checkout.read("configs/examples/my_solver.py")
     exec(code, {})
     printed = capsys.readouterr().out.splitlines()
     assert set(re.findall(r"print\(.*\)  # (.*)", code)) <= set(printed)
 
 
-def test_the_example_config_runs(here):
-    here.write("example.yaml", blocks("docs/experiments.md", "yaml")[0])
-    assert "Best: " in here.invoke("run", "example.yaml").stdout
+@pytest.mark.parametrize("text", examples("yaml"))
+def test_yaml_examples_run(checkout, text):
+    if "ngspice" in text and not shutil.which("ngspice"):
+        pytest.skip("needs ngspice")
+    path = checkout.write("configs/examples/example.yaml", text)
+    if "problems:" in text:
+        assert "Best: " in checkout.invoke("run", path).stdout
+    else:
+        assert "Objective: " in checkout.invoke("solve", path, "--try").stdout
+
+
+@pytest.mark.parametrize("page", filter(commands, PAGES), ids=lambda page: page.name)
+def test_commands_run_in_turn(checkout, page):
+    if "amplifier" in str(commands(page)) and not shutil.which("ngspice"):
+        pytest.skip("needs ngspice")
+    # Two functions show that the comparison runs, in a twelfth of the time.
+    name = "configs/examples/my_solver.yaml"
+    checkout.write(name, checkout.read(name).replace("instance:", "function: [1, 8], instance:"))
+    for command in commands(page):
+        assert checkout.invoke(*shlex.split(command, comments=True)).stdout

@@ -23,7 +23,10 @@ LOG_SECONDS = 1.0
 
 @contextmanager
 def watch(budget: int | None) -> Iterator[Callable[[Progress], None]]:
-    """A live line on a terminal. Elsewhere, a line for a new best, at most once a second, and now and then."""
+    """A live line on a terminal.
+
+    Elsewhere, a line for a new best, at most once a second, and now and then.
+    """
     with ExitStack() as stack:
         line = stack.enter_context(console.live_line()) if sys.stderr.isatty() else None
         task = line.add_task("starting") if line else None

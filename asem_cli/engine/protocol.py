@@ -1,7 +1,7 @@
 """What passes between a method and the search that runs it.
 
-A method is a generator: `value = yield point`. It returns the reason why it stopped. It may also yield several
-moves, which run side by side as far as there are workers, and in turn where there is one.
+A method is a generator: `value = yield point`. It returns the reason why it stopped. It may also yield
+several moves, which run side by side as far as there are workers, and in turn where there is one.
 """
 
 import math

@@ -50,7 +50,10 @@ class Command:
         return self._arguments.fill({SEED: seed, **design, **places})
 
     def __call__(self, design: Design, seed: int, private: Path) -> Outcome:
-        """`private` is an empty folder. The program runs there if it has decks, or else beside the problem."""
+        """`private` is an empty folder.
+
+        The program runs there if it has decks, or else beside the problem.
+        """
         definition, folder = self._definition, private if self._decks else self._folder
         arguments = self.arguments(design, seed, private)
         shown = f"`{shlex.join(arguments)}`"

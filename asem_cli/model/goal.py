@@ -39,7 +39,10 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Goal:
-    """Plain data, so that a solve folder can store it. `objective` names a result, if the results have names."""
+    """Plain data, so that a solve folder can store it.
+
+    `objective` names a result, if the results have names.
+    """
 
     objective: str | None = None
     maximize: bool = False

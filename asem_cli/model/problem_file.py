@@ -104,7 +104,7 @@ class ProblemFile(Model):
     objective: Objective | None = None
     """FILE.py:NAME, a function that takes the variables by name."""
     command: Words | None = None
-    """A program to run for each point, with {NAME}, {seed}, {input}, {output} or {python} in its arguments."""
+    """A program to run for each point, with {NAME}, {seed}, {input}, {output} or {python} in its words."""
     templates: Annotated[list[Annotated[Text, AfterValidator(stay_inside)]], OneOrMany()] = []
     """Jinja2 decks. Each call runs in a folder of its own, which holds them and the `files`."""
     results: dict[str, Reader] = {}

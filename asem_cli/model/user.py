@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from asem_cli.files.document import Document, Quoted
-from asem_cli.files.fields import SWITCHES
 from asem_cli.files.yaml_reader import read_yaml
 from asem_cli.model.arguments import SEED
 from asem_cli.model.problem_file import ProblemFile
@@ -41,12 +40,12 @@ class UserProblem:
                 raise self.document.error(("results", name, "file"), cause)
 
     def warnings(self) -> list[str]:
+        cause = "the model gets these values as text, and Python takes both for true; write `type: boolean`"
         return [
-            f"{self.document.error(('variables', name), f'the model gets the texts {texts[0]!r} and {texts[1]!r}')}, "
-            "and Python takes both for true. For a switch, write `type: boolean`."
+            str(self.document.error(("variables", name), cause))
             for name, variable in self.definition.variables.items()
             if len(texts := variable.values or variable.choices or []) == 2
-            and all(isinstance(each, str) and each.lower() in SWITCHES for each in texts)
+            and all(isinstance(each, str) and each.lower() in ("true", "false") for each in texts)
         ]
 
 
@@ -85,7 +84,10 @@ def make_problem(document: Document, folder: Path, shown: Path, file: Path | Non
 
 
 def _plain(given: Any) -> Any:
-    """Python's values in the shape that the YAML reader gives. A string stays text, whatever it looks like."""
+    """Python's values in the shape that the YAML reader gives.
+
+    A string stays text, whatever it looks like.
+    """
     if isinstance(given, Mapping):
         return {key: _plain(value) for key, value in given.items()}
     if isinstance(given, str | PathLike):

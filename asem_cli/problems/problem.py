@@ -23,7 +23,7 @@ class Spec:
 
 @dataclass(frozen=True)
 class Penalty:
-    """The paper's form of a problem: its constraints and these bounds cost weight × Σ max(0, g)² by default."""
+    """The paper's form of a problem: its constraints and these bounds cost weight × Σ max(0, g)²."""
 
     weight: float
     lower: Vector

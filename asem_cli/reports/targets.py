@@ -99,8 +99,8 @@ def targets_report(scores: Scores) -> Report | None:
         return None
     found = list(matches(scores))
     notes = [
-        "The 51 targets lie from 1e2 to 1e-8 above the minimum. The solvers in one table ran the same problems "
-        "from the same starts. The intervals are from a bootstrap over the instances, or else the seeds.",
+        "The 51 targets lie from 1e2 to 1e-8 above the minimum. The solvers in one table ran the same "
+        "problems from the same starts. The intervals are from a bootstrap over instances, or else seeds.",
         f"{UNSURE} marks a lead that is within the intervals, and those that it is over. "
         "By function, * marks the best.",
     ]

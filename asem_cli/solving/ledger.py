@@ -140,11 +140,13 @@ class Ledger:
     def _judge(self, entry: Entry) -> Judged | None:
         """None if the entry says nothing of today's goal, since it lacks a result that is now needed."""
         definition, judged = self._definition, self._definition.goal.judge(entry)
+        if entry.results and definition.goal.objective is None:
+            return None
         is_whole = bool(entry.results) and all(name in entry.results for name in definition.results)
         if judged[0] < math.inf and (not entry.cause or is_whole):
             if not self.constraint_counts:
                 self.constraint_counts.append(len(entry.constraints))
             return judged if len(entry.constraints) == self.constraint_counts[0] else None
-        if entry.cause and (entry.search == self._journal.search or not entry.results):
-            return FAILED
-        return FAILED if entry.search is None else None
+        lacks_a_result = any(name not in entry.results for name in definition.goal.names)
+        is_foreign = entry.search not in (None, self._journal.search)
+        return None if lacks_a_result and is_foreign and (entry.results or not entry.cause) else FAILED

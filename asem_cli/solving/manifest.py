@@ -1,7 +1,7 @@
 """The manifest of a solve folder.
 
-`model` is all that gives an evaluation its meaning, and `search` decides which points are asked. `stops` decides
-when a search ends, and `shown` is what a report needs.
+`model` is all that gives an evaluation its meaning, and `search` decides which points are asked.
+`stops` decides when a search ends, and `shown` is what a report needs.
 """
 
 import hashlib
@@ -39,13 +39,18 @@ def describe(problem: UserProblem, old: dict[str, Any], *, with_files: bool) -> 
             "the objective": definition.goal.objective,
             "a limit": repr([limits, definition.equality_tolerance]),
         }
+    known = [problem.folder / definition.known] if definition.known else []
     return {
         "format": FORMAT,
         "version": VERSION,
         "model": model | {name: digest for name, digest in files.items() if name not in written},
         "written": written,
         "search": search,
-        "stops": [definition.max_evaluations, definition.target],
+        "stops": [
+            definition.max_evaluations,
+            definition.target,
+            *fingerprints(known, problem.folder).values(),
+        ],
         "shown": {
             "title": definition.title or (problem.file.stem if problem.file else None),
             "goal": asdict(definition.goal),

@@ -1,7 +1,7 @@
 """Running users' code in processes of its own, on this machine or under a cluster's worker.
 
-Each thread has one loky process. So a crash is known to be that call's, and harms no other; a model may change
-its folder, catch signals and start processes; and whatever it started ends when we do.
+Each thread has one loky process. So a crash is known to be that call's, and harms no other; a model may
+change its folder, catch signals and start processes; and whatever it started ends when we do.
 """
 
 import multiprocessing

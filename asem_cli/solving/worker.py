@@ -22,7 +22,7 @@ from asem_cli.model.sources import source_of
 from asem_cli.model.user import UserProblem, make_problem
 from asem_cli.solving.processes import Packed, is_remote, mirrored
 
-RUNNING_PREFIX = "running-"
+RUNNING_PREFIX = "asem-running-"
 # Of one call's folder, a cluster's worker sends back at most this much, the smallest files first.
 MAX_RETURNED_BYTES = 50_000_000
 

@@ -31,7 +31,8 @@ FAULTY = """
 
 def test_it_takes_a_grid_and_an_edit_recomputes_its_runs_only(here):
     here.write("mine.py", GRID)
-    text = "problems: fc\nsolvers: [asem, mine.py:search]\ngrid: {reach: [1, 2]}\nparameters: {tag: a, rho: 0.7}\n"
+    text = "problems: fc\nsolvers: [asem, mine.py:search]\ngrid: {reach: [1, 2]}\n"
+    text += "parameters: {tag: a, rho: 0.7}\n"
     here.invoke("run", here.write("c.yaml", text + "max_evaluations: 6"), "--out", "out")
     rows = here.rows("out/runs.csv")[1:]
     assert [(row["reach"], row["ne"], row["f"]) for row in rows] == [("1", "6", "100.0"), ("2", "6", "0.0")]

@@ -71,8 +71,19 @@ def test_a_model_may_start_a_pool_and_a_crash_is_a_bad_point(here):
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_a_value_cut_short_by_an_interrupt_is_not_stored(here, stop):
-    body = "try:\n        open('begun', 'w').close(), time.sleep(600)\n    except KeyboardInterrupt:\n        return -1"
-    here.write("m.py", f"import time\ndef f(x, n):\n    {body}")
+    here.write(
+        "m.py",
+        """
+        import time
+
+        def f(x, n):
+            try:
+                open("begun", "w").close()
+                time.sleep(600)
+            except KeyboardInterrupt:
+                return -1
+        """,
+    )
     process = here.start("solve", here.write("p.yaml", VARIABLES + "objective: m.py:f"), "--out", "out")
     here.wait_for((here.path / "begun").exists)
     os.killpg(process.pid, stop)

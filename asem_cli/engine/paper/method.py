@@ -16,7 +16,8 @@ from asem_cli.engine.space import Space, Vector
 SMALLEST_KAPPA = 1e-150
 # Nothing holds the integer padding back, so μ may grow far past 2**53 in a run that ends well.
 LARGEST_MU = 1e140
-# A stage whose padding has overflowed ends only at its limit on iterations. One such may still find the minimum.
+# A stage whose padding has overflowed ends only at its limit on iterations. One such may
+# still find the minimum.
 MAX_RUNAWAYS = 3
 
 

@@ -30,7 +30,7 @@ class Descent:
 
     def __init__(self, walker: Walker, rival: Callable[[], Value], *, is_trial: bool = False) -> None:
         self._walker, self._terrain, self._rival, self._is_trial = walker, walker.terrain, rival, is_trial
-        self._scanned = False
+        self._scanned = self._has_swept = False
         self._polished = FAILURE
 
     def run(self) -> Steps[None]:
@@ -41,7 +41,12 @@ class Descent:
             led = self._leads()
             if not led and self._is_hopeless(before):
                 return
-            if (walker.x != origin)[terrain.space.integer].any() and self._is_clear_gain(before):
+            is_creeping = walker.value.violation > tuning.CREEPING * before.violation
+            if (
+                (walker.x != origin)[terrain.space.integer].any()
+                and self._is_clear_gain(before)
+                and not is_creeping
+            ):
                 continue
             region = TrustRegion(walker)
             if not is_level(walker.value, self._polished):
@@ -84,7 +89,14 @@ class Descent:
         if self._leads() and terrain.log.iterations:
             terrain.log.end_stage()
             terrain.log.begin_stage(float(abs(walker.steps).max()))
-        yield from sweep(walker, terrain.ordered, line_search)
+        if self._has_swept and terrain.archive.has_equalities():
+            if walker.value is terrain.best and not walker.value.violation:
+                terrain.tighten(walker.x)
+            # One variable alone cannot keep an equality. The single steps are for the models.
+            yield from poll(walker)
+        else:
+            yield from sweep(walker, terrain.ordered, line_search)
+        self._has_swept = True
         if not self._is_trial and len(terrain.choices):
             yield from sweep(walker, terrain.choices, try_labels)
         if terrain.uses("lattice"):
@@ -140,17 +152,13 @@ class Descent:
         terrain = self._terrain
         if (
             terrain.populations
-            or not (terrain.has_budget or terrain.blur.tallies)
+            or not (terrain.has_budget or terrain.blur.tallies or terrain.is_large)
             or not terrain.suits_population(walker.value)
         ):
             return False
         # Where the variables act apart, a scan does the same for less.
-        if (
-            terrain.uses("scan")
-            and (yield from seems_separable(walker))
-            and (yield from self._scan_once(walker))
-        ):
-            return True
+        if terrain.uses("scan") and (yield from seems_separable(walker)):
+            return False
         population = Population(walker)
         yield from population.run()
         yield from Descent(population.walker, lambda: walker.value, is_trial=True).run()

@@ -32,14 +32,16 @@ def _search(terrain: Terrain) -> Method:
 
 def _search_under_noise(terrain: Terrain, budget: int | None) -> Method:
     """The end of the budget is kept for choosing the result, and for measuring it."""
-    log, portfolio = terrain.log, Portfolio(terrain)
+    log = terrain.log
     fewest, most = tuning.CLOSING_CALLS
-    closing = min(max(round(tuning.CLOSING_SHARE * (budget or 0)), fewest), most, (budget or 4 * most) // 4)
+    closing = (
+        min(max(round(tuning.CLOSING_SHARE * budget), fewest), most, budget // 4) if budget else 2 * fewest
+    )
 
     def is_closing() -> bool:
         return budget is not None and log.evaluations + len(log.pending) >= budget - closing
 
-    yield Fork([portfolio.run()], until=is_closing)
+    yield Fork([Portfolio(terrain).run()], until=is_closing)
     is_spent = is_closing()
-    yield from conclude(terrain, portfolio.favourite(), closing, budget)
+    yield from conclude(terrain, closing, budget)
     return Status.BUDGET if is_spent else Status.CONVERGED

@@ -24,7 +24,7 @@ class Portfolio:
         self._walkers: dict[int, Walker] = {}
         # The best value at which a descent has run out of moves.
         self._settled = FAILURE
-        self._descents = self._repeats = self._fruitless = self._last_gain = 0
+        self._descents = self._evolutions = self._repeats = self._fruitless = self._last_gain = 0
         # The evaluations that each kind of job has had, less a reward for each gain.
         self._spent = {"restart": 0.0, "population": tuning.POPULATION_DELAY * terrain.space.size}
         self._is_evolving = False
@@ -34,13 +34,6 @@ class Portfolio:
         yield Fork(
             map(self._next_job, count()), rank=lambda number: (self._walkers[number].value[:2], number)
         )
-
-    def favourite(self) -> Vector:
-        """Under noise, the point that the running jobs think most of."""
-        terrain = self._terrain
-        walkers = [*self._walkers.values(), *terrain.evolving]
-        best = min(walkers, key=lambda walker: walker.value[:2], default=None)
-        return best.x if best and best.value is not FAILURE else terrain.best_x
 
     def _next_job(self, number: int) -> Steps[None] | None:
         terrain = self._terrain
@@ -101,6 +94,9 @@ class Portfolio:
         yield from job
         # Jobs side by side share the calls that are made meanwhile.
         cost = (log.evaluations - began) / (len(self._walkers) + 1) + 1
+        if log.evaluations == began and self._terrain.blur.tallies:
+            # No two noisy descents end level, so a space that has been seen whole shows only by this.
+            self._fruitless += tuning.MAX_FRUITLESS // tuning.MAX_REPEATS
         self._spent[kind] += cost if self._last_gain == before else 0.0
 
     def _next_start(self) -> tuple[Vector, float]:
@@ -114,6 +110,11 @@ class Portfolio:
         anywhere = rng.uniform(low, high)
         if is_lost or not terrain.has_budget or self._descents % tuning.TURNS == 0:
             return terrain.snap(anywhere), tuning.WIDE_STEP
+        if rng.random() < tuning.KICKS:
+            # A few variables anywhere, and the rest as they are.
+            is_kicked = rng.random(space.size) < (tuning.KICKED - 1) / space.size
+            is_kicked[rng.choice(terrain.integers if len(terrain.integers) else space.size)] = True
+            return terrain.snap(np.where(is_kicked, anywhere, terrain.best_x)), tuning.NEAR_STEP
         near = rng.normal(terrain.best_x, 2 ** rng.uniform(*np.log2(tuning.NEAR_SPREADS)) * (high - low))
         labels = np.where(rng.random(space.size) < 0.5, anywhere, terrain.best_x)
         return terrain.snap(np.where(space.unordered, labels, near)), tuning.NEAR_STEP
@@ -159,7 +160,9 @@ class Portfolio:
     def _evolve(self, number: int) -> Steps[None]:
         terrain, self._is_evolving = self._terrain, True
         origin = self._walkers[number] = Walker(terrain, terrain.best_x, FAILURE, terrain.scale)
-        population = Population(origin, is_local=terrain.blur.tallies is not None and self._descents % 3 != 0)
+        self._evolutions += 1
+        is_local = self._evolutions % tuning.WIDE_TURNS != 0
+        population = Population(origin, is_local=is_local)
         yield from population.run()
         self._is_evolving = False
         yield from self._descend(number, population.walker.x, tuning.LAST_STEP)

@@ -1,6 +1,7 @@
 """Every constant of asem-plus that was chosen by trial or by judgement, with its reason.
 
-Trials ran on COCO's instances 6 to 10 and on benchmarks/suites/development.py. A share is of a variable's scale.
+Trials ran on COCO's instances 6 to 10 and on benchmarks/suites/development.py.
+A share is of a variable's scale.
 """
 
 # Starting and restarting
@@ -15,6 +16,9 @@ LOOSE_BOUNDS = 1e6
 TURNS = 3
 # How far from the best point those start, as shares. A range, since the spacing of the valleys is unknown.
 NEAR_SPREADS = (0.07, 0.28)
+# The share of those that move only a few variables, and how many on average. That flips one
+# switch or one valley.
+KICKS, KICKED = 0.5, 1.5
 # With a budget: how many restarts in a row may end at a known value, and how many may bring no gain.
 MAX_REPEATS, MAX_FRUITLESS = 40, 1_000
 # With none: the evaluations that restarts may take after the last gain, to catch a poor local minimum.
@@ -28,6 +32,13 @@ TRIES_WITHOUT_VALUE = 50
 LAG = 3
 # The reals are solved to this resolution before the integers are questioned, and fully only after.
 COARSE = 1e-3
+# Sweeps that leave more than this share of a violation are stuck between constraints, and models take over.
+CREEPING = 0.5
+# Two constraints are an equality if the room between them is below this share of how they vary.
+THIN_BAND = 1e-3
+# Under equalities, a real whose bounds both lie this many times its size away has a scale
+# of no more than that.
+LOOSE_AROUND = 20
 # Sweeps only creep along a kink, so after this many the simplex takes over.
 POLISHING_SWEEPS = 10
 # Polishing that gains more than this share of f has not converged yet.
@@ -55,7 +66,8 @@ FOLLOWERS = 2
 # The better part of the integer steps for which the reals are solved again, until one of them pays.
 FOLLOWED = 0.5
 FOLLOWED_AFTER_POPULATION = 0
-# A function seems separable if this many pairs of steps add up to within this share. A chain of couplings passes.
+# A function seems separable if this many pairs of steps add up to within this share. A
+# chain of couplings passes.
 SEPARABILITY_PAIRS, SEPARABLE = 3, 0.02
 # The first radius where the reals start from how they followed last time, and so are nearly right.
 DRIFT_RADIUS = 0.01
@@ -75,11 +87,12 @@ BEAM_WIDTH = 40
 # The archive keeps one point in each cell, or the clump at a minimum would crowd out all others.
 CELLS_PER_SCALE = 50
 # Its size is bounded, so that a step costs no more late in a run than early.
-ARCHIVE_BASE, ARCHIVE_PER_VARIABLE, MAX_ARCHIVE = 300, 60, 2_000
+ARCHIVE_BASE, ARCHIVE_PER_VARIABLE, MAX_ARCHIVE = 300, 60, 4_000
 
 # Branching
 
-# How far the model is trusted, in the order tried: integer steps, and a share for reals and for long integers.
+# How far the model is trusted, in the order tried: integer steps, and a share for reals and
+# for long integers.
 # The last is for limits that cut across many integers, and for a switch that frees a real's whole range.
 REACHES = ((3, 0.2), (1, 0.2), (8, 0.3), (30, 1.0))
 # Each leaf costs a solve for the reals, and each node a quadratic program.
@@ -89,7 +102,9 @@ SETTLING_STEPS = 3
 # In integer steps. No fit is exact, and an equality among integers would leave no room for that.
 MODEL_SLACK = 1e-4
 # Limits are often linear, and a small ridge finds them so.
-BRANCHING_RIDGE, MAX_BRANCHING_POINTS = 1e-6, 600
+BRANCHING_RIDGE = 1e-6
+# The nearest points mostly lie on the axes, so it takes many to fix the cross terms.
+BRANCHING_POINTS_PER_TERM, MAX_BRANCHING_POINTS = 6, 600
 
 # The trust region
 
@@ -139,20 +154,24 @@ MAX_ROUNDS, IDLE_ROUNDS = 100, 10
 MEMBERS, POPULATION_GROWTH, MAX_GROWTHS = 1.0, 1.6, 6
 # A generation should fill the workers.
 MEMBERS_PER_WORKER = 1.0
-# First standard deviations, as shares: over the whole box, and around a point whose values are blurred.
-WIDE_SIGMA, LOCAL_SIGMA = 0.25, 0.05
-# An integer's least standard deviation, at which one member in twenty tries another value.
-MARGIN = 0.25
+# First standard deviations, as shares: over the whole box, and around the best point.
+WIDE_SIGMA, LOCAL_SIGMA = 0.25, 0.1
+# One later population in this many is wide. A local one finds steps of several integers
+# along a narrow valley.
+WIDE_TURNS = 2
+# An integer's least standard deviation, at which one member in ten tries another value.
+MARGIN = 0.3
 # It hands over to a descent once the reals are within this share and the integers within this many steps.
 CONTRACTED, FROZEN = 0.02, 0.3
 # Times CMA-ES's usual patience. A descent finishes faster than it does, but not where values are blurred.
 IDLE_GENERATIONS, BLURRED_IDLE = 0.3, 0.5
-# Samples ranked by the regression for each one that is evaluated. More makes the population contract too soon.
+# Samples ranked by the regression for each one that is evaluated. More makes the population
+# contract too soon.
 OVERSAMPLING = 3
 # In standard deviations: how far from the mean the regression's minimum is tried.
 MODEL_REACH = 2
 # The evaluations that later populations get for each of the restarts'. Under noise they get them all.
-POPULATION_SHARE, NOISY_POPULATION_SHARE = 1.0, 1e6
+POPULATION_SHARE, NOISY_POPULATION_SHARE = 0.5, 1e6
 # Per variable: what the first population, which is part of a descent, is taken to have had.
 POPULATION_DELAY = 30
 # After this many restarts in a row that end at the best point, there are no valleys to see past.
@@ -161,11 +180,13 @@ CALM_REPEATS = 5
 # The regression of a population
 
 # Fewer points than the lattice's, to keep up with a distribution that contracts.
-POINTS_PER_TERM_WIDE, MAX_SURROGATE_POINTS, SURROGATE_RIDGE = 3, 4_000, 1e-4
+POINTS_PER_TERM_WIDE, MAX_SURROGATE_POINTS, SURROGATE_RIDGE = 3, 4_000, 1e-5
+# With many variables, the points for each term that the first population samples before it moves.
+SURVEY = 1.3
 # A fit costs the cube of its terms. One new point for this much of that keeps it under 1 ms for each point.
 FIT_COST_PER_POINT = 5e6
 # Under noise it takes in more points, up to this many, while its misfit stays within this many variances.
-MAX_SMOOTHED_POINTS, EXPLAINED = 1_000, 2.0
+MAX_SMOOTHED_POINTS, EXPLAINED = 1_000, 2.5
 # Rises within this many deviations weigh alike, or lucky draws would weigh most.
 NOISE_BAND = 5
 # A rise this many times the median is left out.
@@ -177,8 +198,9 @@ OUTLIER = 1e6
 DROWNED, CLEAR_GAIN = 3, 1.0
 # A walker's point is called up to this many times, which halves its noise.
 MAX_REFRESHES = 4
-# The noise is pooled over this many degrees of freedom, from the latest repeated points: it may change with f.
-NOISE_FREEDOM, RECENT_REPEATS = 8, 60
+# The noise is pooled over at least this many degrees of freedom, from the latest repeated
+# points: it may change with f.
+NOISE_FREEDOM, RECENT_REPEATS = 5, 60
 # The most that a member's rank rests on the regression, and not on its own draw.
 BELIEF = 0.8
 # A population over which the regression varies by fewer deviations than this grows, by this factor.

@@ -20,7 +20,10 @@ def search(
     seed: int,
     first_step: float = 0.25,
 ) -> None:
-    """`first_step` is a share of each range. SciPy's 5% of the start would round to one value of an integer."""
+    """`first_step` is a share of each range.
+
+    SciPy's 5% of the start would round to one value of an integer.
+    """
     attempts = Attempts(fun, x0, bounds, integrality, constraints, seed)
 
     def attempt(start: Vector) -> None:

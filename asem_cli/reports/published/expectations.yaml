@@ -67,14 +67,14 @@ table4:
   mean_ratio: [0.7, 1.1]
 
 table5:
-  rows: 3
-  reached: 1
-  close: 3
-  mean_ratio: [0.6, 0.85]
+  rows: 4
+  reached: 2
+  close: 4
+  mean_ratio: [0.8, 1.15]
   differences:
     - in: minimum
-      reason: the paper's penalty weight is lost, and this one leaves the shell too thin
+      reason: the paper's penalty is lost, and this one leaves the shell too thin
       rows: [vessel u=1 penalty=10000]
     - in: minimum
-      reason: the paper's penalty weight is lost, and this one holds the shell at 2 in
+      reason: the paper's penalty is lost, and this one holds the shell at 2 in
       rows: [vessel u=1 penalty=1e+06]

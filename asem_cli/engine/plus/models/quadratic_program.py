@@ -39,7 +39,7 @@ def step_in_box(
 def least_excess_step(
     jacobian: Vector, values: Vector, low: Vector, high: Vector, *, largest: bool
 ) -> Vector:
-    """A short d in the box that lowers the excesses values + jacobian·d: the largest, or the sum of squares."""
+    """A short d in the box that lowers values + jacobian·d: the largest, or the squares of those above 0."""
     size, worst = len(low), values.max(initial=0.0)
     if worst <= 0:
         return np.zeros(size)

@@ -29,7 +29,7 @@ class Surrogate(NamedTuple):
 def fit_surrogate(
     places: Vector, outputs: Vector, centre: Vector, spread: Vector, noise: Vector
 ) -> Surrogate | None:
-    """To the nearest points: as many as a quadratic explains to within the noise, or else a few for each term."""
+    """To the nearest points: all that a quadratic explains within the noise, or else a few for each term."""
     size = len(centre)
     if len(places) <= size + 2:
         return None
@@ -50,7 +50,8 @@ def fit_surrogate(
 def _fit(places: Vector, outputs: Vector, centre: Vector, spread: Vector, noise: Vector) -> Surrogate:
     middle = np.median(outputs, axis=0)
     rises = outputs[:, 0] - outputs[:, 0].min()
-    # Errors count in proportion to the rise, so that a valley's floor is fitted best, and one huge value not at all.
+    # Errors count in proportion to the rise, so that a valley's floor is fitted best, and
+    # one huge value not at all.
     typical = max(float(np.median(rises)), tuning.NOISE_BAND * noise[0]) or rises.max() or 1.0
     weights = 1 / (1 + rises / typical) * (rises < tuning.OUTLIER * typical)
     model = fit_quadratic((places - centre) / spread, outputs - middle, weights, tuning.SURROGATE_RIDGE)

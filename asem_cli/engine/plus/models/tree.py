@@ -50,9 +50,10 @@ def _tree(
         if not nodes:
             return
         *_, low, high, near = heapq.heappop(nodes)
-        near = problem.settle(low / units, high / units, near)
-        if near is None or not (bound := model.change(step := near * units)[0]) < ceiling:
+        found = problem.settle(low / units, high / units, near)
+        if found is None or not (bound := model.change(found * units)[0]) < ceiling:
             continue
+        near, step = found, found * units
         fractions = np.where(integer & (low < high), abs(step - np.rint(step)), -1.0)
         is_leaf = fractions.max() < WHOLE
         # Fix a variable and keep the two sides for later. A leaf fixes all, so that it cannot recur.
@@ -75,7 +76,7 @@ def _tree(
 def _dive(
     problem: Subproblem, units: Vector, low: Vector, high: Vector, integer: Mask, sizes: Vector
 ) -> Vector:
-    """Where no step satisfies the models, round one integer after another, and let the rest lower the violation."""
+    """Where no step satisfies the models: round the integers in turn, and let the rest lower the violation."""
     while True:
         step: Vector = problem.advise(low / units, high / units, sizes).step * units
         fractions = np.where(integer & (low < high), abs(step - np.rint(step)), 0.0)

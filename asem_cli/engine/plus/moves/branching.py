@@ -59,7 +59,9 @@ def _fit(walker: Walker, origin: Vector, centre: Vector, units: Vector) -> Quadr
     offsets = offsets / units
     # A tenth of a real's range counts as far as one integer step.
     squares = offsets**2 @ np.where(walker.terrain.ordered_space.integer, 1.0, 4.0)
-    rows = np.argsort(squares, kind="stable")[: min(2 * count_terms(len(units)), tuning.MAX_BRANCHING_POINTS)]
+    rows = np.argsort(squares, kind="stable")[
+        : min(tuning.BRANCHING_POINTS_PER_TERM * count_terms(len(units)), tuning.MAX_BRANCHING_POINTS)
+    ]
     fitted = fit_quadratic(
         offsets[rows], found[rows] - centre, (1 + squares[rows]) ** -1.5, tuning.BRANCHING_RIDGE
     )

@@ -26,6 +26,8 @@ class Ballot:
             {id(each): each for each in (favourite, incumbent, *tallies.latest()) if each}.values()
         )
         points = np.array([each.x for each in self.candidates])
+        self._means = np.array([outputs(each.value) for each in self.candidates])
+        self._counts = np.array([[each.count] for each in self.candidates], dtype=float)
         self._priors, self._strengths = np.zeros((2, len(points), len(self._noise)))
         offsets, found = terrain.history.around(favourite.x)
         scale = terrain.scale[terrain.ordered] + terrain.ordered_space.integer + 1e-100
@@ -46,9 +48,10 @@ class Ballot:
                 )
                 + 1e-300
             )
-            self._priors, self._strengths = surrogate(steps), np.outer(is_covered, variance / error)
-        self._means = np.array([outputs(each.value) for each in self.candidates])
-        self._counts = np.array([[each.count] for each in self.candidates], dtype=float)
+            self._priors = surrogate(steps)
+            # Where it is far from a point's own mean, it does not hold there.
+            is_borne_out = (self._means - self._priors) ** 2 <= 16 * (variance / self._counts + error)
+            self._strengths = is_borne_out * np.outer(is_covered, variance / error)
 
     def repeat(self, number: int) -> Steps[None]:
         candidate = self.candidates[number]
@@ -68,20 +71,24 @@ class Ballot:
         blend = (self._counts * self._means + self._strengths * self._priors) / weights
         margins = tuning.LIMIT_CAUTION * self._noise * np.sqrt(1 / weights + 1 / planned)
         violations = np.maximum(blend + margins, self._means)[:, 1:].max(axis=1, initial=0.0)
-        return int(
-            np.lexsort((blend[:, 0] + caution * self._noise[0] / np.sqrt(weights[:, 0]), violations))[0]
-        )
+        objectives = blend[:, 0] + caution * self._noise[0] / np.sqrt(weights[:, 0])
+        # A point with one call has no standard error, and yields to any that is as feasible.
+        return int(np.lexsort((objectives, is_tested & (self._counts[:, 0] < 2), violations))[0])
 
 
 def elect(terrain: Terrain, x: Vector, calls: int, *, is_thorough: bool = False) -> Steps[Ballot | None]:
-    """Make the most credible point the terrain's best, with at most about this many calls. `x` is a favourite."""
+    """Make the most credible point the terrain's best, with at most about this many calls.
+
+    `x` is a favourite.
+    """
     tallies, log = terrain.blur.tallies, terrain.log
     favourite = tallies and (tallies.find(x) or tallies.find(terrain.best_x))
     if not favourite:
         return None
     end = log.evaluations + calls
-    if favourite.count < 2:
-        yield from terrain.repeat(favourite.x)
+    # The noise there must be known.
+    wanted = min(tuning.NOISE_FREEDOM + 1 - favourite.count, max(calls, 1))
+    yield from together([terrain.repeat(favourite.x) for _ in range(wanted)])
     ballot = Ballot(terrain, favourite)
     while True:
         hopeful, safe = ballot.best(0.0), ballot.best(CAUTION)
@@ -96,13 +103,14 @@ def elect(terrain: Terrain, x: Vector, calls: int, *, is_thorough: bool = False)
         yield from ballot.repeat(hopeful)
 
 
-def conclude(terrain: Terrain, x: Vector, closing: int, budget: int | None) -> Steps[None]:
+def conclude(terrain: Terrain, closing: int, budget: int | None) -> Steps[None]:
     """Elect a point, and measure it. A budget that the search has not used serves the election."""
     log, tallies = terrain.log, terrain.blur.tallies
     spare = max((budget or 0) - log.evaluations - closing, 0)
     calls = min(spare, tuning.MAX_SPARE_CALLS) + int(closing * tuning.ELECTION_SHARE)
     end = log.evaluations + closing
-    ballot = yield from elect(terrain, x, calls, is_thorough=spare > 0)
+    leader = min(tallies.repeated if tallies else [], key=lambda each: each.value[:2], default=None)
+    ballot = yield from elect(terrain, leader.x if leader else terrain.best_x, calls, is_thorough=spare > 0)
     end = min(max(end, log.evaluations + closing * bool(spare)), budget or sys.maxsize)
     while ballot and tallies and (left := end - log.evaluations - len(log.pending)) > 0:
         number = ballot.best(CAUTION / 2, left)

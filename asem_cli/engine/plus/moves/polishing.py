@@ -50,7 +50,7 @@ def _tiny_reals(walker: Walker) -> list[int]:
 
 
 def _search_at_own_scale(walker: Walker, index: int) -> Steps[bool]:
-    """Such a variable may act through its logarithm, and then steps that suit its range jump over the minimum."""
+    """Such a variable may act through its logarithm, where steps that suit its range miss the minimum."""
     before, origin = walker.value, walker.x[index]
     walker.steps[index] = origin / 2
     for _ in range(tuning.POLISHING_SWEEPS):

@@ -1,4 +1,4 @@
-"""A population that sees past small valleys and noise: CMA-ES with a margin on the integers, led by a regression."""
+"""Seeing past small valleys and noise: CMA-ES with a margin on the integers, led by a regression."""
 
 import math
 from contextlib import suppress
@@ -28,6 +28,9 @@ class Population:
         self._low, self._high = (
             self._place(terrain.moved(origin.x, np.full(space.size, side))) for side in (-1e100, 1e100)
         )
+        self._is_survey = terrain.is_large and not terrain.populations
+        terrain.populations += self._is_survey
+        is_local |= self._is_survey
         growth = 1 if is_local else tuning.POPULATION_GROWTH ** min(terrain.populations, tuning.MAX_GROWTHS)
         members = int((4 + 3 * math.log(space.size)) * tuning.MEMBERS * growth)
         members = max(members, min(int(tuning.MEMBERS_PER_WORKER * terrain.log.workers), 4 * members))
@@ -37,8 +40,6 @@ class Population:
         self._cloud = Distribution(middle, sigma, tuning.MARGIN * self._cells, members)
         self._surrogate: Surrogate | None = None
         self._fitted_at = -math.inf
-        # What it has seen itself. Descents leave points on lines and in clumps, which would mislead a wide fit.
-        self._seen: dict[bytes, tuple[Vector, Vector]] = {}
         self.walker = Walker(terrain, origin.x, FAILURE, tuning.LAST_STEP * terrain.scale)
 
     def run(self) -> Steps[None]:
@@ -51,6 +52,10 @@ class Population:
     def _evolve(self) -> Steps[None]:
         cloud, terrain, idle, record = self._cloud, self._terrain, 0.0, FAILURE
         patience = tuning.IDLE_GENERATIONS * (10 + 30 * len(cloud.mean) / cloud.members)
+        if self._is_survey:
+            # Among so many variables it would contract long before a regression had a point for each term.
+            count = int(tuning.SURVEY * count_terms(len(cloud.mean)))
+            yield from together(map(terrain.evaluate, self._points(cloud.sample(terrain.rng, count))))
         while idle < patience and not self._has_contracted():
             terrain.log.iterations += 1
             middle = yield from self._generation()
@@ -81,9 +86,6 @@ class Population:
             points = points[_ranked(self._surrogate(self._place(points)))[: cloud.members]]
         values: list[Value] = yield from together(map(self.walker.visit, points))
         places = self._place(points)
-        for place, value in zip(places, values, strict=True):
-            if is_usable(value):
-                self._seen[place.tobytes()] = place, outputs(value)
         order = sorted(range(len(values)), key=values.__getitem__)
         sigma = cloud.sigma
         if self._surrogate and blur.any() and all(map(is_usable, values)):
@@ -107,22 +109,15 @@ class Population:
 
     def _refit(self, blur: Vector) -> None:
         cloud, terrain = self._cloud, self._terrain
-        terms = count_terms(len(cloud.mean))
-        if len(self._seen) - self._fitted_at < terms**3 / tuning.FIT_COST_PER_POINT:
+        cost = count_terms(len(cloud.mean)) ** 3 / tuning.FIT_COST_PER_POINT
+        if terrain.log.evaluations - self._fitted_at < cost:
             return
-        for key in list(self._seen)[: -tuning.MAX_SURROGATE_POINTS]:
-            del self._seen[key]
-            self._fitted_at -= 1
-        if terrain.blur.is_present:
-            offsets, found = terrain.history.around(self._origin)
-            places = offsets / self._units
-        elif self._seen:
-            places, found = map(np.array, zip(*self._seen.values(), strict=True))
-        else:
-            return
-        self._fitted_at = len(self._seen)
-        spread = np.maximum(cloud.deviations, self._cells / 2)
-        self._surrogate = fit_surrogate(places, found, cloud.mean, spread, blur)
+        # The best point of a cell is a lucky one, and under blur the cells are too coarse.
+        offsets, found = (terrain.history if terrain.blur.is_present else terrain.archive).around(
+            self._origin
+        )
+        spread, self._fitted_at = np.maximum(cloud.deviations, self._cells / 2), terrain.log.evaluations
+        self._surrogate = fit_surrogate(offsets / self._units, found, cloud.mean, spread, blur)
 
     def _lowest(self) -> Vector | None:
         """Where the model of the objective is lowest, within reach of the distribution."""

@@ -22,9 +22,10 @@ class Archive:
         self.outputs = np.empty((self.capacity, 0))
         self._values: list[Value] = []
         self._keys: list[bytes] = []
-        self._cells = (
-            None if scale is None else np.where(space.integer, 1.0, tuning.CELLS_PER_SCALE / (scale + 1e-150))
-        )
+        self._integer = space.integer
+        self._cells: Vector | None = None
+        if scale is not None:
+            self.rescale(scale)
         self._serial = 0
         self._rows: dict[bytes, int] = {}
         self._oldest = 0
@@ -46,6 +47,20 @@ class Archive:
             return offsets, outputs
         rows = ~offsets[:, self._unordered].any(axis=1)
         return offsets[rows][:, ~self._unordered], outputs[rows]
+
+    def has_equalities(self) -> bool:
+        """Whether two constraints face each other so closely that no single step stays between them."""
+        limits = self.outputs[: min(self.count, 100), 1:]
+        if len(limits) < 3 or limits.shape[1] < 2:
+            return False
+        spreads = limits.std(axis=0) + 1e-300
+        middles, shapes = limits.mean(axis=0) / spreads, (limits - limits.mean(axis=0)) / spreads
+        are_opposed = shapes.T @ shapes / len(limits) < -1 + 1e-9
+        return bool((are_opposed & (-np.add.outer(middles, middles) < tuning.THIN_BAND)).any())
+
+    def rescale(self, scale: Vector) -> None:
+        """For the points to come."""
+        self._cells = np.where(self._integer, 1.0, tuning.CELLS_PER_SCALE / (scale + 1e-150))
 
     def add(self, x: Vector, value: Value) -> None:
         if not is_usable(value):

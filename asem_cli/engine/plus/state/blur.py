@@ -1,4 +1,4 @@
-"""How far values must differ for that to mean anything: their noise, or the digits that they are printed to."""
+"""How far values must differ to mean anything: their noise, or the digits that they are printed to."""
 
 import math
 
@@ -14,7 +14,7 @@ class Blur:
     def __init__(self, tallies: Tallies | None, has_reals: bool) -> None:
         self.tallies = tallies
         # Of noise that the user did not declare.
-        self.measured, self.is_probed = 0.0, False
+        self.measured, self.is_probed = 0.0, tallies is not None
         # Integers alone may well give short values that are exact.
         self._may_be_short = self._may_be_single = has_reals
         self._digits, self._last_place, self._seen = 0, math.inf, 0
@@ -47,14 +47,20 @@ class Blur:
         return float(self.deviations(value)[0]) if self.may_be_present or self.measured else 0.0
 
     def deviations(self, value: Value) -> Vector:
-        """Of each output, pooled over the repeated points whose objective is nearest. Noise may grow with it."""
+        """Of each output, pooled over the repeated points whose objective is nearest.
+
+        Noise may grow with it.
+        """
         if not abs(value.f) < math.inf:
             return np.zeros(1)
         repeated = self.tallies.repeated[-tuning.RECENT_REPEATS :] if self.tallies else []
         squares, freedom = np.zeros(1 + len(value.constraints)), 0
         for tally in sorted(repeated, key=lambda each: abs(each.value.f - value.f)):
-            # Beyond what is needed, only those whose values are alike within the noise.
-            if freedom >= tuning.NOISE_FREEDOM and (tally.value.f - value.f) ** 2 > 4 * squares[0] / freedom:
+            # Beyond what is needed, only those whose values are alike within the noise, if it has any.
+            if (
+                freedom >= tuning.NOISE_FREEDOM
+                and 0 < 9 * squares[0] / freedom < (tally.value.f - value.f) ** 2
+            ):
                 break
             squares, freedom = squares + tally.squares, freedom + tally.count - 1
         deviations: Vector = np.sqrt(squares / max(freedom, 1))

@@ -34,6 +34,8 @@ class Terrain:
         self.blur = Blur(gateway.tallies, bool(len(self.reals)))
         # The best point in each small cell, and the latest calls as they came.
         self.archive, self.history = Archive(space, self.scale), Archive(space, None)
+        # Too large for the lattice, so that only a population models all its variables.
+        self.is_large = len(self.ordered) > tuning.MAX_LATTICE_VARIABLES
         self.populations = 0
         # The walkers of the populations that are running.
         self.evolving: list[Any] = []
@@ -60,6 +62,13 @@ class Terrain:
         points = np.tile(x, (*steps.shape[:-1], 1))
         points[..., self.ordered] += steps
         return self.snap(points)
+
+    def tighten(self, x: Vector) -> None:
+        """Bounds far out on both sides of a real stand for none, and say nothing of its scale."""
+        size = tuning.LOOSE_AROUND * np.maximum(abs(x), 1.0)
+        is_loose = ~self.space.integer & (np.minimum(x - self.space.lower, self.space.upper - x) > size)
+        self.scale[is_loose] = np.minimum(self.scale, size)[is_loose]
+        self.archive.rescale(self.scale)
 
     def suits_population(self, value: Value) -> bool:
         """Under constraints the models of a descent do better, unless values are blurred."""
