@@ -20,7 +20,7 @@ CMA = [
 DE = [{"popsize": size, "recombination": rate} for size, rate in product((1, 2, 4), (0.7, 0.9))]
 MORE_DE = [{"popsize": size, "recombination": rate} for size, rate in ((2, 0.5), (3, 0.7), (3, 0.9))]
 # Variables, evaluations and how many instances. A slow peer gets fewer.
-SHORT, LONG = [(5, 500, 5), (10, 1_000, 3)], [(20, 2_000, 1), (5, 5_000, 1), (10, 10_000, 1)]
+SHORT, LONG = [(5, 500, 5), (10, 1_000, 3)], [(20, 2_000, 1), (5, 5_000, 5), (10, 10_000, 1)]
 SEARCHES: dict[str, list[tuple[tuple[int, int, int], dict[str, Any]]]] = {
     "scipy-de": [*product(SHORT + LONG, DE), *product(SHORT, MORE_DE)],
     "scipy-nm": [*product(SHORT + LONG, [{"first_step": step} for step in (0.25, 0.5)])],

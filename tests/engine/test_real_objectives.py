@@ -29,7 +29,7 @@ class NoisyBowl:
 @pytest.mark.parametrize("budget", [None, 400])
 def test_under_noise_the_result_is_near_the_minimum_and_honestly_measured(budget):
     gaps, biases = [], []
-    for seed in range(8):
+    for seed in range(16):
         bowl = NoisyBowl(seed)
         result = minimize(
             bowl, [0, 0], integrality=[False, True], noisy=True, max_evaluations=budget, seed=seed

@@ -14,6 +14,7 @@ PARTS = (
     "simplex",
     "restarts",
     "population",
+    "hops",
 )
 
 

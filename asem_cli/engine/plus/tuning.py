@@ -26,6 +26,16 @@ ALLOWANCE_PER_VARIABLE, MAX_ALLOWANCE = 20, 100
 # Random points to try while none has worked. Fifty find a region of a tenth of the box 199 times in 200.
 TRIES_WITHOUT_VALUE = 50
 
+# Hops
+
+# How far the reals are thrown, as shares. Valleys within valleys come in every size.
+HOP_DISTANCES = (1e-5, 0.3)
+# The first step from there, as a share of that distance, and how many hops in a row may fail.
+HOP_STEP, HOPS = 0.3, 6
+# The evaluations that hops get for each of the restarts', and per variable what they are taken to have had.
+# They only refine a valley, so they wait until the restarts have chosen one.
+HOP_SHARE, HOP_DELAY = 0.15, 15
+
 # A descent
 
 # A walker is dropped when it lags by more than this many times what its last stage gained.
@@ -36,8 +46,7 @@ COARSE = 1e-3
 CREEPING = 0.5
 # Two constraints are an equality if the room between them is below this share of how they vary.
 THIN_BAND = 1e-3
-# Under equalities, a real whose bounds both lie this many times its size away has a scale
-# of no more than that.
+# Under equalities, the most that a real's scale may exceed its size, where both bounds lie further off.
 LOOSE_AROUND = 20
 # Sweeps only creep along a kink, so after this many the simplex takes over.
 POLISHING_SWEEPS = 10
@@ -65,9 +74,7 @@ MAX_PAIRS = 400
 FOLLOWERS = 2
 # The better part of the integer steps for which the reals are solved again, until one of them pays.
 FOLLOWED = 0.5
-FOLLOWED_AFTER_POPULATION = 0
-# A function seems separable if this many pairs of steps add up to within this share. A
-# chain of couplings passes.
+# A function seems separable if this many pairs of steps add up to within this share.
 SEPARABILITY_PAIRS, SEPARABLE = 3, 0.02
 # The first radius where the reals start from how they followed last time, and so are nearly right.
 DRIFT_RADIUS = 0.01
@@ -91,8 +98,7 @@ ARCHIVE_BASE, ARCHIVE_PER_VARIABLE, MAX_ARCHIVE = 300, 60, 4_000
 
 # Branching
 
-# How far the model is trusted, in the order tried: integer steps, and a share for reals and
-# for long integers.
+# How far the model is trusted, in the order tried: integer steps, and a share for reals and long integers.
 # The last is for limits that cut across many integers, and for a switch that frees a real's whole range.
 REACHES = ((3, 0.2), (1, 0.2), (8, 0.3), (30, 1.0))
 # Each leaf costs a solve for the reals, and each node a quadratic program.
@@ -150,14 +156,13 @@ MAX_ROUNDS, IDLE_ROUNDS = 100, 10
 
 # Populations
 
-# Times CMA-ES's usual size. Larger ones see past more valleys, and each later one grows, as in IPOP.
-MEMBERS, POPULATION_GROWTH, MAX_GROWTHS = 1.0, 1.6, 6
-# A generation should fill the workers.
-MEMBERS_PER_WORKER = 1.0
+# The first has CMA-ES's usual size. Larger ones see past more valleys, so each later one grows, as in IPOP.
+POPULATION_GROWTH, MAX_GROWTHS = 1.6, 6
+# A generation grows to fill the workers, by up to this factor.
+MAX_FILLING = 4
 # First standard deviations, as shares: over the whole box, and around the best point.
 WIDE_SIGMA, LOCAL_SIGMA = 0.25, 0.1
-# One later population in this many is wide. A local one finds steps of several integers
-# along a narrow valley.
+# One later population in this many is wide. A local one finds steps of several integers in a narrow valley.
 WIDE_TURNS = 2
 # An integer's least standard deviation, at which one member in ten tries another value.
 MARGIN = 0.3
@@ -165,8 +170,7 @@ MARGIN = 0.3
 CONTRACTED, FROZEN = 0.02, 0.3
 # Times CMA-ES's usual patience. A descent finishes faster than it does, but not where values are blurred.
 IDLE_GENERATIONS, BLURRED_IDLE = 0.3, 0.5
-# Samples ranked by the regression for each one that is evaluated. More makes the population
-# contract too soon.
+# Samples ranked by the regression for each one that is evaluated. With more, it contracts too soon.
 OVERSAMPLING = 3
 # In standard deviations: how far from the mean the regression's minimum is tried.
 MODEL_REACH = 2
@@ -198,8 +202,7 @@ OUTLIER = 1e6
 DROWNED, CLEAR_GAIN = 3, 1.0
 # A walker's point is called up to this many times, which halves its noise.
 MAX_REFRESHES = 4
-# The noise is pooled over at least this many degrees of freedom, from the latest repeated
-# points: it may change with f.
+# The noise is pooled over at least this many degrees of freedom, from the latest repeats: it changes with f.
 NOISE_FREEDOM, RECENT_REPEATS = 5, 60
 # The most that a member's rank rests on the regression, and not on its own draw.
 BELIEF = 0.8

@@ -50,8 +50,7 @@ def fit_surrogate(
 def _fit(places: Vector, outputs: Vector, centre: Vector, spread: Vector, noise: Vector) -> Surrogate:
     middle = np.median(outputs, axis=0)
     rises = outputs[:, 0] - outputs[:, 0].min()
-    # Errors count in proportion to the rise, so that a valley's floor is fitted best, and
-    # one huge value not at all.
+    # Errors count against the rise, so that a valley's floor is fitted best, and one huge value not at all.
     typical = max(float(np.median(rises)), tuning.NOISE_BAND * noise[0]) or rises.max() or 1.0
     weights = 1 / (1 + rises / typical) * (rises < tuning.OUTLIER * typical)
     model = fit_quadratic((places - centre) / spread, outputs - middle, weights, tuning.SURROGATE_RIDGE)

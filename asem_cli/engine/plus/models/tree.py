@@ -76,7 +76,7 @@ def _tree(
 def _dive(
     problem: Subproblem, units: Vector, low: Vector, high: Vector, integer: Mask, sizes: Vector
 ) -> Vector:
-    """Where no step satisfies the models: round the integers in turn, and let the rest lower the violation."""
+    """Where no step satisfies the models: round each integer in turn, while the rest lower the violation."""
     while True:
         step: Vector = problem.advise(low / units, high / units, sizes).step * units
         fractions = np.where(integer & (low < high), abs(step - np.rint(step)), 0.0)

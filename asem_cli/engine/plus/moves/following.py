@@ -21,7 +21,7 @@ def re_solve(walker: Walker) -> Steps[bool]:
     order = sorted(range(len(steps)), key=lambda number: found[number].value)
     moved: set[int] = set()
     # A population has moved integers and reals together already.
-    patience = tuning.FOLLOWED_AFTER_POPULATION if terrain.populations else len(steps) * tuning.FOLLOWED
+    patience = 0 if terrain.populations else len(steps) * tuning.FOLLOWED
 
     def attempt(rank: int, number: int) -> Steps[None]:
         index, step = steps[number]

@@ -32,8 +32,8 @@ class Population:
         terrain.populations += self._is_survey
         is_local |= self._is_survey
         growth = 1 if is_local else tuning.POPULATION_GROWTH ** min(terrain.populations, tuning.MAX_GROWTHS)
-        members = int((4 + 3 * math.log(space.size)) * tuning.MEMBERS * growth)
-        members = max(members, min(int(tuning.MEMBERS_PER_WORKER * terrain.log.workers), 4 * members))
+        members = int((4 + 3 * math.log(space.size)) * growth)
+        members = max(members, min(terrain.log.workers, tuning.MAX_FILLING * members))
         terrain.populations += not is_local
         middle = np.where(terrain.boxed[terrain.ordered] & (not is_local), (self._low + self._high) / 2, 0.0)
         sigma = tuning.LOCAL_SIGMA if is_local else tuning.WIDE_SIGMA

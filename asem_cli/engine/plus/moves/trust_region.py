@@ -117,7 +117,12 @@ class TrustRegion:
 
     def _drowned(self, value: Value) -> float:
         """A gain too small to be told from the blur, even with the model's own error added to it."""
-        return 0.0 if value.violation else tuning.DROWNED * self._terrain.blur.near(value)
+        blur = self._terrain.blur
+        if not value.violation:
+            return tuning.DROWNED * blur.near(value)
+        # A limit's noise is known only near the best points, and may be far larger where the limit is broken.
+        is_noisy = blur.tallies and blur.deviations(value)[1:] @ np.greater(value.constraints, 0)
+        return np.inf if is_noisy else 0.0
 
     def _is_priced_out(self, rival: Value | None) -> bool:
         """Whether the way towards the feasible region has already cost more than a feasible rival."""

@@ -1,7 +1,7 @@
 """What all descents of one search learn and share."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from asem_cli.engine.plus.state.values import is_usable
 from asem_cli.engine.protocol import FAILURE, Steps, Value
 from asem_cli.engine.space import Vector
 from asem_cli.engine.tallies import Tally
+
+if TYPE_CHECKING:
+    from asem_cli.engine.plus.state.walker import Walker
 
 
 class Terrain:
@@ -38,7 +41,7 @@ class Terrain:
         self.is_large = len(self.ordered) > tuning.MAX_LATTICE_VARIABLES
         self.populations = 0
         # The walkers of the populations that are running.
-        self.evolving: list[Any] = []
+        self.evolving: list[Walker] = []
         # Under noise the gateway calls any point again, and these are not worth it.
         self._failed: set[bytes] = set()
         if gateway.tallies:
