@@ -136,6 +136,9 @@ MAX_INTERPOLATED = 153
 RENEWAL = 0.07
 # A point that tells less than this of the Hessian replaces another, and does not join them.
 LEAST_NOVELTY = 1e-5
+# A Hessian is dropped if it errs by this many spans of the values, and this many times as much as none would.
+# Nearly coincident points can blow one up, and it would stall every later step.
+WILD, MISLED = 1, 30
 # Curvature is at least this share of the slope, which sends a step on a plane to the edge of its box.
 FLATTEST = 1e-3
 # A variable may be this much stiffer than the softest before its unit is shortened.

@@ -69,7 +69,7 @@ class Interpolation:
     def include(self, point: Vector, outputs: Vector, radius: float, row: int | None = None) -> None:
         """Add a point, or put it in the place of `row` or of the point that it replaces best."""
         scaled, first = self._scale(point), self._size + 1
-        column = np.concatenate([[1.0], scaled, 0.5 * (self._scaled @ scaled) ** 2])
+        column = self._column(scaled)
         solved = self._inverse @ column
         # How much of a quadratic at the point the others leave undecided: none, on a line with three.
         novelty = 0.5 * (scaled @ scaled) ** 2 - column @ solved
@@ -96,6 +96,15 @@ class Interpolation:
         else:
             self._updates_left = 0
 
+    def doubt(self, point: Vector, outputs: Vector, errors: Vector) -> None:
+        """Forget each Hessian that erred by far more at this point than a model with no memory would have."""
+        is_wild = errors > tuning.WILD * np.ptp(self._outputs, axis=0)
+        if is_wild.any():
+            plain = (self._inverse @ self._column(self._scale(point)))[self._size + 1 :] @ self._outputs
+            is_wild &= errors > tuning.MISLED * abs(outputs - plain)
+            self._hessians = np.where(is_wild[:, None, None], 0.0, self._hessians)
+            self._updates_left *= not is_wild.any()
+
     def forget_beyond(self, distance: float) -> bool:
         """Drop distant points that can be spared, farthest first. Their curvature stays in the Hessians."""
         first, kept = self._size + 1, np.ones(len(self._points), dtype=bool)
@@ -116,6 +125,9 @@ class Interpolation:
     def _scale(self, point: Vector) -> Vector:
         scaled: Vector = (point - self._base) / self._reach
         return scaled
+
+    def _column(self, scaled: Vector) -> Vector:
+        return np.concatenate([[1.0], scaled, 0.5 * (self._scaled @ scaled) ** 2])
 
     def _invert(self) -> None:
         self._base, self._reach = self._centre, self.distances.max()

@@ -15,8 +15,7 @@ class Merit:
         self._attainable = True
         # The most that f rises, to first order, for each unit by which a constraint falls.
         self._prices = np.zeros(count)
-        # What each constraint is divided by when their violations are summed. With none,
-        # only the largest counts.
+        # What each constraint is divided by when violations are summed. With none, only the largest counts.
         self.sizes: Vector | None = None
 
     def __call__(self, values: Vector) -> float:

@@ -29,7 +29,7 @@ def probe_noise(walker: Walker, errors: Vector) -> Steps[None]:
     if all(map(is_usable, values)):
         # Second differences cancel a slope, and their median a single jump. That of noise is 1.65 deviations.
         noise = np.median(abs(np.diff([outputs(each) for each in values], 2, axis=0)), axis=0) / 1.65
-        terrain.log.seems_noisy = bool(
-            (noise > tuning.NOTICEABLE_NOISE * variation + 1e-9 * abs(outputs(walker.value))).any()
-        )
+        # A limit near 0 has the round-off of the larger terms that cancel in it.
+        sizes = np.append(abs(walker.value.f), abs(found[:, 1:]).max(axis=0, initial=1e-3))
+        terrain.log.seems_noisy = bool((noise > tuning.NOTICEABLE_NOISE * variation + 1e-9 * sizes).any())
         terrain.blur.measured = float(noise[0]) * terrain.log.seems_noisy

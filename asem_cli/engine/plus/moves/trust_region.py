@@ -199,6 +199,7 @@ class TrustRegion:
         usable = [is_usable(value) and not (points.span and value.f > wall) for value in values]
         if usable[0]:
             self.error = abs(outputs(values[0]) - model.values - model.change(step))
+            points.doubt(self.frame.position(places[0]), outputs(values[0]), self.error)
         if not all(usable):
             self._least_curvature = 0.0  # a border of failed points is a kink that no curvature shows
             self._steps_left = max(self._steps_left - tuning.STEPS_PER_FAILURE, 0)
