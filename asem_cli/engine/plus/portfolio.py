@@ -127,7 +127,8 @@ class Portfolio:
         low = np.maximum(space.lower, terrain.best_x - reach) - 0.5 * space.integer
         high = np.minimum(space.upper, terrain.best_x + reach) + 0.5 * space.integer
         anywhere = rng.uniform(low, high)
-        if is_lost or not terrain.has_budget or self._descents % tuning.TURNS == 0:
+        # The least violation so far says little about where the feasible points are.
+        if terrain.best.violation or not terrain.has_budget or self._descents % tuning.TURNS == 0:
             return terrain.snap(anywhere), tuning.WIDE_STEP
         if rng.random() < tuning.KICKS:
             # A few variables anywhere, and the rest as they are.

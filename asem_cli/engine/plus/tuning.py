@@ -74,6 +74,8 @@ MAX_PAIRS = 400
 FOLLOWERS = 2
 # The better part of the integer steps for which the reals are solved again, until one of them pays.
 FOLLOWED = 0.5
+# Under equalities, the longest such step.
+STRIDE = 3
 # A function seems separable if this many pairs of steps add up to within this share.
 SEPARABILITY_PAIRS, SEPARABLE = 3, 0.02
 # The first radius where the reals start from how they followed last time, and so are nearly right.

@@ -3,7 +3,7 @@
 from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.moves.trust_region import solve_reals
 from asem_cli.engine.plus.state.walker import Walker
-from asem_cli.engine.protocol import Steps, together
+from asem_cli.engine.protocol import Steps, any_of, together
 
 
 def re_solve(walker: Walker) -> Steps[bool]:
@@ -23,23 +23,33 @@ def re_solve(walker: Walker) -> Steps[bool]:
     # A population has moved integers and reals together already.
     patience = 0 if terrain.populations else len(steps) * tuning.FOLLOWED
 
+    # An equality may allow only some values of a long integer, such as the sizes on sale.
+    longest = tuning.STRIDE if terrain.archive.has_equalities() else 1
+
     def attempt(rank: int, number: int) -> Steps[None]:
         index, step = steps[number]
         # A step that breaks a constraint says nothing of its promise until the reals have followed.
         if index in moved or not (moved or start.constraints or rank <= patience):
             return
+        strides = range(1, 1 + (longest if terrain.scale[index] > 2 * longest else 1))
         while walker.can_step(index, step):
-            origin, drift = walker.x, terrain.drifts.get(index)
-            candidate = yield from _stepped(walker, index, step)
-            radius = tuning.FIRST_RADIUS if drift is None else tuning.DRIFT_RADIUS
-            yield from solve_reals(candidate, walker.value, radius)
-            terrain.drifts[index] = (candidate.x - origin)[terrain.reals] * step
-            if not walker.adopt(candidate):
+            if not (yield from any_of(_follow(walker, index, step * each) for each in strides)):
                 return
             moved.add(index)
 
     yield from together(attempt(*each) for each in enumerate(order))
     return bool(moved)
+
+
+def _follow(walker: Walker, index: int, step: int) -> Steps[bool]:
+    terrain, origin = walker.terrain, walker.x
+    if walker.shifted(index, step)[index] != origin[index] + step:
+        return False
+    radius = tuning.DRIFT_RADIUS if index in terrain.drifts else tuning.FIRST_RADIUS
+    candidate = yield from _stepped(walker, index, step)
+    yield from solve_reals(candidate, walker.value, radius)
+    terrain.drifts[index] = (candidate.x - origin)[terrain.reals] / step
+    return walker.adopt(candidate)
 
 
 def _stepped(walker: Walker, index: int, step: int) -> Steps[Walker]:

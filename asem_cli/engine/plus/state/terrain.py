@@ -78,7 +78,10 @@ class Terrain:
         has_room = (
             0 < len(self.ordered) <= tuning.MAX_MODELLED and self.uses("population") and is_usable(value)
         )
-        return has_room and (self.blur.is_present or (len(self.ordered) > 1 and not value.constraints))
+        # Rounding does not hide the way to the feasible region, and no random sample keeps an equality.
+        is_hidden = self.blur.is_rounded and not value.violation and not self.archive.has_equalities()
+        is_free = len(self.ordered) > 1 and not value.constraints
+        return has_room and (is_free or self.blur.tallies is not None or is_hidden)
 
     def evaluate(self, x: Vector) -> Steps[Value]:
         """Under noise, the mean of a point's calls. It gets a new one only if it has none."""
