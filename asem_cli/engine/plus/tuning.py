@@ -175,6 +175,8 @@ MARGIN = 0.3
 CONTRACTED, FROZEN = 0.02, 0.3
 # Times CMA-ES's usual patience. A descent finishes faster than it does, but not where values are blurred.
 IDLE_GENERATIONS, BLURRED_IDLE = 0.3, 0.5
+# That patience is divided by this power of the workers, since a descent beside it waits for them.
+HASTE = 1 / 3
 # Samples ranked by the regression for each one that is evaluated. With more, it contracts too soon.
 OVERSAMPLING = 3
 # In standard deviations: how far from the mean the regression's minimum is tried.

@@ -52,6 +52,7 @@ class Population:
     def _evolve(self) -> Steps[None]:
         cloud, terrain, idle, record = self._cloud, self._terrain, 0.0, FAILURE
         patience = tuning.IDLE_GENERATIONS * (10 + 30 * len(cloud.mean) / cloud.members)
+        patience /= 1 if terrain.blur.is_present else terrain.log.workers**tuning.HASTE
         if self._is_survey:
             # Among so many variables it would contract long before a regression had a point for each term.
             count = int(tuning.SURVEY * count_terms(len(cloud.mean)))
