@@ -21,9 +21,12 @@ $(INSTALLED): $(CORE)
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@
 
-test: lint
-	$(BIN)/pytest --quiet --numprocesses auto --dist worksteal -rs
-	$(MAKE) check wheel
+# The tests start many processes, which is slow without bytecode. They also wait much, so three share two cores.
+test: $(INSTALLED)
+	$(MAKE) --jobs 2 lint wheel
+	$(BIN)/python -m compileall -q asem_cli
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 3 --dist worksteal -rs
+	$(MAKE) check
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -10,7 +10,7 @@ problems:
   # The peers' settings are the winners of benchmarks/tune_peers.py for each size and budget.
   - {<<: *a, solvers: cma-es, parameters: {first_step: 0.3}}
   - {<<: *a, solvers: scipy-de, parameters: {popsize: 4}}  # within 0.02 of the winner there, and better here
-  - {<<: *a, solvers: scipy-nm, parameters: {first_step: 0.25}}
+  - {<<: *a, solvers: scipy-nm, parameters: {first_step: 0.5}}
   - {<<: *b, solvers: cma-es, parameters: {first_step: 0.3, population_factor: 2}}
   - {<<: *b, solvers: scipy-de, parameters: {popsize: 2}}
   - {<<: *b, solvers: scipy-nm, parameters: {first_step: 0.5}}

@@ -64,7 +64,7 @@ def test_yaml_examples_run(checkout, text):
         assert "Objective: " in checkout.invoke("solve", path, "--try").stdout
 
 
-@pytest.mark.parametrize("page", filter(commands, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
 def test_commands_run_in_turn(checkout, page):
     if "amplifier" in str(commands(page)) and not shutil.which("ngspice"):
         pytest.skip("needs ngspice")

@@ -9,6 +9,7 @@ import numpy as np
 from asem_cli.engine.space import Vector
 from asem_cli.experiments.running.curve import TARGETS
 from asem_cli.experiments.running.run import Record
+from asem_cli.problems.coco import FUNCTIONS
 from asem_cli.reports.bootstrap import interval
 from asem_cli.reports.scores import Scores, group
 from asem_cli.reports.table import MISSING, Report, Table
@@ -51,11 +52,15 @@ class Match:
     def sample(self) -> list[Record]:
         return next(iter(self.runs.values()))
 
+    @property
+    def instances(self) -> list[int]:
+        return sorted({int(record.options.get("instance", 0)) for record in self.sample})
+
     def shares(self) -> dict[str, float]:
         return {name: share(records, self.budget) for name, records in self.runs.items()}
 
     def describe(self) -> str:
-        instances = sorted({record.options.get("instance", 0) for record in self.sample})
+        instances = self.instances
         if instances == [0]:
             return MISSING
         is_range = len(instances) > 1 and instances[-1] - instances[0] == len(instances) - 1
@@ -63,7 +68,9 @@ class Match:
 
     def title(self) -> str:
         instances = "" if self.describe() == MISSING else f", {self.name_instances()}"
-        return f"{self.variables} variables, {self.budget:,} evaluations{instances}"
+        count = len({record.options["function"] for record in self.sample if "function" in record.options})
+        functions = f", {count} of {len(FUNCTIONS)} functions" if 0 < count < len(FUNCTIONS) else ""
+        return f"{self.variables} variables, {self.budget:,} evaluations{instances}{functions}"
 
     def name_instances(self) -> str:
         listed = self.describe()

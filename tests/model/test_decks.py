@@ -194,10 +194,10 @@ def test_a_noisy_model_gets_another_seed_at_each_repeat(here):
     text = (
         "variables: {n: {values: [1, 2, 3]}}\ncommand: sh sim.sh {n} {seed}\nnoisy: true\nmax_evaluations: "
     )
-    here.solve(text + "20", "--jobs", 2)
+    first = here.solve(text + "20", "--jobs", 2)
     result = here.solve(text + "40")
     draws = [
         entry["objective"] for entry in map(json.loads, here.lines("out/journal.jsonl")) if entry["x"] == [1]
     ]
-    assert len(set(here.lines("calls"))) == len(here.lines("calls")) == result["nfev"] > 20
+    assert len(set(here.lines("calls"))) == len(here.lines("calls")) == result["nfev"] > first["nfev"]
     assert (result["fun"], result["repeats"]) == (pytest.approx(sum(draws) / len(draws)), len(draws))

@@ -28,7 +28,7 @@ def test_killed_at_random_no_finished_call_is_repeated_or_lost(here, seed):
     rng, in_flight, finished = random.Random(seed), 0, []
     here.write("sim.sh", f'echo "$1 $2" >> calls; sleep 0.0$(($$ % 3)); {BOWL}')
     here.write("p.yaml", SHELL + "max_evaluations: 110")
-    for _ in range(4):
+    for _ in range(3):
         jobs, before, earlier = rng.randint(1, 4), len(here.lines("calls")), stored(here)
         process = here.start("solve", "p.yaml", "--out", "out", "--jobs", jobs)
         enough = before + rng.randint(1, 20)

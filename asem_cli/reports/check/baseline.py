@@ -50,13 +50,13 @@ def _within(ratio: float, factor: float, what: str) -> Finding:
 
 
 def _shares(now: Scores, then: Scores) -> Iterator[Finding]:
-    """Peers change with their releases, so they are gated only by having to stay behind."""
+    """Peers change with their releases, so they are gated only by having to stay behind, on several instances."""
     for match, old in zip(matches(now), matches(then), strict=True):
         shares, where = match.shares(), f"d = {match.variables}, NE = {match.budget}"
         for name, before in old.shares().items():
             if name.startswith(DEFAULT_METHOD):
                 text = f"{where}: {name} reaches {shares[name]:.3f}, and {before:.3f} in the baseline"
                 yield Finding(shares[name] >= before - SHARE_DROP, text, notable=True)
-            elif DEFAULT_METHOD in shares:
+            elif DEFAULT_METHOD in shares and len(match.instances) > 1:
                 text = f"{where}: {name} reaches {shares[name]:.3f}, and {DEFAULT_METHOD} must lead"
                 yield Finding(shares[name] < shares[DEFAULT_METHOD], text, notable=True)

@@ -72,7 +72,7 @@ class Interpolation:
         column = self._column(scaled)
         solved = self._inverse @ column
         # How much of a quadratic at the point the others leave undecided: none, on a line with three.
-        novelty = 0.5 * (scaled @ scaled) ** 2 - column @ solved
+        novelty = float(0.5 * (scaled @ scaled) ** 2 - column @ solved)
         moved = (point - self._centre) / self._reach
         self._updates_left -= 1
         if row is None and self.vacancies and novelty > tuning.LEAST_NOVELTY * (moved @ moved) ** 2 + 1e-13:
