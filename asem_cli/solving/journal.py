@@ -38,8 +38,7 @@ class Entry(Line):
     withdrawn: bool = False
     # A second call of a point that had worked, to tell an outage from bad points.
     is_probe: bool = False
-    # To retrace the search: its id, how many lines it began with, its workers, and the
-    # points it had asked for.
+    # To retrace the search: its id, the lines it began with, its workers, and the points it had asked for.
     search: str | None = None
     start: int = 0
     jobs: int = 1

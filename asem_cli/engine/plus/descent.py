@@ -113,19 +113,21 @@ class Descent:
     def _escape(self) -> Steps[bool]:
         """Try each way out of a point at which the sweeps have settled, until one is found."""
         walker, before = self._walker, self._walker.value
-        moves: list[tuple[str, Move]] = [
-            ("lattice", self._insist_on_lattice),
-            ("poll", poll),
-            ("labels", self._try_labels_in_full),
-            ("population", self._evolve_once),
-            ("scan", self._scan_once),
-            ("pairs", pair_moves),
-            ("lattice", self._insist_on_lattice),
-            ("re-solve", re_solve),
-        ]
+        moves: dict[str, Move] = {
+            "lattice": self._insist_on_lattice,
+            "poll": poll,
+            "labels": self._try_labels_in_full,
+            "population": self._evolve_once,
+            "scan": self._scan_once,
+            "pairs": pair_moves,
+            "re-solve": re_solve,
+            "branching": branch_and_bound,
+        }
+        wide = ["scan", "population"] if self._is_small() else ["population", "scan"]
+        order = ["lattice", "poll", "labels", *wide, "pairs", "lattice", "re-solve"]
         if walker.value.constraints:
             # One variable alone soon meets a constraint, so moves that let the reals follow go first.
-            moves = [moves[1], ("branching", branch_and_bound), moves[-1], *moves[2:6]]
+            order = ["poll", "branching", "re-solve", "labels", *wide, "pairs"]
 
         def attempt(move: Move) -> Steps[bool]:
             if not (yield from move(walker.scout())):
@@ -133,7 +135,11 @@ class Descent:
             yield from walker.refresh()
             return self._is_clear_gain(before)
 
-        return (yield from any_of(attempt(move) for part, move in moves if self._terrain.uses(part)))
+        return (yield from any_of(attempt(moves[part]) for part in order if self._terrain.uses(part)))
+
+    def _is_small(self) -> bool:
+        """Whether restarts are so cheap that a population pays only where a scan has shown valleys."""
+        return len(self._terrain.ordered) <= tuning.SMALL and not self._terrain.blur.is_present
 
     def _insist_on_lattice(self, walker: Walker) -> Steps[bool]:
         origin = walker.x
@@ -152,6 +158,7 @@ class Descent:
         terrain = self._terrain
         if (
             terrain.populations
+            or (self._is_small() and not terrain.is_rugged)
             or not (terrain.has_budget or terrain.blur.tallies or terrain.is_large)
             or not terrain.suits_population(walker.value)
         ):

@@ -16,8 +16,7 @@ LOOSE_BOUNDS = 1e6
 TURNS = 3
 # How far from the best point those start, as shares. A range, since the spacing of the valleys is unknown.
 NEAR_SPREADS = (0.07, 0.28)
-# The share of those that move only a few variables, and how many on average. That flips one
-# switch or one valley.
+# The share of those that move only a few variables, and how many on average: to flip a switch or a valley.
 KICKS, KICKED = 0.5, 1.5
 # With a budget: how many restarts in a row may end at a known value, and how many may bring no gain.
 MAX_REPEATS, MAX_FRUITLESS = 40, 1_000
@@ -163,6 +162,8 @@ MAX_ROUNDS, IDLE_ROUNDS = 100, 10
 
 # The first has CMA-ES's usual size. Larger ones see past more valleys, so each later one grows, as in IPOP.
 POPULATION_GROWTH, MAX_GROWTHS = 1.6, 6
+# Up to this many variables, the first waits until a scan has shown this many valleys along one of them.
+SMALL, MANY_VALLEYS = 7, 3
 # A generation grows to fill the workers, by up to this factor.
 MAX_FILLING = 4
 # First standard deviations, as shares: over the whole box, and around the best point.

@@ -42,10 +42,7 @@ def restore(
 
 
 def _half_widths(normals: Vector, distances: Vector) -> Vector:
-    """For a constraint that another one faces, the way to the middle between them.
-
-    None for one that is flat.
-    """
+    """For a constraint that another one faces, the way to the middle between them. 0 if it is flat."""
     cosines = normals @ normals.T
     widths = np.where(cosines < -1 + 1e-6, -np.add.outer(distances, distances), np.inf).min(axis=1)
     return np.where(cosines.diagonal() > 0.5, np.maximum(widths, 0) / 2, 0.0)

@@ -33,6 +33,7 @@ def _sample(walker: Walker, index: int, line: Line) -> Steps[None]:
         rises = np.array([min(lead(walker.value, line.samples[place]), HUGE) for place in places.tolist()])
         walled = np.concatenate([[HUGE], rises, [HUGE]])
         valleys = np.flatnonzero((rises < walled[:-2]) & (rises <= walled[2:]))
+        terrain.is_rugged |= len(valleys) >= tuning.MANY_VALLEYS
         if len(places) < 2 or turn >= tuning.FEWEST_SPLITS + tuning.SPLITS_PER_VALLEY * (len(valleys) - 1):
             return
         floors = []

@@ -47,10 +47,7 @@ class Blur:
         return float(self.deviations(value)[0]) if self.may_be_present or self.measured else 0.0
 
     def deviations(self, value: Value) -> Vector:
-        """Of each output, pooled over the repeated points whose objective is nearest.
-
-        Noise may grow with it.
-        """
+        """Of each output, pooled over the repeated points nearest in f, since noise may grow with f."""
         if not abs(value.f) < math.inf:
             return np.zeros(1)
         repeated = self.tallies.repeated[-tuning.RECENT_REPEATS :] if self.tallies else []

@@ -40,6 +40,8 @@ class Terrain:
         # Too large for the lattice, so that only a population models all its variables.
         self.is_large = len(self.ordered) > tuning.MAX_LATTICE_VARIABLES
         self.populations = 0
+        # Whether a scan has shown several valleys along one variable.
+        self.is_rugged = False
         # The walkers of the populations that are running.
         self.evolving: list[Walker] = []
         # Under noise the gateway calls any point again, and these are not worth it.
