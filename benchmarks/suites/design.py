@@ -33,7 +33,8 @@ class Design:
 
     def optimum(self) -> float:
         """By SciPy's SLSQP for every combination of the integers, so it owes nothing to asem-plus."""
-        return min(map(self._best_for, product(*(range(low, high + 1) for low, high in self.integers))))
+        combinations = product(*(range(low, high + 1) for low, high in self.integers))
+        return float(min(Parallel(-1)(map(delayed(self._best_for), combinations))))
 
     def _best_for(self, integers: tuple[int, ...]) -> float:
         low, high = np.reshape(self.reals, (-1, 2)).T

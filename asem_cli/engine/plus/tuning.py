@@ -146,6 +146,8 @@ FLATTEST = 1e-3
 STIFFNESS = 3
 # Under constraints, a size or rate that cannot be 0 has a unit of at most this many times its value.
 PROPORTION = 3
+# The penalty grows by this factor each time that the constraints slip out of a step's reach.
+RELAPSE = 3
 # How far inside each correction aims, as a share of the distance to the border. Too far wastes the objective.
 MARGINS = (0.03, 0.15, 0.75)
 # Each gains a digit or more, and an equality may need eight.

@@ -50,7 +50,7 @@ def _within(ratio: float, factor: float, what: str) -> Finding:
 
 
 def _shares(now: Scores, then: Scores) -> Iterator[Finding]:
-    """Peers change with their releases, so they only have to stay behind, where they ran several instances."""
+    """Peers change with their releases, so they need only stay behind, where they ran several instances."""
     for match, old in zip(matches(now), matches(then), strict=True):
         shares, where = match.shares(), f"d = {match.variables}, NE = {match.budget}"
         for name, before in old.shares().items():

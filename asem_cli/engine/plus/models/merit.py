@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.models.quadratic import Quadratic
 from asem_cli.engine.protocol import Value
 from asem_cli.engine.space import Vector
@@ -12,7 +13,7 @@ class Merit:
 
     def __init__(self, count: int) -> None:
         self.multipliers, self._weights = np.zeros(count), np.zeros(count)
-        self._attainable = True
+        self._attainable, self._severity = True, 1.0
         # The most that f rises, to first order, for each unit by which a constraint falls.
         self._prices = np.zeros(count)
         # What each constraint is divided by when violations are summed. With none, only the largest counts.
@@ -37,13 +38,17 @@ class Merit:
         self.sizes = _slopes(model) if by_distance else None
 
     def update(self, model: Quadratic, multipliers: Vector | None) -> None:
+        if multipliers is None and self._attainable and self._weights.any():
+            # It has bought f with violations that it cannot undo, and would go round in that circle.
+            self._severity *= tuning.RELAPSE
         self._attainable = multipliers is not None
         if len(self._prices):
             self._prices = np.linalg.norm(model.gradients[0]) / _slopes(model)
         if multipliers is not None and len(multipliers):
             self.multipliers = multipliers
             # The penalty is exact above the multipliers. The second term is for constraints not yet active.
-            self._weights = np.maximum(0.9 * self._weights, 1.5 * multipliers + 0.1 * self._prices)
+            wanted = self._severity * (1.5 * multipliers + 0.1 * self._prices)
+            self._weights = np.maximum(0.9 * self._weights, wanted)
 
 
 def _slopes(model: Quadratic) -> Vector:
