@@ -67,3 +67,12 @@ def test_interpolation_stays_exact_as_points_are_added_and_replaced():
     model = points.fit(centre, np.zeros(1))
     np.testing.assert_allclose(model.hessians[0], bowl.hessian, atol=1e-6)
     np.testing.assert_allclose(model.gradients[0], bowl.gradient, atol=1e-6)
+
+
+@pytest.mark.parametrize(("blown", "is_kept"), [(1, True), (1e9, False)])
+def test_a_hessian_that_has_blown_up_is_dropped(blown, is_kept):
+    bowl, first = Bowl(8, 0), np.vstack([np.zeros(8), np.eye(8)])
+    points = Interpolation(first, bowl(first)[:, None], blown * bowl.hessian[None])
+    model, point = points.fit(first[0], np.zeros(1)), bowl.rng.normal(size=8)
+    points.doubt(point, bowl(point[None]), abs(bowl(point) - model.change(point)))
+    np.testing.assert_allclose(points.fit(first[0], np.zeros(1)).hessians[0], is_kept * bowl.hessian, atol=1e-6)

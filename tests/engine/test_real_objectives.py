@@ -112,6 +112,17 @@ def test_switches_that_turn_reals_off():
     assert result.success and result.x == pytest.approx([70, 0, 0, 1, 0, 0], abs=1e-4)
 
 
+def test_an_equality_that_allows_only_some_values_of_an_integer():
+    """The real follows the integer, and the sizes 4, 6 and 7 are not on sale."""
+
+    def rules(x):
+        return [x[0] - 2 * x[1], np.prod(x[1] - np.array([1, 2, 3, 5, 8, 10]))]
+
+    problem = {"integrality": [False, True], "bounds": [(0, 30), (1, 10)], "options": {"without": "restarts"}}
+    result = minimize(lambda x: (x[0] - 16) ** 2, [2, 1], constraints={"type": "eq", "fun": rules}, **problem)
+    assert result.success and result.x == pytest.approx([16, 8], abs=1e-4)
+
+
 @settings(max_examples=30)
 @given(
     seed=st.integers(0, 10**6),
