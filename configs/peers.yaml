@@ -1,5 +1,5 @@
 # Needs the `peers` extra, and about 40 minutes on two cores.
-# asem-plus was developed, and each peer's settings were chosen, on COCO's instances 6 to 10. This reports on others.
+# asem-plus was developed, and each peer's settings were chosen, on COCO's instances up to 10. This reports on others.
 title: asem-plus and its peers on COCO's bbob-mixint
 table: targets
 problems:

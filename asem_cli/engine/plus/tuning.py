@@ -1,6 +1,6 @@
 """Every constant of asem-plus that was chosen by trial or by judgement, with its reason.
 
-Trials ran on COCO's instances 6 to 10 and on benchmarks/suites/development.py.
+Trials ran on COCO's instances 1 to 10 and on benchmarks/suites/development.py.
 A share is of a variable's scale.
 """
 
