@@ -5,9 +5,9 @@ from benchmarks.suites.coco import DEVELOPMENT, gaps, plus_gap, share
 from benchmarks.suites.design import mean_rounds
 from benchmarks.suites.development import DESIGNS, KINKED, WIDE
 
-SEEDS, SIZES = range(10), (5, 10)
-# Long runs are slow, so only the parts that look for other valleys get one.
-LONG, LONG_PARTS = (10, DEVELOPMENT, 10_000), ("none", "scan", "restarts", "population", "hops")
+SEEDS = range(10)
+# Variables and evaluations.
+COCO = ((5, 500), (10, 1_000), (20, 2_000), (10, 10_000))
 
 
 def main() -> None:
@@ -16,10 +16,9 @@ def main() -> None:
         "3 kinked": ([(design, 1.0) for design in KINKED], SEEDS),
         "32 variables": ([(WIDE, 1.0)], SEEDS[:2]),
     }
-    print("| without |", " | ".join([*(f"COCO, {size}" for size in SIZES), "long", *suites]), "|")
+    print("| without |", " | ".join([*(f"{size}, {budget:,}" for size, budget in COCO), *suites]), "|")
     for part in ("none", *PARTS):
-        shares = [f"{share(gaps(plus_gap, size, DEVELOPMENT, 100 * size, 1, part)):.3f}" for size in SIZES]
-        shares.append(f"{share(gaps(plus_gap, *LONG, 1, part)):.3f}" if part in LONG_PARTS else "")
+        shares = [f"{share(gaps(plus_gap, size, DEVELOPMENT, budget, 1, part)):.3f}" for size, budget in COCO]
         costs = ["{:.0f} ({})".format(*mean_rounds(*each, part)) for each in suites.values()]
         print(f"| `{part}` |", " | ".join([*shares, *costs]), "|", flush=True)
 

@@ -14,7 +14,6 @@ PARTS = (
     "simplex",
     "restarts",
     "population",
-    "hops",
 )
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.descent import Descent
 from asem_cli.engine.plus.moves.election import elect
-from asem_cli.engine.plus.moves.hopping import hop
 from asem_cli.engine.plus.moves.population import Population
 from asem_cli.engine.plus.state.terrain import Terrain
 from asem_cli.engine.plus.state.values import beats, is_level, lead
@@ -27,12 +26,8 @@ class Portfolio:
         self._settled = FAILURE
         self._descents = self._evolutions = self._repeats = self._fruitless = self._last_gain = 0
         # The evaluations that each kind of job has had, less a reward for each gain.
-        self._spent = {
-            "restart": 0.0,
-            "population": tuning.POPULATION_DELAY * terrain.space.size,
-            "hop": tuning.HOP_DELAY * terrain.space.size,
-        }
-        self._is_evolving = self._is_hopping = False
+        self._spent = {"restart": 0.0, "population": tuning.POPULATION_DELAY * terrain.space.size}
+        self._is_evolving = False
         terrain.log.begin_stage(float(tuning.WIDE_STEP * terrain.scale.max(initial=0.0)))
 
     def run(self) -> Steps[None]:
@@ -52,8 +47,6 @@ class Portfolio:
             return self._descend(number, terrain.space.start, tuning.WIDE_STEP)
         if not self._is_worthwhile():
             return None
-        if self._is_hops_turn():
-            return self._charged("hop", self._hop(number))
         if self._is_populations_turn():
             return self._charged("population", self._evolve(number))
         return self._charged("restart", self._descend(number, *self._next_start()))
@@ -80,18 +73,6 @@ class Portfolio:
         within_allowance = terrain.has_budget or terrain.log.evaluations - self._last_gain < allowance
         return (
             within_allowance and self._repeats < tuning.MAX_REPEATS and self._fruitless < tuning.MAX_FRUITLESS
-        )
-
-    def _is_hops_turn(self) -> bool:
-        terrain = self._terrain
-        return (
-            self._spent["hop"] <= tuning.HOP_SHARE * self._spent["restart"]
-            and not self._is_hopping
-            and terrain.best is self._settled is not FAILURE
-            and self._repeats < tuning.CALM_REPEATS
-            and terrain.uses("hops")
-            and len(terrain.reals) > 0
-            and not terrain.blur.tallies
         )
 
     def _is_populations_turn(self) -> bool:
@@ -176,14 +157,6 @@ class Portfolio:
         if not ahead and self._is_best_deserted():
             self._walkers[number].move_if_better(self._terrain.best_x, self._terrain.best)
         return min([self._settled, *ahead])
-
-    def _hop(self, number: int) -> Steps[None]:
-        """A gain leaves the best point deserted, so a descent follows."""
-        terrain, self._is_hopping = self._terrain, True
-        self._walkers[number] = Walker(terrain, terrain.best_x, terrain.best, terrain.scale)
-        yield from hop(self._walkers[number])
-        del self._walkers[number]
-        self._is_hopping = False
 
     def _evolve(self, number: int) -> Steps[None]:
         terrain, self._is_evolving = self._terrain, True

@@ -25,16 +25,6 @@ ALLOWANCE_PER_VARIABLE, MAX_ALLOWANCE = 20, 100
 # Random points to try while none has worked. Fifty find a region of a tenth of the box 199 times in 200.
 TRIES_WITHOUT_VALUE = 50
 
-# Hops
-
-# How far the reals are thrown, as shares. Valleys within valleys come in every size.
-HOP_DISTANCES = (1e-5, 0.3)
-# The first step from there, as a share of that distance, and how many hops in a row may fail.
-HOP_STEP, HOPS = 0.3, 6
-# The evaluations that hops get for each of the restarts', and per variable what they are taken to have had.
-# They only refine a valley, so they wait until the restarts have chosen one.
-HOP_SHARE, HOP_DELAY = 0.15, 15
-
 # A descent
 
 # A walker is dropped when it lags by more than this many times what its last stage gained.
