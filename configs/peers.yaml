@@ -1,4 +1,4 @@
-# Needs the `peers` extra, and about 40 minutes on two cores.
+# Needs the `peers` extra, and about an hour on two cores.
 # asem-plus was developed, and each peer's settings were chosen, on COCO's instances up to 10. This reports on others.
 title: asem-plus and its peers on COCO's bbob-mixint
 table: targets
