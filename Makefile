@@ -5,7 +5,7 @@ INSTALLED := .venv/.dev
 TABLES := table2 table3 table4 table5 table3-plus
 BENCHMARKS := overhead scaling replay parallel roughness held_out ablation
 
-.PHONY: table3 install test lint check wheel reproduce reproduce-peers benchmarks
+.PHONY: table3 install test test-release lint check wheel lowest reproduce reproduce-peers benchmarks
 
 table3: $(CORE)
 	$(BIN)/asem run configs/table3.yaml
@@ -22,10 +22,13 @@ $(INSTALLED): $(CORE)
 	touch $@
 
 # The tests start many processes, which is slow without bytecode. They also wait much, so three share two cores.
-test: $(INSTALLED)
-	$(MAKE) --jobs 2 lint wheel
+test: lint
 	$(BIN)/python -m compileall -q asem_cli
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 3 --dist worksteal -rs
+
+# What CI runs after the tests.
+test-release: $(INSTALLED)
+	$(MAKE) --jobs 2 wheel lowest
 	$(MAKE) check
 
 lint: $(INSTALLED)
@@ -39,6 +42,9 @@ check: $(INSTALLED)
 
 wheel: $(INSTALLED)
 	.ci/try-wheel $(BIN)/python
+
+lowest: $(INSTALLED)
+	.ci/try-lowest $(BIN)/python
 
 reproduce: $(INSTALLED)
 	for name in $(TABLES) peers-quick; do $(BIN)/asem run $$name --fresh --out results/$$name || exit; done

@@ -24,7 +24,7 @@ def replay_seconds(file: Path, length: int) -> float:
     """From opening the journal to the result. Start-up is left out, since it would flatter the ratio."""
     problem = read_problem(file)
     began = time.perf_counter()
-    with open_journal(file.with_suffix(""), problem, False, print) as journal:
+    with open_journal(file.with_suffix(""), problem, False, print, print) as journal:
         solver = Solver(problem, journal, [], False, print)
     seconds = time.perf_counter() - began
     if solver.replayed != length:

@@ -15,6 +15,8 @@ from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 
 from asem_cli.cli.main import asem as commands
+from asem_cli.reports import canvas
+from asem_cli.solving import session
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -34,6 +36,9 @@ class Workspace:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(textwrap.dedent(text).lstrip("\n"), encoding="utf-8")
         return path
+
+    def script(self, name, text):
+        self.write(name, "#!/bin/sh\n" + textwrap.dedent(text)).chmod(0o755)
 
     def read(self, name):
         return (self.path / name).read_text(encoding="utf-8")
@@ -77,7 +82,7 @@ class Workspace:
         result = self.invoke(
             "solve", self.write("p.yaml", text), "--out", "out", "--json", *flags, status=status
         )
-        return json.loads(result.stdout or "{}") | {"stderr": result.stderr}
+        return json.loads((result.stdout or "{}").splitlines()[-1]) | {"stderr": result.stderr}
 
     def wait_for_end_of(self, pid):
         def has_ended():
@@ -93,6 +98,17 @@ class Workspace:
         while not condition():
             assert time.monotonic() < deadline, "it never happened"
             time.sleep(0.02)
+
+
+@pytest.fixture(autouse=True)
+def _quickly(request, monkeypatch):
+    """A worker's start and a plot take most of a small solve's time. A test that is about them is marked."""
+    if not request.node.get_closest_marker("workers"):
+        monkeypatch.setattr(
+            session, "_runs_here", lambda _, jobs, scheduler: not scheduler and (jobs or 1) == 1
+        )
+    if not request.node.get_closest_marker("plots"):
+        monkeypatch.setattr(canvas, "draw", lambda _: b"")
 
 
 @pytest.fixture

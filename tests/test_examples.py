@@ -28,6 +28,7 @@ def test_the_noisy_checkout(here, root):
 
 
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
+@pytest.mark.plots
 def test_the_amplifier_on_two_jobs_and_its_report(here, root):
     result = solved(here, root, "amplifier", "--jobs", 2, "--out", "out")
     assert result["maxcv"] == 0 and result["results"]["gain"] >= 30 and result["fun"] < 10

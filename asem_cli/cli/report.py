@@ -52,7 +52,7 @@ def _of_experiment(folder: Path, form: str) -> str:
     reporter = None
     read_results(folder)  # before the lock, which would create a missing folder
     try:
-        with claim(folder, FORMAT, VERSION):
+        with claim(folder, FORMAT, VERSION, console.warn):
             reporter = Reporter(read_results(folder))
             reporter.write(folder, form)
         console.say(f"Written to {folder / FILES[form]}")

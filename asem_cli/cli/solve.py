@@ -11,7 +11,13 @@ from asem_cli.cli import console, options
 @click.command()
 @click.argument("file", type=click.Path(path_type=Path), metavar="PROBLEM.yaml")
 @click.option(
-    "--try", "is_trial", is_flag=True, help="Make one call at the start point, and show what it gave."
+    "--try", "is_trial", is_flag=True, help="Make one call, and show what it gave. It is not stored."
+)
+@click.option(
+    "--at",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="Where --try calls, if not at the start. Also `best`, or the number of a stored call.",
 )
 @options.out
 @click.option(
@@ -26,6 +32,7 @@ from asem_cli.cli import console, options
 def solve(
     file: Path,
     is_trial: bool,
+    at: tuple[str, ...],
     out: Path | None,
     jobs: int | None,
     scheduler: str | None,
@@ -38,6 +45,7 @@ def solve(
     The problem file runs the code that it names. Every evaluation is stored as it ends, and the same
     command carries on from there.
     """
+    from asem_cli.cli.chosen import chosen_call
     from asem_cli.cli.solve_display import show_result, watch
     from asem_cli.cli.trial import try_once
     from asem_cli.engine.result import Status
@@ -45,11 +53,14 @@ def solve(
     from asem_cli.model.user import read_problem
 
     problem, folder = read_problem(file), out or options.DEFAULT_OUT / file.stem
+    if at and not is_trial:
+        raise click.UsageError("--at goes with --try")
     if is_trial:
-        sys.exit(0 if try_once(problem, scheduler, as_json) else 1)
+        call = chosen_call(problem, at, folder)
+        sys.exit(0 if try_once(problem, call, out, scheduler, as_json) else 1)
     with watch(problem.definition.max_evaluations) as on_progress:
         display = Display(console.say, console.warn, on_progress)
         result = solve_into(problem, folder, jobs, scheduler, fresh, retry_failed, display)
-    show_result(result, folder, as_json)
+    show_result(result, file, folder, as_json)
     if result.status in (Status.FAILED, Status.INFEASIBLE, Status.UNBOUNDED, Status.OVERFLOW, Status.OUTAGE):
         sys.exit(1)

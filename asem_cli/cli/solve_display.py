@@ -1,6 +1,7 @@
 """What `asem solve` shows as it goes, and at its end."""
 
 import math
+import shlex
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -10,11 +11,13 @@ from pathlib import Path
 
 from asem_cli.cli import console
 from asem_cli.engine.result import Result
+from asem_cli.model.causes import failure_kind
 from asem_cli.reports.render import to_text
 from asem_cli.reports.solve.evaluations import result_json
 from asem_cli.reports.solve.study import read_study
 from asem_cli.reports.solve.summary import summarise
-from asem_cli.solving.journal import CALLS, failure_kind
+from asem_cli.solving.journal import CALLS
+from asem_cli.solving.kept import BEST, kept_folders
 from asem_cli.solving.solver import Progress
 
 SHOWN_FAILURES = 5
@@ -60,13 +63,14 @@ def _describe(progress: Progress, budget: int | None) -> str:
     return ", ".join(parts)
 
 
-def show_result(result: Result, folder: Path, as_json: bool) -> None:
+def show_result(result: Result, file: Path, folder: Path, as_json: bool) -> None:
     for cause, count in list(result.failures.items())[:SHOWN_FAILURES]:
         console.say(f"{count} failed like this: {cause}")
     study = read_study(folder)
-    for kept in (folder / CALLS).glob("[0-9]*-best"):
-        entry = study.entries[int(kept.name.partition("-")[0]) - 1 :][:1]
-        if entry and entry[0].x == tuple(result.design.values()):
-            console.say(f"The files of the best call are in {kept}")
+    if kept := kept_folders(folder / CALLS, BEST):
+        console.say(f"The files of the best call are in {kept[max(kept)]}")
+    elif (folder / CALLS).is_dir() and not math.isnan(result.fun):
+        again = shlex.join(["asem", "solve", str(file), "--try", "--at", "best", "--out", str(folder)])
+        console.say(f"The files of the best call were not kept. To make them: {again}")
     report = summarise(study, with_failures=False)
     console.show(result_json(result) if as_json else to_text(report, sys.stdout.encoding or "utf-8"))

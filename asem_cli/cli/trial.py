@@ -2,10 +2,14 @@
 
 import sys
 import tempfile
+from dataclasses import replace
+from itertools import count
 from pathlib import Path
 
 from asem_cli.cli import console
+from asem_cli.files.folder import TRIAL_PREFIX
 from asem_cli.model.command import STDERR, STDOUT
+from asem_cli.model.doubts import doubts
 from asem_cli.model.goal import Outcome
 from asem_cli.model.kinds import spell
 from asem_cli.model.user import UserProblem
@@ -19,29 +23,31 @@ from asem_cli.solving.session import known_entries, open_bench
 from asem_cli.solving.worker import Answer, Call
 
 
-def try_once(problem: UserProblem, scheduler: str | None, as_json: bool) -> bool:
+def try_once(
+    problem: UserProblem, call: Call, out: Path | None, scheduler: str | None, as_json: bool
+) -> bool:
     """Return whether the call worked. It is not stored, so that the model may still be edited."""
-    definition = problem.definition
-    for warning in problem.warnings():
+    definition, design, kept = problem.definition, call.design, None
+    for warning in doubts(problem):
         console.warn(warning)
     known_entries(problem, console.say)
-    design, kept = definition.design(definition.space().start), None
     with open_bench(problem, 1, scheduler, console.say) as bench:
         if definition.command:
-            kept = Path(tempfile.mkdtemp(prefix="asem-try-")) / "call"
+            kept = _new_folder(out)
         try:
-            answer = bench.call_once(Call(design, 1, kept and kept.parent))
+            answer = bench.call_once(replace(call, keep_in=kept and kept.parent))
         except ProcessDied as error:
             answer = Answer(Outcome(cause=str(error)))
     if kept and answer.folder:
         place_folder(answer.folder, kept)
-    outcome, folder = answer.outcome, kept if problem.decks else problem.folder
+    kept = kept / problem.layout.home if kept and problem.layout else kept
+    outcome, folder = answer.outcome, kept if problem.layout else problem.folder
     if outcome.warning:
         console.warn(outcome.warning)
     if as_json:
-        call = {"command": answer.command, "folder": str(folder), "seconds": answer.seconds}
+        made = {"command": answer.command, "folder": str(folder), "seconds": answer.seconds}
         values = {"fun": outcome.objective, "constraints": outcome.constraints, "results": outcome.results}
-        console.show(to_json({"x": design, **call, **values, "failure": outcome.cause}))
+        console.show(to_json({"x": design, **made, **values, "failure": outcome.cause}))
         return outcome.cause is None
     facts = {
         "Command": answer.command or definition.objective,
@@ -50,9 +56,18 @@ def try_once(problem: UserProblem, scheduler: str | None, as_json: bool) -> bool
     }
     facts |= {"Output": f"{kept / STDOUT}, and {STDERR} beside it"} if kept else {}
     console.show("".join(f"{name + ':':9}{one_line(str(fact))}\n" for name, fact in facts.items()) + "\n")
-    start = Table("", ["variable", "start"], [[name, spell(value)] for name, value in design.items()], 2)
+    start = Table("", ["variable", "value"], [[name, spell(value)] for name, value in design.items()], 2)
     tables = [start, *result_tables(definition.goal, outcome.results, outcome.constraints)]
     console.show(to_text(Report("", tables), sys.stdout.encoding or "utf-8") + "\n")
     ending = f"The call failed: {outcome.cause}" if outcome.cause else None
     console.show(one_line(ending or objective_line(definition.goal, {"fun": outcome.objective})) + "\n")
     return ending is None
+
+
+def _new_folder(out: Path | None) -> Path:
+    """A path that is not taken, in a folder that exists."""
+    if out is None:
+        return Path(tempfile.mkdtemp(prefix="asem-try-")) / "call"
+    out.mkdir(parents=True, exist_ok=True)
+    paths = (out.resolve() / f"{TRIAL_PREFIX}{number}" for number in count(1))
+    return next(path for path in paths if not path.exists())

@@ -7,7 +7,7 @@ from hashlib import blake2b
 import numpy as np
 
 from asem_cli.engine.protocol import FAILURE, Log, Ticket, Value
-from asem_cli.engine.result import MESSAGES, Result, Status
+from asem_cli.engine.result import ALL_THE_SAME, MESSAGES, Result, Status
 from asem_cli.engine.returned import ReturnError
 from asem_cli.engine.space import INTEGER_HORIZON, Space, Vector
 from asem_cli.engine.tallies import Tallies, Tally
@@ -56,6 +56,8 @@ class Gateway:
         self._counts: tuple[int, int] | None = None
         self._best = Ticket(space.start, self.space.start, b"")
         self._failures = 0
+        # How many values there are, while all are the same.
+        self._level_values = 0
         self._on_improvement = on_improvement
 
     def admit(self, point: Vector) -> Value | Ticket:
@@ -96,13 +98,7 @@ class Gateway:
                 if now != before:
                     raise ReturnError(f"the {name} gave {now} values, but {before} before")
             self._counts = counts
-        if equalities:
-            constraints += tuple(side * each - self._tolerance for side in (1, -1) for each in equalities)
-        if not constraints:
-            return Value(0.0, f, ())
-        return Value(
-            math.inf if any(map(math.isnan, constraints)) else max(0.0, *constraints), f, constraints
-        )
+        return make_value(f, constraints, equalities, self._tolerance)
 
     def record(self, ticket: Ticket, value: Value) -> bool:
         """Give a ticket its value. Return whether the point must be called again to decide on the target."""
@@ -116,6 +112,8 @@ class Gateway:
             self._improve(ticket, value)
         elif value is FAILURE:
             log.has_failures = True
+        elif self._level_values:
+            self._level_values = self._level_values + 1 if value == log.best else 0
         self._unseen -= 1
         if not self._unseen:
             self.stop(Status.EXHAUSTED)
@@ -132,20 +130,23 @@ class Gateway:
             self.status = status
 
     def result(self) -> Result:
-        log, status = self.log, self.status
-        x, best, tally = self._best.x.copy(), log.best, self._best_tally()
-        if tally:
-            x[self._free], best = tally.x, tally.value
+        """Its status also says whether the point is feasible. `self.status` says only why it stopped."""
+        log, status, tally = self.log, self.status, self._best_tally()
+        x, best = self._whole_point(tally), tally.value if tally else log.best
         if status is not Status.RUNNING and best.violation > 0:
             status = Status.FAILED if best is FAILURE else Status.INFEASIBLE
         elif status is Status.CONVERGED and log.seems_noisy:
             status = Status.NOISY
         message = MESSAGES[status]
+        if status is not self.status and self.status in (Status.BUDGET, Status.TIME_LIMIT):
+            message += f" {MESSAGES[self.status]}"
         was_restarting = log.has_converged and status in (Status.BUDGET, Status.TIME_LIMIT)
         if log.seems_noisy and status is not Status.NOISY:
             message, was_restarting = f"{message} {MESSAGES[Status.NOISY]}", False
         elif was_restarting:
             message += " The search had converged, and went on to look for a better minimum."
+        if self._level_values > 1:
+            message += f" {ALL_THE_SAME}"
         return Result(
             x=x,
             fun=math.nan if best is FAILURE else best.f,
@@ -160,6 +161,16 @@ class Gateway:
             stderr=tally.stderr if tally else None,
             repeats=tally.count if tally else None,
         )
+
+    def best_point(self) -> Vector:
+        """The result's point, without the cost of the rest."""
+        return self._whole_point(self._best_tally())
+
+    def _whole_point(self, tally: Tally | None) -> Vector:
+        x = self._best.x.copy()
+        if tally:
+            x[self._free] = tally.x
+        return x
 
     def _best_tally(self) -> Tally | None:
         if self.tallies is None or self.status is Status.UNBOUNDED or self.log.best is FAILURE:
@@ -176,6 +187,7 @@ class Gateway:
         return tally.count < CALLS_FOR_TARGET
 
     def _improve(self, ticket: Ticket, value: Value) -> None:
+        self._level_values = int(self.log.best is FAILURE)
         self.log.best, self._best = value, ticket
         if self._on_improvement:
             self._on_improvement(self.log)
@@ -185,6 +197,16 @@ class Gateway:
             self.stop(Status.UNBOUNDED)
         elif value.f <= self._target and not self.tallies:
             self.stop(Status.TARGET)
+
+
+def make_value(f: float, constraints: Numbers, equalities: Numbers, tolerance: float) -> Value:
+    if not f < math.inf:
+        return FAILURE
+    if equalities:
+        constraints += tuple(side * each - tolerance for side in (1, -1) for each in equalities)
+    if not constraints:
+        return Value(0.0, f, ())
+    return Value(math.inf if any(map(math.isnan, constraints)) else max(0.0, *constraints), f, constraints)
 
 
 def _key(point: Vector) -> bytes:

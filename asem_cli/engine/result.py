@@ -42,6 +42,10 @@ MESSAGES = {
     Status.OUTAGE: "The model now fails at a point where it worked before.",
     Status.NOISY: "The model seems noisy, so this may be only its luckiest draw; set `noisy` to true.",
 }
+ALL_THE_SAME = (
+    "All calls gave the same value, so this point is no better than any other. "
+    "Check that the model reads the variables or its rendered deck, and that the right number is read back."
+)
 
 
 @dataclass(frozen=True)

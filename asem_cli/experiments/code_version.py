@@ -1,12 +1,11 @@
 """A digest of the code that decides a solver's results."""
 
-import hashlib
 import platform
 from functools import cache
 from importlib import metadata
 
 from asem_cli.experiments.running.solvers import Solver
-from asem_cli.files.shipped import PACKAGE
+from asem_cli.files.shipped import PACKAGE, code_digest
 
 SHARED = ("engine", "files", "model", "problems", "solving", "experiments/running", "experiments/peers")
 
@@ -23,11 +22,10 @@ def source_digest(solver: Solver) -> str:
     """Leaves out other solvers' own code: hours of NOMAD's runs outlast an edit of asem-plus."""
     others = [] if solver.name == "asem-plus" else ["engine/plus/"]
     others += [] if solver.module else ["experiments/peers/"]
-    digest = hashlib.sha256()
-    for path in sorted(path for folder in SHARED for path in (PACKAGE / folder).rglob("*.py")):
-        if not path.relative_to(PACKAGE).as_posix().startswith(tuple(others)):
-            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
-    return digest.hexdigest()[:16]
+    paths = (path for folder in SHARED for path in (PACKAGE / folder).rglob("*.py"))
+    return code_digest(
+        path for path in paths if not path.relative_to(PACKAGE).as_posix().startswith(tuple(others))
+    )
 
 
 @cache

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-import os
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from itertools import product
@@ -57,11 +56,7 @@ def make_plan(name: str, document: Document, folder: Path) -> Plan:
             label = subject.label
             if labels.setdefault(label, subject.file) != subject.file:
                 label = entry.name  # two files of one name, in different folders
-            if subject.file:
-                files |= {
-                    Path(os.path.normpath(subject.file.parent / each))
-                    for each in subject.spec.options["files"]
-                }
+            files |= subject.files
             try:
                 runs |= {run.id: run for run in _runs(config, entry, subject, label, solvers, code)}
             except InputError as error:

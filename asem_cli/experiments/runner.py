@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 from asem_cli.engine.errors import InputError
 from asem_cli.experiments.code_version import versions
@@ -10,9 +10,10 @@ from asem_cli.experiments.plan import Plan
 from asem_cli.experiments.running.execute import execute, open_solver
 from asem_cli.experiments.running.run import Record, Run
 from asem_cli.experiments.store import Results, Store, describe, gather
+from asem_cli.model.arguments import WORKER
 from asem_cli.model.calls import open_model
 from asem_cli.model.user import read_problem
-from asem_cli.solving.driver import drive
+from asem_cli.solving.driver import drive, lowest_free
 from asem_cli.solving.executors import open_executor
 from asem_cli.solving.processes import ProcessDied, count_cores
 
@@ -20,8 +21,13 @@ from asem_cli.solving.processes import ProcessDied, count_cores
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # Runs handed out for each worker, so that none waits while a record is stored.
 QUEUED = 2
-# A run, and the versions that it must be made with.
-Job = tuple[Run, str]
+
+
+class Job(NamedTuple):
+    run: Run
+    # What it must be made with.
+    versions: str
+    worker: int
 
 
 class Display(Protocol):
@@ -51,6 +57,8 @@ class Runner:
             problem.refuse_shared_results(
                 2 if scheduler else min(jobs, sum(run.file == problem.file for run in runs))
             )
+        # A queued run holds a worker's number, and there are only as many as workers.
+        self._queued = 1 if any(problem.uses(WORKER) for problem in problems) else QUEUED
         files = {file for plan in plans for file in plan.files}
         self._executor = open_executor(
             jobs, scheduler, files, dict.fromkeys(THREAD_VARIABLES, "1"), display.say
@@ -80,18 +88,23 @@ class Runner:
 
     def _compute(self, plan: Plan, runs: list[Run], keep: Callable[[Record], None]) -> None:
         # The largest first, so that no core is left alone with a long run at the end.
-        jobs = ((run, _versions(run)) for run in sorted(runs, key=lambda run: -(run.spec.n + run.spec.m)))
-        total = len(plan.runs)
+        waiting = iter(sorted(runs, key=lambda run: -(run.spec.n + run.spec.m)))
+        total, busy, executor = len(plan.runs), set[int](), self._executor
         with self.display.progress(plan.name, total - len(runs), total) as advance:
 
-            def tell(_: Job, record: Record) -> None:
+            def ask() -> Job | None:
+                if (run := next(waiting, None)) is None:
+                    return None
+                job = Job(run, _versions(run), lowest_free(busy))
+                busy.add(job.worker)
+                return job
+
+            def tell(job: Job, record: Record) -> None:
+                busy.remove(job.worker)
                 keep(record)
                 advance()
 
-            executor = self._executor
-            drive(
-                lambda: next(jobs, None), _perform, tell, executor, lambda: QUEUED * executor.size(), _recover
-            )
+            drive(ask, _perform, tell, executor, lambda: self._queued * executor.size(), _recover)
 
 
 def _versions(run: Run) -> str:
@@ -99,10 +112,10 @@ def _versions(run: Run) -> str:
 
 
 def _perform(job: Job) -> Record:
-    run, expected = job
+    run, expected, worker = job
     if _versions(run) != expected:
         return run.failure(f"The worker has {_versions(run)}, but this command has {expected}.")
-    return execute(run)
+    return execute(run, worker)
 
 
 def _recover(job: Job, error: Exception) -> Record:
@@ -111,4 +124,4 @@ def _recover(job: Job, error: Exception) -> Record:
     cause = (
         "Its worker process died." if isinstance(error, ProcessDied) else f"{type(error).__name__}: {error}"
     )
-    return job[0].failure(cause)
+    return job.run.failure(cause)

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 from asem_cli.engine.errors import InputError
 from asem_cli.engine.parameters import Setting
@@ -30,6 +29,8 @@ class Subject:
     file: Path | None = None
     budget: int | None = None
     options: dict[str, Setting] = field(default_factory=dict)
+    # What a cluster's workers need for it.
+    files: set[Path] = field(default_factory=set)
 
 
 def count_subjects(entry: ProblemEntry) -> int:
@@ -54,9 +55,8 @@ def subjects(entry: ProblemEntry, folder: Path, document: Document, place: Place
         check_start(Problem(space, lambda _: (math.nan, ())), path.stem)
         integers = int(space.integer.sum())
         spec = Spec(path.stem, space.size - integers, integers, {"files": user.fingerprints()})
-        options: Any = definition.options
-        given = options.model_dump(exclude_unset=True) if options else {}
-        yield Subject(spec, path.stem, None, user.file, definition.max_evaluations, given)
+        options, files = definition.given_options(), user.needed_elsewhere()
+        yield Subject(spec, path.stem, None, user.file, definition.max_evaluations, options, files)
         return
     family = find_family(entry.name)
     if family.name == "coco":

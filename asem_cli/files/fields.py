@@ -83,20 +83,23 @@ def expand_ranges(value: Any) -> list[Any]:
 
 
 class OneOrMany:
-    """Marks a list that cannot be empty, and for which a lone value stands as a list of one."""
+    """Marks a list for which a lone value stands as a list of one."""
+
+    def __init__(self, *, or_none: bool = False) -> None:
+        self._fewest = 0 if or_none else 1
 
     def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
         return core_schema.no_info_before_validator_function(self._as_list, handler(source))
 
     def __get_pydantic_json_schema__(self, schema: CoreSchema, handler: GetJsonSchemaHandler) -> Any:
         many = handler(schema)
-        return {"anyOf": [many["items"], many | {"minItems": 1}]}
+        return {"anyOf": [many["items"], many | {"minItems": self._fewest}]}
 
-    @staticmethod
-    def _as_list(value: Any) -> list[Any]:
-        if value is None or value == []:
+    def _as_list(self, value: Any) -> list[Any]:
+        values = [] if value is None else value if isinstance(value, list) else [value]
+        if len(values) < self._fewest:
             raise ValueError("expected at least one value, found none")
-        return value if isinstance(value, list) else [value]
+        return values
 
 
 def numeric_schema(kind: str) -> dict[str, Any]:

@@ -1,19 +1,21 @@
 """An output folder: ours alone, written by one command at a time, and never left half-written."""
 
+import errno
 import json
 import os
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-
-from filelock import FileLock, Timeout
 
 from asem_cli.engine.errors import InputError
 
 MANIFEST = "manifest.json"
 LOCK = ".lock"
 UNFINISHED = ".unfinished"
+# Of the folders that `--try` leaves, perhaps before any search.
+TRIAL_PREFIX = "asem-try-"
 
 
 @contextmanager
@@ -44,13 +46,20 @@ def write_json(path: Path, content: Any) -> None:
 
 
 def format_of(folder: Path) -> object:
-    return _read_any_manifest(folder).get("format") if folder.is_dir() else None
+    return read_any_manifest(folder).get("format") if folder.is_dir() else None
 
 
-def _read_any_manifest(folder: Path) -> dict[str, Any]:
+def is_ours(folder: Path) -> bool:
+    """Whether a command of ours writes to this folder, or has written it."""
+    return folder.name.startswith(TRIAL_PREFIX) or str(read_any_manifest(folder).get("format")).startswith(
+        "asem "
+    )
+
+
+def read_any_manifest(folder: Path) -> dict[str, Any]:
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
-    except (FileNotFoundError, ValueError, RecursionError):
+    except (OSError, ValueError, RecursionError):
         return {}
     return manifest if isinstance(manifest, dict) else {}
 
@@ -59,7 +68,7 @@ def read_manifest(folder: Path, kind: str, version: int) -> dict[str, Any]:
     """The manifest of a folder in the format `kind`, whose version must be one that we know."""
     if not folder.is_dir():
         raise InputError(f"{folder}: {'not a folder' if folder.exists() else 'no such folder'}")
-    manifest = _read_any_manifest(folder)
+    manifest = read_any_manifest(folder)
     if manifest.get("format") != kind:
         raise InputError(f"{folder}: not a folder of {kind}: it has no readable {MANIFEST} of that format")
     if manifest.get("version") not in range(1, version + 1):
@@ -71,11 +80,13 @@ def read_manifest(folder: Path, kind: str, version: int) -> dict[str, Any]:
 
 
 @contextmanager
-def claim(folder: Path, kind: str, version: int) -> Iterator[dict[str, Any] | None]:
+def claim(
+    folder: Path, kind: str, version: int, warn: Callable[[str], None]
+) -> Iterator[dict[str, Any] | None]:
     """Lock a folder that is new, empty or of our format, and give its manifest if it has one."""
 
     def manifest() -> dict[str, Any] | None:
-        if folder.is_file() or any(path.name not in (LOCK, UNFINISHED) for path in folder.glob("*")):
+        if folder.is_file() or not all(map(_is_litter, folder.glob("*"))):
             try:
                 return read_manifest(folder, kind, version)
             except InputError as error:
@@ -84,12 +95,27 @@ def claim(folder: Path, kind: str, version: int) -> Iterator[dict[str, Any] | No
 
     manifest()  # before the lock, whose file has no business in a stranger's folder
     folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder.resolve() / LOCK)
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise InputError(f"{folder}: another asem command is writing to this folder") from None
-    try:
+    with (folder / LOCK).open("ab") as file:
+        try:
+            _lock(file.fileno())
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                raise InputError(f"{folder}: another asem command is writing to this folder") from None
+            warn(f"{folder} cannot be locked ({error.strerror}), so run only one command on it at a time.")
         yield manifest()
-    finally:
-        lock.release()
+
+
+def _is_litter(path: Path) -> bool:
+    return path.name in (LOCK, UNFINISHED) or path.name.startswith(TRIAL_PREFIX)
+
+
+def _lock(descriptor: int) -> None:
+    """A lock of the system's, and not a marker file, since it must go with a process that is killed."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

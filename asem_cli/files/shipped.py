@@ -1,5 +1,8 @@
 """The configs and baselines that come with the product."""
 
+import hashlib
+from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 
 from asem_cli.engine.errors import InputError, unknown
@@ -9,6 +12,19 @@ PACKAGE = Path(__file__).resolve().parents[1]
 SHIPPED = PACKAGE / "shipped" if (PACKAGE / "shipped").is_dir() else PACKAGE.parent
 CONFIGS = SHIPPED / "configs"
 BASELINES = SHIPPED / "results"
+
+
+def code_digest(paths: Iterable[Path]) -> str:
+    digest = hashlib.sha256()
+    for path in sorted(paths):
+        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()[:16]
+
+
+@cache
+def package_digest() -> str:
+    """Two installs may differ under one version number."""
+    return code_digest(path for path in PACKAGE.rglob("*.py") if not path.is_relative_to(PACKAGE / "shipped"))
 
 
 def shipped_configs() -> dict[str, Path]:

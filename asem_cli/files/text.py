@@ -44,3 +44,7 @@ def parse_printed(text: str) -> float:
     if "_" in plain:
         raise ValueError(text)
     return float(re.sub(r"^([-+]?\d*\.\d*)([-+]\d{3})$", r"\1e\2", plain))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

@@ -19,7 +19,8 @@ from asem_cli.library.arguments import count_workers, read_settings
 from asem_cli.library.callback import Callback, Watcher
 from asem_cli.library.constraints import Constraint, read_constraints
 from asem_cli.solving.driver import drive
-from asem_cli.solving.processes import LocalExecutor
+from asem_cli.solving.processes import LocalExecutor, Packed
+from asem_cli.solving.resident import Resident
 
 
 def minimize(
@@ -86,12 +87,19 @@ def minimize(
         if watcher:
             watcher.notify()
 
+    call: Callable[[Ticket], Outputs] = partial(_call, fun, extra, limits)
     with ExitStack() as stack:
-        if executor is None and count > 1:
+        if executor is not None:
+            call = Resident(partial(_itself, call))
+        elif count > 1:
             executor = stack.enter_context(LocalExecutor(count, diverts=False))
-        tell = tell_and_notify if watcher else search.tell
-        drive(search.ask, partial(_call, fun, extra, limits), tell, executor, lambda: count)
+            call = Resident(Packed(_itself, call))
+        drive(search.ask, call, tell_and_notify if watcher else search.tell, executor, lambda: count)
     return search.gateway.result()
+
+
+def _itself(call: Callable[[Ticket], Outputs]) -> Callable[[Ticket], Outputs]:
+    return call
 
 
 def _call(

@@ -56,7 +56,8 @@ class Optimizer:
         )
         self._callback = callback
         self._events: list[Event]
-        self._begin(count_workers(workers))
+        self._workers = count_workers(workers)
+        self._begin(self._workers)
 
     @property
     def done(self) -> bool:
@@ -82,11 +83,12 @@ class Optimizer:
         """
         search = self._search
         if count is None:
+            search.log.workers = max(self._workers, len(search.pending))
             if self.done:
                 raise InputError(f"the search is done ({self.result.status}); read `result`")
             return search.pending[0].x.copy() if search.pending else self.ask(1)[0]
         count = int(COUNT.check("the count", count)) if count else 0
-        search.log.workers = max(search.log.workers, len(search.pending) + count)
+        search.log.workers = max(self._workers, len(search.pending) + count)
         points: list[Vector] = []
         while len(points) < count:
             ticket = search.ask()
@@ -122,11 +124,12 @@ class Optimizer:
         """A method is a generator, which cannot be copied. What was done to it can."""
         gateway = self._search.gateway
         kept = self._settings, self._callback, [tuple(each) for each in self._events]
-        return {"version": 1, "kept": kept, "workers": gateway.log.workers, "status": gateway.status}
+        workers = {"workers": gateway.log.workers, "given_workers": self._workers}
+        return {"version": 1, "kept": kept, "status": gateway.status} | workers
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._settings, self._callback, stored = state["kept"]
-        events = [Event(*each) for each in stored]
+        events, self._workers = [Event(*each) for each in stored], state.get("given_workers", 1)
         self._begin(state["workers"])
         if not all(map(self._repeat, events)):
             self._begin(state["workers"])

@@ -117,4 +117,6 @@ def _as_scipy(result: Result) -> Any:
     from scipy.optimize import OptimizeResult
 
     fine = result.success or result.status is Status.RUNNING
-    return OptimizeResult(vars(result), status=0 if fine else CODES.get(result.status, OTHER_FAILURE))
+    # SciPy cannot print an empty dict, and only `solve` fills these.
+    fields = {name: value for name, value in vars(result).items() if not isinstance(value, dict)}
+    return OptimizeResult(fields, status=0 if fine else CODES.get(result.status, OTHER_FAILURE))

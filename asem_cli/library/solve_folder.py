@@ -1,17 +1,21 @@
 """One solve from start to end, with the files that it leaves. `solve` and `asem solve` share it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from asem_cli.engine.result import Result
 from asem_cli.files.folder import write_file
+from asem_cli.files.text import counted
+from asem_cli.model.doubts import doubts
+from asem_cli.model.snapshot import snapshot
 from asem_cli.model.sources import source_of
 from asem_cli.model.user import UserProblem
 from asem_cli.reports.solve.evaluations import result_json, write_evaluations
 from asem_cli.reports.solve.study import Study
-from asem_cli.solving.journal import RESULT, open_journal
+from asem_cli.solving.journal import RESULT, in_stored_order, open_journal
 from asem_cli.solving.session import known_entries, open_bench
 from asem_cli.solving.solver import Progress, Solver
 
@@ -40,12 +44,14 @@ def solve_into(
             display.warn(progress.warning)
         display.progress(progress)
 
-    for warning in [*problem.warnings(), *(_unwatched(problem) if folder else [])]:
+    names = list(problem.definition.variables)
+    problem = in_stored_order(problem, folder) if folder and not fresh else problem
+    for warning in [*doubts(problem), *(_unwatched(problem) if folder else [])]:
         display.warn(warning)
     known = known_entries(problem, display.say)
     with ExitStack() as stack, ExitStack() as running:
         bench = running.enter_context(open_bench(problem, jobs, scheduler, display.say))
-        journal = stack.enter_context(open_journal(folder, problem, fresh, display.say))
+        journal = stack.enter_context(open_journal(folder, problem, fresh, display.say, display.warn))
         solver = Solver(problem, journal, known, retry_failed, on_progress)
         try:
             with running:
@@ -57,17 +63,27 @@ def solve_into(
                     write_evaluations(folder, Study(journal.manifest, journal.entries))
             raise
         solver.close(is_interrupted=False)
-        result = solver.result()
+        result = _in_order(solver.result(), names)
         if folder:
-            write_file(folder / RESULT, result_json(result))
+            write_file(folder / RESULT, result_json(result, solver.stopped))
             write_evaluations(folder, Study(journal.manifest, journal.entries))
-    display.say(f"{result.nfev} evaluations, {solver.replayed} of them from the journal; written to {out}")
+    display.say(
+        f"{counted(result.nfev, 'evaluation')}, {solver.replayed} of them from the journal; written to {out}"
+    )
     return result
 
 
-def _unwatched(problem: UserProblem) -> list[str]:
-    return [
-        f"The {key} has no source file, so solve cannot see edits to it. Pass fresh=True after one."
-        for key in ("objective", "constraints")
-        if callable(function := getattr(problem.definition, key)) and source_of(function) is None
-    ]
+def _in_order(result: Result, names: list[str]) -> Result:
+    places = [list(result.design).index(name) for name in names]
+    return replace(result, x=result.x[places], design={name: result.design[name] for name in names})
+
+
+def _unwatched(problem: UserProblem) -> Iterator[str]:
+    for key, function in problem.definition.callables().items():
+        if source_of(function) is None:
+            yield f"The {key} has no source file, so solve cannot see edits to it. Pass fresh=True after one."
+        if unseen := ", ".join(snapshot(function).unseen):
+            yield (
+                f"solve cannot see into {unseen}, which the {key} holds. "
+                "Pass fresh=True after a change to it."
+            )

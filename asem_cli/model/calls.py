@@ -5,12 +5,11 @@ import reprlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from asem_cli.engine.errors import InputError
 from asem_cli.engine.returned import ReturnError, as_constraints, as_objective
-from asem_cli.model.command import Command
+from asem_cli.model.command import Command, Turn
 from asem_cli.model.function import Functions, describe_exception, open_functions
 from asem_cli.model.goal import Outcome
 from asem_cli.model.problem_file import Design
@@ -27,16 +26,16 @@ class Model:
         key = "command"
         try:
             if definition.command:
-                self.command = Command(definition, problem.folder, problem.decks)
+                self.command = Command(problem)
             for key in definition.function_keys():
                 self._functions[key] = functions.load(getattr(definition, key), definition.variables)
         except InputError as error:
             raise problem.document.error((key,), str(error)) from None
 
-    def __call__(self, design: Design, seed: int, private: Path) -> Outcome:
-        """`private` is an empty folder for a command's files. Trouble with that folder passes through."""
+    def __call__(self, design: Design, turn: Turn) -> Outcome:
+        """Trouble with the call's folder passes through."""
         try:
-            outcome = self.command(design, seed, private) if self.command else None
+            outcome = self.command(design, turn) if self.command else None
         except InputError as error:
             return Outcome(cause=str(error))
         try:
@@ -107,5 +106,5 @@ def open_model(problem: UserProblem) -> Iterator[Model]:
     with ExitStack() as stack:
         functions = Functions(problem.folder)
         if problem.definition.function_files():
-            functions = stack.enter_context(open_functions(problem.folder, problem.sources))
+            functions = stack.enter_context(open_functions(problem.folder, problem.reach.files()))
         yield Model(problem, functions)

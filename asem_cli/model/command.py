@@ -1,168 +1,183 @@
 """One call of a user's command: its folder, its decks, its arguments, and what it gave."""
 
 import os
+import re
 import shlex
 import shutil
 import signal
 import sys
-import time
-from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from asem_cli.model.arguments import SEED, Arguments
+from asem_cli.model.arguments import SEED, WORKER, Arguments
+from asem_cli.model.causes import led_by_complaint, printed
 from asem_cli.model.goal import Outcome
 from asem_cli.model.last_line import first_line_differs, read_last_line
-from asem_cli.model.problem_file import IGNORED_WORDS, Design, ProblemFile
+from asem_cli.model.layout import Use
+from asem_cli.model.problem_file import IGNORED_WORDS, Design
 from asem_cli.model.program import find_program, run_program
-from asem_cli.model.readers import SHOWN_CHARACTERS, tail
-from asem_cli.model.sources import is_code
-from asem_cli.model.templates import Deck
+from asem_cli.model.sources import normal
+from asem_cli.model.stale import Before
+from asem_cli.model.user import UserProblem
 
 # In the call's own folder. NOMAD's black boxes may write their result beside the input, under that name.
 STDOUT, STDERR, POINT, OUTPUT = "asem.stdout", "asem.stderr", "point.txt", "point.txt.output"
+# A placeholder for the copy of the problem's folder.
+HOME = "asem_home"
 # Someone else ended the call, which says nothing of its point. A shell reports 128 more than the signal.
 STOPS = [
     getattr(signal, name) for name in ("SIGTERM", "SIGINT", "SIGHUP", "SIGKILL") if hasattr(signal, name)
 ]
 INTERRUPTED = {status for each in STOPS for status in (-each, 128 + each)}
-# File times are this coarse at worst.
-TICK_NANOSECONDS = 2 * 10**9
 NOMAD_WARNING = (
     "The first line of the command's output would do as its result, and so would the last. "
     "asem reads the last line, where NOMAD reads the first."
 )
 
 
+class Turn(NamedTuple):
+    """What a call has besides its design. `scratch` is an empty folder."""
+
+    seed: int
+    worker: int
+    scratch: Path
+
+
 class Command:
-    def __init__(self, definition: ProblemFile, folder: Path, decks: dict[str, Deck]) -> None:
-        self._definition, self._folder, self._decks = definition, folder, decks
-        # What each call's folder gets a copy of, by its name there.
-        self._copies = {_inside(name): folder / name for name in definition.files} if decks else {}
-        program, *words = definition.command or []
-        if "{" not in program:
-            is_deck = os.path.normpath(program) in decks
-            program = f"./{program}" if is_deck else _literal(find_program(program, folder))
-        self._arguments = Arguments([program, *map(self._anchored, words)], definition.variables)
+    def __init__(self, problem: UserProblem) -> None:
+        definition = self._definition = problem.definition
+        self._folder, self._decks, self._layout = problem.folder, problem.decks, problem.layout
+        # The copies that every good call so far has written.
+        self._outputs: set[str] | None = None
+        words = definition.command_template()
+        if not definition.shell and "{" not in words[0]:
+            words[0] = self._program(words[0])
+        self._arguments = Arguments(
+            list(map(self._redirected, words)), definition.variables, in_shell=definition.shell
+        )
 
-    def arguments(self, design: Design, seed: int, private: Path) -> list[str]:
-        places = {"input": private / POINT, "output": private / OUTPUT, "python": sys.executable}
-        return self._arguments.fill({SEED: seed, **design, **places})
+    def home(self, scratch: Path) -> Path:
+        """Where a call's stdout and stderr are, and with a folder of its own, where it runs."""
+        return scratch / self._layout.home if self._layout else scratch
 
-    def __call__(self, design: Design, seed: int, private: Path) -> Outcome:
-        """`private` is an empty folder.
+    def shown(self, design: Design, turn: Turn) -> str:
+        arguments = self._filled(design, turn)
+        return arguments[-1] if self._definition.shell else shlex.join(arguments)
 
-        The program runs there if it has decks, or else beside the problem.
-        """
-        definition, folder = self._definition, private if self._decks else self._folder
-        arguments = self.arguments(design, seed, private)
-        shown = f"`{shlex.join(arguments)}`"
-        for is_last_turn in (False, True):
-            self._prepare({SEED: seed, **design}, design, private)
-            before = {
-                each.file: _aged(folder / each.file) for each in definition.results.values() if each.file
-            }
+    def __call__(self, design: Design, turn: Turn) -> Outcome:
+        home, timeout = self.home(turn.scratch), self._definition.timeout
+        folder, shown = home if self._layout else self._folder, f"`{self.shown(design, turn)}`"
+        for is_second_turn in (False, True):
+            if is_second_turn:
+                shutil.rmtree(turn.scratch, ignore_errors=True)
+            self._prepare(design, turn)
+            before = {name: Before(folder / name) for name in self._definition.result_files()}
             try:
                 status = run_program(
-                    arguments, folder, private / STDOUT, private / STDERR, definition.timeout
+                    self._filled(design, turn), folder, home / STDOUT, home / STDERR, timeout
                 )
             except OSError as error:
                 return Outcome(cause=f"{shown} could not be started: {error.strerror}")
-            if is_last_turn or status not in INTERRUPTED:
+            if status not in INTERRUPTED:
                 break
         if status is None:
-            return Outcome(
-                cause=f"{shown} was stopped at the timeout of {definition.timeout:g} s", timed_out=True
-            )
-        ended = f"{shown} ended with exit status {status}"
+            return Outcome(cause=f"{shown} was stopped at the timeout of {timeout:g} s", timed_out=True)
         if status:
-            return Outcome(cause=f"{ended}; {_printed(private)}")
-        if definition.results:
-            return self._read_by_name(folder, private, before, shown)
-        if "output" in self._arguments.used() and not (private / OUTPUT).is_file():
-            return Outcome(cause=f"{ended} without writing {{output}}; {_printed(private)}")
-        try:
-            return self._read_by_position(private / (OUTPUT if (private / OUTPUT).is_file() else STDOUT))
-        except ValueError as error:
-            return Outcome(cause=f"{ended} and {error}; {_printed(private)}")
+            outcome = Outcome(cause=f"ended with exit status {status}; {_printed(home)}")
+        elif self._definition.results:
+            outcome = self._read_by_name(folder, home, before)
+        else:
+            outcome = self._read_by_position(home)
+        if outcome.cause:
+            cause = led_by_complaint(f"{shown} {outcome.cause}", home / STDOUT, home / STDERR)
+            return replace(outcome, cause=cause)
+        return (
+            self._unless_stale(outcome, self._layout.use_of_copies(home), shown) if self._layout else outcome
+        )
 
-    def _anchored(self, word: str) -> str:
-        """From a folder of its own, a call must still find the files that its command names."""
-        option, equals, name = word.partition("=") if word.startswith("-") else ("", "", word)
-        path, inside = self._folder / name, os.path.normpath(name)
-        is_own = inside in self._decks or inside in self._definition.result_files() or inside == "."
-        is_copied = any(Path(inside).is_relative_to(each) for each in self._copies)
-        if not self._decks or is_own or is_copied or not os.path.exists(path):  # noqa: PTH110  (any word will do)
-            return word
-        if inside == _inside(name) and path.is_file() and not is_code(path):
-            self._copies[inside] = path  # it may be one that the program writes
-            return word
-        return option + equals + _literal(str(path))
+    def _unless_stale(self, outcome: Outcome, use: Use, shown: str) -> Outcome:
+        """If a mesher fails and the script goes on, the solver finds the mesh of the last run by hand."""
+        listed = set(map(os.path.normpath, self._definition.files))
+        if stale := sorted((self._outputs or set()) & use.read - use.written - listed):
+            return Outcome(
+                cause=f"{shown} read {stale[0]} as a run by hand left it, though other calls write it anew. "
+                "If it is an input, list it under `files`"
+            )
+        self._outputs = use.written if self._outputs is None else self._outputs & use.written
+        return replace(outcome, overwritten=use.overwritten)
 
-    def _prepare(self, values: dict[str, Any], design: Design, private: Path) -> None:
+    def _program(self, program: str) -> str:
+        if os.path.normpath(program) in self._decks:
+            return f"./{program}"
+        found = find_program(program, self._folder)
+        is_copied = self._layout and found != program and not Path(program).is_absolute()
+        return f"./{program.removeprefix('./')}" if is_copied else _literal(found)
+
+    def _redirected(self, word: str) -> str:
+        """An absolute path into the case must lead to the call's copy of it."""
+        layout, folder = self._layout, str(self._folder)
+
+        def redirect(found: re.Match[str]) -> str:
+            assert layout is not None
+            rest = found[1] or ""
+            return f"{{{HOME}}}{rest}" if layout.stands_for(normal(Path(folder + rest))) else found[0]
+
+        path = rf"(?<![\w./]){re.escape(folder)}(/[^\s'\";|&<>)]*|(?![^\s'\";|&<>)]))"
+        return re.sub(path, redirect, word) if layout else word
+
+    def _values(self, design: Design, turn: Turn) -> dict[str, Any]:
+        return {SEED: turn.seed, WORKER: turn.worker, **design}
+
+    def _filled(self, design: Design, turn: Turn) -> list[str]:
+        home = self.home(turn.scratch)
+        places = {"input": home / POINT, "output": home / OUTPUT, "python": sys.executable, HOME: home}
+        return self._arguments.fill(self._values(design, turn) | places)
+
+    def _prepare(self, design: Design, turn: Turn) -> None:
+        home = self.home(turn.scratch)
+        home.mkdir(parents=True, exist_ok=True)
+        if self._layout:
+            self._layout.build(home)
+        for name, deck in self._decks.items():
+            (home / name).write_bytes(deck.render(self._values(design, turn)))
+            shutil.copymode(self._folder / name, home / name)
         if "input" in self._arguments.used():
             words = (str(int(each) if isinstance(each, bool) else each) for each in design.values())
-            (private / POINT).write_text(" ".join(words) + "\n", encoding="utf-8")
-        for name in [*self._copies, *self._decks] if self._decks else []:
-            (private / name).parent.mkdir(parents=True, exist_ok=True)
-        for name, source in self._copies.items():
-            if source.is_dir():
-                shutil.copytree(source, private / name, dirs_exist_ok=True)
-            else:
-                shutil.copy(source, private / name)
-        for name, deck in self._decks.items():
-            (private / name).unlink(missing_ok=True)
-            (private / name).write_bytes(deck.render(values))
-            shutil.copymode(self._folder / name, private / name)
+            (home / POINT).write_text(" ".join(words) + "\n", encoding="utf-8")
 
-    def _read_by_name(self, folder: Path, private: Path, before: dict[str, Any], shown: str) -> Outcome:
+    def _read_by_name(self, folder: Path, home: Path, before: dict[str, Before]) -> Outcome:
         results, causes = {}, []
         for name, reader in self._definition.results.items():
-            path = folder / reader.file if reader.file else private / STDOUT
             try:
-                if reader.file and _written(path) in (None, before[reader.file]):
-                    raise ValueError(f"the call did not write {reader.file}; {_printed(private)}")
-                results[name] = reader.read(path)
+                if reader.file is None:
+                    results[name] = reader.read(home / STDOUT)
+                elif (start := before[os.path.normpath(reader.file)].start_of_new_text()) is None:
+                    raise ValueError(f"the call did not write {reader.file}; {_printed(home)}")
+                else:
+                    results[name] = reader.read(folder / reader.file, start)
             except (OSError, ValueError) as error:
-                causes.append(f"{shown} gave no result {name}: {error}")
+                causes.append(f"gave no result {name}: {error}")
         return Outcome(results=results, cause=causes[0] if causes else None)
 
-    def _read_by_position(self, path: Path) -> Outcome:
-        definition = self._definition
+    def _read_by_position(self, home: Path) -> Outcome:
+        definition, used = self._definition, self._arguments.used()
+        path = home / (OUTPUT if (home / OUTPUT).is_file() else STDOUT)
+        if "output" in used and path.name != OUTPUT:
+            return Outcome(cause=f"ended with exit status 0 without writing {{output}}; {_printed(home)}")
         wanted = [word not in IGNORED_WORDS for word in definition.output_words()]
-        values = read_last_line(path, wanted)
-        is_black_box = definition.outputs is not None or "input" in self._arguments.used()
+        try:
+            values = read_last_line(path, wanted)
+        except ValueError as error:
+            return Outcome(cause=f"ended with exit status 0 and {error}; {_printed(home)}")
+        is_black_box = definition.outputs is not None or "input" in used
         warning = NOMAD_WARNING if is_black_box and first_line_differs(path, wanted, values) else None
         return Outcome(*definition.split_outputs(values), warning=warning)
-
-
-def _inside(name: str) -> str:
-    """A file from outside the problem's folder is copied under its last name."""
-    path = Path(os.path.normpath(name))
-    return path.name if path.is_absolute() or ".." in path.parts else str(path)
 
 
 def _literal(text: str) -> str:
     return text.replace("{", "{{").replace("}", "}}")
 
 
-def _written(path: Path) -> int | None:
-    with suppress(OSError):
-        return path.stat().st_mtime_ns
-    return None
-
-
-def _aged(path: Path) -> int | None:
-    """When a file was written, made early enough that writing it again must show."""
-    written = _written(path)
-    if written is not None and abs(time.time_ns() - written) < TICK_NANOSECONDS:
-        os.utime(path, ns=(written, written - 2 * TICK_NANOSECONDS))
-    return _written(path)
-
-
-def _printed(private: Path) -> str:
-    texts = {
-        "stdout": tail(private / STDOUT, SHOWN_CHARACTERS),
-        "stderr": tail(private / STDERR, SHOWN_CHARACTERS),
-    }
-    return ", ".join(f"{name}: {text!r}" for name, text in texts.items() if text) or "it printed nothing"
+def _printed(home: Path) -> str:
+    return printed(home / STDOUT, home / STDERR)

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
-from asem_cli.engine.gateway import EQUALITY_TOLERANCE, Numbers
+from asem_cli.engine.gateway import EQUALITY_TOLERANCE, Numbers, make_value
+from asem_cli.engine.protocol import Value
 from asem_cli.model.limits import Limit, parse_limit_line
 
 Judged = tuple[float, Numbers, Numbers]
@@ -35,6 +36,8 @@ class Outcome:
     cause: str | None = None
     timed_out: bool = False
     warning: str | None = None
+    # The user's files whose copies the call wrote without reading them.
+    overwritten: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -74,10 +77,6 @@ class Goal:
         objective = values.objective if self.objective is None else results[self.objective]
         return self.sign * objective, inequalities, equalities
 
-    def rank(self, values: Values) -> tuple[float, float]:
-        """The violation, then sign × objective. Both are infinite for a failed call."""
-        f, inequalities, equalities = self.judge(values)
-        excesses = (*inequalities, *(abs(each) - self.equality_tolerance for each in equalities))
-        if not f < math.inf:
-            return math.inf, math.inf
-        return math.inf if any(map(math.isnan, excesses)) else max((0.0, *excesses)), f
+    def rank(self, values: Values) -> Value:
+        """The one order of calls, which is the search's own. The lowest is the best."""
+        return make_value(*self.judge(values), self.equality_tolerance)

@@ -31,11 +31,12 @@ from asem_cli.files.fields import (
     parse_text,
 )
 from asem_cli.files.models import Fault, Model, parameter_model
-from asem_cli.model.arguments import BUILT_IN_PLACEHOLDERS, SEED, Arguments
+from asem_cli.model.arguments import BUILT_IN_PLACEHOLDERS, SEED, WORKER, Arguments
 from asem_cli.model.goal import Goal
 from asem_cli.model.kinds import Choice
 from asem_cli.model.limits import parse_limit_line
 from asem_cli.model.readers import Reader
+from asem_cli.model.shell import find_operator
 from asem_cli.model.variables import Variable
 
 Design = dict[str, Choice]
@@ -76,12 +77,20 @@ def parse_maximize(value: Any) -> bool | str:
     return SWITCHES[str(value).lower()] if str(value).lower() in SWITCHES else parse_text(value)
 
 
-def stay_inside(name: str) -> str:
-    if Path(name).is_absolute() or ".." in Path(os.path.normpath(name)).parts:
-        raise ValueError(f"{name} lies outside the call's folder")
+def stay_relative(name: str) -> str:
+    if Path(name).is_absolute():
+        raise ValueError(f"{name} lies outside the call's folder; give its path from the problem file")
     return name
 
 
+def parse_command(value: Any) -> str | list[str]:
+    words = parse_words(value) if isinstance(value, list) or not parse_text(value).strip() else None
+    return words or parse_text(value)
+
+
+CommandLine = Annotated[
+    str | list[str], PlainValidator(parse_command), WithJsonSchema({"type": ["string", "array"]})
+]
 Words = Annotated[list[str], BeforeValidator(parse_words), WithJsonSchema({"type": ["string", "array"]})]
 Constraints = Annotated[
     int | Function, PlainValidator(parse_constraints), WithJsonSchema({"type": ["integer", "string"]})
@@ -103,15 +112,19 @@ class ProblemFile(Model):
     variables: dict[str, Variable]
     objective: Objective | None = None
     """FILE.py:NAME, a function that takes the variables by name."""
-    command: Words | None = None
-    """A program to run for each point, with {NAME}, {seed}, {input}, {output} or {python} in its words."""
-    templates: Annotated[list[Annotated[Text, AfterValidator(stay_inside)]], OneOrMany()] = []
+    command: CommandLine | None = None
+    """A program to run for each point, with {NAME}, {seed}, {worker}, {input}, {output} or {python} in it."""
+    shell: Switch = False
+    """sh runs the command, with pipes, < and &&. Values stay text."""
+    private: Switch = False
+    """Each call runs in a copy of the problem's folder, as it does with `templates`."""
+    templates: Annotated[list[Annotated[Text, AfterValidator(stay_relative)]], OneOrMany(or_none=True)] = []
     """Jinja2 decks. Each call runs in a folder of its own, which holds them and the `files`."""
     results: dict[str, Reader] = {}
     """Where the command's results are found, by name."""
     minimize: Text | None = None
     """The result to minimise."""
-    subject_to: Annotated[list[LimitLine], OneOrMany()] = []
+    subject_to: Annotated[list[LimitLine], OneOrMany(or_none=True)] = []
     """Limits on results: mass <= 2.5, 10 <= peak <= 80, cutoff == 1000 +- 5."""
     equality_tolerance: Positive = EQUALITY_TOLERANCE
     """By how much a limit with == and no +- may be missed."""
@@ -121,8 +134,10 @@ class ProblemFile(Model):
     """The order of the command's values, in the words of NOMAD's BB_OUTPUT_TYPE."""
     timeout: Positive | None = None
     """Seconds for one call of the command."""
-    files: Annotated[list[Text], OneOrMany()] = []
+    files: Annotated[list[Text], OneOrMany(or_none=True)] = []
     """Other files or folders that the model reads."""
+    links: Annotated[list[Text], OneOrMany(or_none=True)] = []
+    """Like `files`, but linked and not copied: for large inputs that are only read."""
     known: Text | None = None
     """A CSV file of earlier evaluations, with the columns of evaluations.csv."""
     jobs: Count | None = None
@@ -149,7 +164,7 @@ class ProblemFile(Model):
             raise Fault("give either `objective` or `command`", "command")
         if self.command:
             self._check_command()
-        for key in ("timeout", "outputs", "templates", "results"):
+        for key in ("timeout", "outputs", "templates", "results", "shell", "private"):
             if self.objective and getattr(self, key):
                 raise Fault(f"{key} applies to a command, not to a Python function", key)
         self._check_names()
@@ -180,16 +195,30 @@ class ProblemFile(Model):
                 raise Fault(unknown("result", limit.name, self.results), "subject_to", index)
         for name, reader in self.results.items():
             try:
-                stay_inside(reader.file if reader.file and self.templates else "")
+                stay_relative(reader.file if reader.file and self.is_private else "")
             except ValueError as error:
                 raise Fault(str(error), "results", name, "file") from None
 
+    def _check_shell(self) -> None:
+        if self.shell and not isinstance(self.command, str):
+            raise Fault("with `shell`, write the command as one text, and not as a list", "command")
+        if self.shell or not isinstance(self.command, str):
+            return
+        if operator := find_operator(Arguments([], self.variables).blanked(self.command)):
+            cause = f"{operator} needs a shell; add `shell: true`, or quote it if it is meant as an argument"
+            raise Fault(cause, "command")
+        try:
+            shlex.split(self.command)
+        except ValueError as error:
+            raise Fault(str(error), "command") from None
+
     def _check_command(self) -> None:
+        self._check_shell()
         for name in set(self.variables) & set(BUILT_IN_PLACEHOLDERS):
             raise Fault(
                 f"{{{name}}} has its own meaning in a command; rename the variable", "variables", name
             )
-        known = [*self.variables, *BUILT_IN_PLACEHOLDERS, SEED]
+        known = [*self.variables, *BUILT_IN_PLACEHOLDERS, SEED, WORKER]
         for name in sorted(self.arguments().used().difference(known)):
             cause = f"{unknown('placeholder', name, known)} (write {{{{ and }}}} for plain braces)"
             raise Fault(cause, "command")
@@ -209,7 +238,29 @@ class ProblemFile(Model):
             raise Fault(f"exactly one output must be {OBJECTIVE_WORD}", "outputs")
 
     def arguments(self) -> Arguments:
-        return Arguments(self.command or [], self.variables)
+        return Arguments(self.command_template(), self.variables, in_shell=self.shell)
+
+    def command_template(self) -> list[str]:
+        """The command's words, or for a shell its whole text as one."""
+        if isinstance(self.command, str):
+            return [self.command] if self.shell else shlex.split(self.command)
+        return list(self.command or [])
+
+    def command_words(self) -> list[str]:
+        """As far as they can be told apart without running a shell."""
+        if not self.shell:
+            return self.command_template()
+        lexer = shlex.shlex(str(self.command), posix=True, punctuation_chars=True)
+        lexer.whitespace_split = True
+        try:
+            return list(lexer) or [""]
+        except ValueError:
+            return str(self.command).split()
+
+    @property
+    def is_private(self) -> bool:
+        """Whether each call has a folder of its own."""
+        return self.private or bool(self.templates)
 
     @cached_property
     def goal(self) -> Goal:
@@ -234,6 +285,10 @@ class ProblemFile(Model):
     def function_keys(self) -> list[str]:
         return [key for key in ("objective", "constraints") if not isinstance(getattr(self, key), int | None)]
 
+    def callables(self) -> dict[str, Callable[..., Any]]:
+        """The functions that are given as they are, and not by their file."""
+        return {key: getattr(self, key) for key in self.function_keys() if callable(getattr(self, key))}
+
     def function_files(self) -> dict[str, Path]:
         references = {key: getattr(self, key) for key in self.function_keys()}
         return {
@@ -243,9 +298,12 @@ class ProblemFile(Model):
     def result_files(self) -> set[str]:
         return {os.path.normpath(reader.file) for reader in self.results.values() if reader.file}
 
-    def parameters(self) -> Parameters:
+    def given_options(self) -> dict[str, Any]:
         options: Any = self.options
-        return method_parameters(self.method, options.model_dump(exclude_unset=True) if options else {})
+        return dict(options.model_dump(exclude_unset=True)) if options else {}
+
+    def parameters(self) -> Parameters:
+        return method_parameters(self.method, self.given_options())
 
     def space(self) -> Space:
         parts = [(each.first, each.kind.is_integer, *each.kind.limits) for each in self.variables.values()]

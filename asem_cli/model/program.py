@@ -1,18 +1,17 @@
-"""Running one external program to its end, without a shell, and leaving nothing of it behind."""
+"""Running one external program to its end, and leaving nothing of it behind."""
 
 import errno
 import os
 import shutil
-import signal
 import subprocess
 import sys
 import threading
-from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
 from asem_cli.engine.errors import InputError
+from asem_cli.model.descendants import STARTING, end_descendants, new_mark
 
 
 def find_program(program: str, folder: Path) -> str:
@@ -30,11 +29,15 @@ def run_program(
     arguments: list[str], folder: Path, stdout: Path, stderr: Path, timeout: float | None
 ) -> int | None:
     """The exit status, or None if it ran into the timeout."""
-    process, expired = _start(arguments, folder, stdout, stderr), threading.Event()
+    mark, older, expired = new_mark(), psutil.pids(), threading.Event()
+    # Unlike a shell, other programs believe a PWD that they inherit.
+    environment = os.environ | {mark: "1", "PWD": str(folder)}
+    with STARTING:
+        process = _start(arguments, folder, environment, stdout, stderr)
 
     def expire() -> None:
         expired.set()
-        _end_tree(process)
+        end_descendants([mark], [process.pid], older)
 
     # Popen's own timeout polls, which would add up to 50 ms to each call.
     timer = threading.Timer(min(timeout or 0, threading.TIMEOUT_MAX), expire)
@@ -44,18 +47,24 @@ def run_program(
         status = process.wait()
     finally:
         timer.cancel()
-        _end_tree(process)
+        if expired.is_set():
+            timer.join()
+        else:
+            end_descendants([mark], [process.pid], older)
         process.wait()
     return None if expired.is_set() else status
 
 
-def _start(arguments: list[str], folder: Path, stdout: Path, stderr: Path) -> subprocess.Popen[bytes]:
+def _start(
+    arguments: list[str], folder: Path, environment: dict[str, str], stdout: Path, stderr: Path
+) -> subprocess.Popen[bytes]:
     # Files, not pipes: a child that outlives the program would hold a pipe open.
     with stdout.open("wb") as out, stderr.open("wb") as err:
         try:
             return subprocess.Popen(
                 arguments,
                 cwd=folder,
+                env=environment,
                 stdin=subprocess.DEVNULL,
                 stdout=out,
                 stderr=err,
@@ -74,17 +83,4 @@ def _start(arguments: list[str], folder: Path, stdout: Path, stderr: Path) -> su
                 raise
     # A shell takes a script with no #! for one of its own, and so does NOMAD.
     interpreter = sys.executable if path.suffix == ".py" else "/bin/sh"
-    return _start([interpreter, str(path), *arguments[1:]], folder, stdout, stderr)
-
-
-def _end_tree(process: subprocess.Popen[bytes]) -> None:
-    """The family tree finds children that left the process group, and the group finds orphans."""
-    if process.returncode is None:
-        with suppress(psutil.Error):
-            root = psutil.Process(process.pid)
-            for member in [root, *root.children(recursive=True)]:
-                with suppress(psutil.Error):
-                    member.kill()
-    if sys.platform != "win32":
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, signal.SIGKILL)
+    return _start([interpreter, str(path), *arguments[1:]], folder, environment, stdout, stderr)

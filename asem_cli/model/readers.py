@@ -29,7 +29,7 @@ class Reader(Model):
     key: Text | None = None
     """A path into JSON, such as totals.mass or stages.0.peak."""
     column: Text | None = None
-    """A column of a CSV table, whose last row is read."""
+    """A column of a table, whose last row is read."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -41,21 +41,18 @@ class Reader(Model):
             raise Fault(f"the pattern does not compile: {error}", "match") from None
         return self
 
-    def read(self, path: Path) -> float:
-        """Raises a ValueError that says what was sought and what was there."""
+    def read(self, path: Path, start: int = 0) -> float:
+        """From the byte `start` on. Raises a ValueError that says what was sought and what was there."""
         where = self.file or "stdout"
         if path.stat().st_size > MAX_BYTES:
             raise ValueError(f"{where} is larger than the limit of {MAX_BYTES // 10**6} MB")
         try:
             with open_text(path) as text:
-                if self.match is not None:
-                    number = _last_match(text, self.match)
+                if self.column is not None:
+                    number = _last_cell(text, self.column, _count_lines(path, start))
                 else:
-                    number = (
-                        _at_key(text, self.key)
-                        if self.key is not None
-                        else _last_cell(text, self.column or "")
-                    )
+                    text.seek(start or text.tell())
+                    number = _at_key(text, self.key) if self.key else _last_match(text, self.match or "")
         except LookupError as error:
             raise ValueError(f"{error.args[0]} in {where}, which {describe_end(path)}") from None
         except ValueError as error:
@@ -92,17 +89,25 @@ def _last_match(text: TextIO, pattern: str) -> float:
     return _number(last.strip().rstrip(",;"), f"'{pattern}' matched")
 
 
-def _last_cell(text: TextIO, column: str) -> float:
+def _count_lines(path: Path, length: int) -> int:
+    with path.open("rb") as file:
+        return sum(file.read(min(PIECE, length - at)).count(b"\n") for at in range(0, length, PIECE))
+
+
+def _last_cell(text: TextIO, column: str, old_lines: int) -> float:
     table = Table(text, [column])
-    for _, row in deque(table.rows(), maxlen=1):
-        return table.number(row[table.column(column) or 0])
+    for row in deque(table, maxlen=1):
+        if row.is_short:
+            raise ValueError(f"line {row.line} has fewer cells than the header on line {row.header.line}")
+        if row.line > old_lines and table.header and row.line > table.header.line:
+            return row.number(column)
     raise LookupError(f"no row below the column {column!r}")
 
 
 def _at_key(text: TextIO, key: str) -> float:
-    content = text.read(PIECE)
+    start, content = text.tell(), text.read(PIECE)
     if text.read(1):
-        text.seek(0)
+        text.seek(start)
         found = _streamed(text, key)
     else:
         found = [value for document in _documents(content) for value in _below(document, key)]
@@ -144,7 +149,7 @@ def _streamed(text: TextIO, key: str) -> list[Any]:
     path: list[Any] = []
     depth = key.count(".") + 1
     try:
-        for event, value in ijson.basic_parse(Bytes(), multiple_values=True, use_float=True):
+        for event, value in ijson.basic_parse(Bytes(), multiple_values=True):
             if event == "map_key":
                 path[-1] = value
             elif event in ("end_map", "end_array"):

@@ -1,6 +1,5 @@
-"""The files that a user's model consists of: to notice an edit, and to send them to a cluster."""
+"""The files that a problem names: its decks, its `files` and `links`, its programs and their imports."""
 
-import ast
 import hashlib
 import inspect
 import os
@@ -9,23 +8,44 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from asem_cli.files.folder import is_ours
+from asem_cli.model.mentions import imported
 from asem_cli.model.problem_file import ProblemFile
 
-SCRIPTS = (".py", ".sh", ".bash", ".pl", ".r", ".jl", ".m", ".js", ".rb", ".tcl", ".awk", ".jar")
+# No call reads these, though they lie in a case's folder.
+IGNORED = (".git", ".hg", ".svn", "__pycache__", ".ipynb_checkpoints", "asem-results")
+
+
+def normal(path: Path) -> Path:
+    return Path(os.path.normpath(path))
 
 
 def source_files(definition: ProblemFile, folder: Path) -> list[Path]:
-    """The files that the problem names, and the Python files beside them that those import."""
     named = [
         folder / path for path in [*definition.function_files().values(), *map(Path, definition.templates)]
     ]
-    named += filter(None, map(source_of, (definition.objective, definition.constraints)))
-    for word in definition.command or []:
+    named += filter(None, map(source_of, definition.callables().values()))
+    for word in definition.command_words():
         named += [folder / word, folder / word.partition("=")[2]]
-    for name in definition.files:
-        named += [folder / name, *(folder / name).rglob("*")]
-    written = {folder / name for name in definition.result_files()}
+    for name in [*definition.files, *definition.links]:
+        named += walk(normal(folder / name))
+    written = {normal(folder / name) for name in definition.result_files()}
     return [path for path in with_imports(named, folder) if path not in written]
+
+
+def walk(path: Path) -> Iterator[Path]:
+    """A path and all below it. A link within is given and not followed, and so is a Python environment."""
+    yield path
+    with suppress(OSError):
+        for child in sorted(path.iterdir()) if not is_environment(path) else []:
+            if child.is_symlink():
+                yield child
+            elif child.name not in IGNORED and not (child.is_dir() and is_ours(child)):
+                yield from walk(child)
+
+
+def is_environment(path: Path) -> bool:
+    return os.path.isfile(path / "pyvenv.cfg")  # noqa: PTH113
 
 
 def source_of(function: Callable[..., Any] | object) -> Path | None:
@@ -40,55 +60,25 @@ def source_of(function: Callable[..., Any] | object) -> Path | None:
     return None
 
 
-def is_code(path: Path) -> bool:
-    """Whether a file is a program, which a model does not write."""
-    with suppress(OSError), path.open("rb") as file:
-        return path.suffix.lower() in SCRIPTS or file.read(4).startswith((b"#!", b"\x7fELF"))
-    return False
-
-
 def with_imports(waiting: Iterable[Path], folder: Path) -> list[Path]:
     waiting_with_roots = [(path, path.parent) for path in waiting]
     found: set[Path] = set()
     while waiting_with_roots:
         path, root = waiting_with_roots.pop()
-        path = Path(os.path.normpath(path))
+        path = normal(path)
         # Unlike Path.is_file, this takes an argument that is too long for a file name.
         if path in found or not os.path.isfile(path) or "__pycache__" in path.parts:  # noqa: PTH113
             continue
         found.add(path)
         if path.suffix == ".py":
-            waiting_with_roots += [(each, root) for each in _imported(path, (root, folder))]
+            waiting_with_roots += [(each, root) for each in imported(path, (root, folder))]
     return sorted(found)
 
 
-def fingerprints(files: list[Path], folder: Path) -> dict[str, str]:
+def fingerprints(files: Iterable[Path], folder: Path) -> dict[str, str]:
     """A digest of each file's content, by its path from `folder`."""
     digests = {}
     for path in files:
         with path.open("rb") as file:
             digests[os.path.relpath(path, folder)] = hashlib.file_digest(file, "sha256").hexdigest()[:32]
     return digests
-
-
-def _imported(path: Path, roots: tuple[Path, ...]) -> Iterator[Path]:
-    """Every place where an import in this file could be found."""
-    try:
-        tree = ast.parse(path.read_bytes())
-    except (SyntaxError, ValueError):
-        return  # running it will say what is wrong
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            bases, names = roots, [alias.name for alias in node.names]
-        elif isinstance(node, ast.ImportFrom):
-            bases = tuple(path.parents[node.level - 1 : node.level]) if node.level else roots
-            names = [f"{node.module or ''}.{alias.name}" for alias in node.names]
-        else:
-            continue
-        for base in bases:
-            for name in names:
-                package = base
-                for part in filter(None, name.split(".")):
-                    yield package / f"{part}.py"
-                    package /= part
-                    yield package / "__init__.py"

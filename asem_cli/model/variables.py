@@ -111,6 +111,10 @@ class Variable(Model):
             return self.start
         return parse_switch(self.start) if self.type == "boolean" else parse_number(self.start)
 
+    def labels(self) -> list[str]:
+        """Those of its values that are text."""
+        return [each for each in self.values or self.choices or [] if isinstance(each, str)]
+
     @cached_property
     def kind(self) -> kinds.Real:
         if self.values or self.choices:

@@ -15,7 +15,7 @@ total, product = np.add.reduce, np.multiply.reduce
 
 
 def paper_space(spec: Spec, lower: Vector | None = None, upper: Vector | None = None) -> Space:
-    start = np.clip(np.full(spec.n + spec.m, START), lower, upper)
+    start = np.full(spec.n + spec.m, START).clip(-np.inf if lower is None else lower, upper)
     return make_space(start, [False] * spec.n + [True] * spec.m, lower, upper)
 
 

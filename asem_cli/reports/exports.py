@@ -10,7 +10,7 @@ from typing import Any
 
 from asem_cli.engine.result import Stage
 from asem_cli.experiments.running.run import Record, Start
-from asem_cli.files.tables import FORMULA_MARKS
+from asem_cli.files.header import FORMULA_MARKS
 from asem_cli.reports.table import number
 
 IDENTITY = ["problem", "n", "m", "solver", "rho", "step", "seed"]

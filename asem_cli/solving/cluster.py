@@ -7,7 +7,6 @@ import os
 import shutil
 import tempfile
 import time
-import uuid
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import CancelledError, Executor, Future
 from contextlib import suppress
@@ -17,11 +16,14 @@ from typing import Any, TypeVar
 import distributed
 
 from asem_cli.engine.errors import InputError
+from asem_cli.files.shipped import package_digest
+from asem_cli.model.sources import is_environment
 from asem_cli.solving.processes import Packed, ProcessDied, Processes, mirrored
 
 T = TypeVar("T")
 CONNECT_SECONDS = 10
 RECOUNT_SECONDS = 1.0
+PLUGIN_PREFIX = "asem-files-"
 
 
 class ClusterExecutor(Executor):
@@ -34,12 +36,15 @@ class ClusterExecutor(Executor):
         for library in ("distributed", "distributed.client", "tornado"):
             logging.getLogger(library).setLevel(logging.CRITICAL)
         connect: Any = distributed.Client
-        self._address, self._plugin = address, _Outpost(files, environment)
+        self._address = address
         try:
             self._client = connect(address, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(f"--scheduler {address}: no Dask scheduler answers there ({error})") from None
+        self._plugin = _WorkerFiles(self._client.id, files, environment)
         try:
+            for name in self._client.run_on_scheduler(_deserted_plugins):
+                self._client.unregister_worker_plugin(name)
             self._client.register_plugin(self._plugin)
         except Exception as error:
             self.shutdown()
@@ -74,7 +79,7 @@ class ClusterExecutor(Executor):
                 ours.set_exception(error if self._client.status == "running" else self._lost())
 
         task = Packed(function, *args, **kwargs)
-        self._executor.submit(_run_at_outpost, self._plugin.name, task).add_done_callback(relay)
+        self._executor.submit(_run_on_worker, self._plugin.name, task).add_done_callback(relay)
         return ours
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
@@ -91,31 +96,59 @@ class ClusterExecutor(Executor):
         return ConnectionError(f"the scheduler at {self._address} was lost")
 
 
-class _Outpost(distributed.WorkerPlugin):
+class _WorkerFiles(distributed.WorkerPlugin):
     """On each worker: a copy of the user's files, and the processes that make the calls."""
 
-    def __init__(self, files: Iterable[Path], environment: Mapping[str, str]) -> None:
-        self.name, self._environment = f"asem-{uuid.uuid4().hex}", environment
-        self._files = {path: (path.read_bytes(), os.access(path, os.X_OK)) for path in files}
+    def __init__(self, client: str, files: Iterable[Path], environment: Mapping[str, str]) -> None:
+        self.name, self._environment, self._code = PLUGIN_PREFIX + client, environment, package_digest()
+        paths = set(files)
+        self._links = {
+            path: path.resolve() for path in paths if path.is_symlink() and path.resolve() in paths
+        }
+        paths -= self._links.keys()
+        self._folders = [path for path in paths if path.is_dir() and not is_environment(path)]
+        self._environments = list(filter(is_environment, paths))
+        self._files = {path: (path.read_bytes(), path.stat()) for path in paths if path.is_file()}
+        self.processes: Processes | None = None
 
     def setup(self, worker: Any) -> None:
+        if package_digest() != self._code:
+            raise InputError(f"the worker at {worker.address} has another version of asem")
         # Under a nanny the worker is a daemon, and Python lets no daemon start a process.
         multiprocessing.current_process().daemon = False
-        self._root = Path(tempfile.mkdtemp(prefix="asem-", dir=worker.local_directory))
-        for original, (content, is_executable) in self._files.items():
-            path = mirrored(original, self._root)
-            path.parent.mkdir(parents=True, exist_ok=True)
+        root = self._root = Path(tempfile.mkdtemp(prefix="asem-", dir=worker.local_directory))
+        parents = (path.parent for path in (*self._files, *self._links, *self._environments))
+        for folder in (*self._folders, *parents):
+            mirrored(folder, root).mkdir(parents=True, exist_ok=True)
+        for original, (content, status) in self._files.items():
+            path = mirrored(original, root)
             path.write_bytes(content)
-            path.chmod(0o700 if is_executable else 0o600)
-        self.processes = Processes(self._environment, self._root, diverts=False)
+            path.chmod(0o600 | status.st_mode & 0o100)
+            os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+        for link, target in self._links.items():
+            mirrored(link, root).symlink_to(mirrored(target, root))
+        for environment in self._environments:
+            mirrored(environment, root).symlink_to(environment)
+        self.processes = Processes(self._environment, root, diverts=False)
 
     def teardown(self, worker: Any) -> None:
-        self.processes.close()
-        shutil.rmtree(self._root, ignore_errors=True)
+        if self.processes:
+            self.processes.close()
+            shutil.rmtree(self._root, ignore_errors=True)
 
 
-def _run_at_outpost(name: str, task: Packed) -> Any:
+def _deserted_plugins(dask_scheduler: Any) -> list[str]:
+    """Those of clients that were killed, and could not take their files back."""
+    ours = (name for name in dask_scheduler.worker_plugins if name.startswith(PLUGIN_PREFIX))
+    return [name for name in ours if name.removeprefix(PLUGIN_PREFIX) not in dask_scheduler.clients]
+
+
+def _run_on_worker(name: str, task: Packed) -> Any:
     worker: Any = distributed.get_worker()
     state = worker.state.tasks[worker.get_current_task()]
+    if (processes := getattr(worker.plugins.get(name), "processes", None)) is None:
+        raise InputError(
+            f"the worker at {worker.address} has another version of asem, or could not take the files"
+        )
     # Dask cancels the tasks of a client that is gone, but cannot stop one that is running.
-    return worker.plugins[name].processes.run(task, lambda: state.state != "cancelled")
+    return processes.run(task, lambda: state.state != "cancelled")

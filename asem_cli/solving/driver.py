@@ -1,7 +1,8 @@
 """The one loop under every door: ask, hand out, and tell as each call ends."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import Executor, Future
+from itertools import count
 from queue import Empty, SimpleQueue
 from typing import TypeVar
 
@@ -9,6 +10,11 @@ Job = TypeVar("Job")
 Answer = TypeVar("Answer")
 # How often the number of workers is looked up while no call ends, since a cluster may grow.
 POLL_SECONDS = 1.0
+
+
+def lowest_free(taken: Collection[int]) -> int:
+    """A worker's number, which no other running call has."""
+    return next(number for number in count() if number not in taken)
 
 
 def drive(

@@ -2,8 +2,6 @@
 
 import json
 import math
-import re
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
@@ -11,11 +9,21 @@ from pathlib import Path
 from typing import Any
 
 from asem_cli.engine.errors import InputError
-from asem_cli.files.folder import MANIFEST, claim, write_json
+from asem_cli.files.folder import MANIFEST, claim, read_any_manifest, write_json
 from asem_cli.files.line_log import Line, append_lines, read_lines, write_lines
 from asem_cli.model.kinds import Choice
 from asem_cli.model.user import UserProblem
-from asem_cli.solving.manifest import FORMAT, VERSION, describe, model_changes, search_changes, search_id
+from asem_cli.solving.identity import search_id
+from asem_cli.solving.manifest import (
+    FORMAT,
+    NAMES,
+    VERSION,
+    come_or_gone,
+    describe,
+    model_changes,
+    part,
+    search_changes,
+)
 
 JOURNAL, RESULT, CALLS = "journal.jsonl", "result.json", "calls"
 
@@ -50,7 +58,7 @@ class Journal:
 
     def __init__(self, folder: Path | None, manifest: dict[str, Any], entries: list[Entry]) -> None:
         self.folder, self.manifest, self.entries = folder, manifest, entries
-        self.search = search_id(manifest)
+        self.search = search_id(manifest["search"])
         # How this search ended when it last ran, if nothing has changed that could make it go on.
         self.ending: dict[str, Any] = {}
         self._files = ExitStack()
@@ -91,10 +99,14 @@ class Journal:
 
 @contextmanager
 def open_journal(
-    folder: Path | None, problem: UserProblem, fresh: bool, say: Callable[[str], None]
+    folder: Path | None,
+    problem: UserProblem,
+    fresh: bool,
+    say: Callable[[str], None],
+    warn: Callable[[str], None],
 ) -> Iterator[Journal]:
     with ExitStack() as stack:
-        stored = stack.enter_context(claim(folder, FORMAT, VERSION)) if folder else None
+        stored = stack.enter_context(claim(folder, FORMAT, VERSION, warn)) if folder else None
         entries = list(read_lines(folder / JOURNAL, Entry)) if folder else []
         # If no call ever worked, the fault lay outside the points, and it may have been mended.
         has_worked = any(_has_values(entry, problem) for entry in entries)
@@ -106,10 +118,26 @@ def open_journal(
         stack.callback(journal.close)
         if old:
             _carry_over(journal, old, problem, say)
+            if files := come_or_gone(old, journal.manifest):
+                warn(
+                    f"The model mentions {files}, which came or went. If that changes its values, "
+                    "use --fresh."
+                )
         if not journal.ending:
             journal.reopen_search()
         journal.write_manifest()
         yield journal
+
+
+def in_stored_order(problem: UserProblem, folder: Path) -> UserProblem:
+    """The journal holds values by position.
+
+    A model that takes them by name can be given them in that order.
+    """
+    names = list(problem.definition.variables)
+    stored = part(read_any_manifest(folder), "model").get(NAMES)
+    is_shuffled = isinstance(stored, list) and stored != names and sorted(map(str, stored)) == sorted(names)
+    return problem.in_order(list(stored or [])) if is_shuffled and not problem.uses("input") else problem
 
 
 def read_ending(folder: Path) -> dict[str, Any]:
@@ -118,22 +146,10 @@ def read_ending(folder: Path) -> dict[str, Any]:
     return {}
 
 
-def count_causes(entries: Iterable[Entry]) -> dict[str, int]:
-    """How many calls failed in each way, commonest first. The first cause stands for those like it."""
-    examples: dict[str, str] = {}
-    causes = (entry.cause for entry in entries if entry.cause)
-    return dict(Counter(examples.setdefault(failure_kind(cause), cause) for cause in causes).most_common())
-
-
-def failure_kind(cause: str) -> str:
-    """Without the command and the numbers, which differ from point to point."""
-    return re.sub(r"^`.*?` |(?<!status )(?<!status -)(?<![\w.])[-+]?\d[\d.e+-]*", "", cause, flags=re.DOTALL)
-
-
 def _has_values(entry: Entry, problem: UserProblem) -> bool:
     """A function's results outlast a limit that misnamed one of them."""
     goal = problem.definition.goal
-    return not entry.cause or (bool(entry.results) and goal.rank(entry)[1] < math.inf)
+    return not entry.cause or (bool(entry.results) and goal.rank(entry).f < math.inf)
 
 
 def _carry_over(
@@ -147,7 +163,7 @@ def _carry_over(
         )
     if any(entry.search is None for entry in journal.entries):
         # Version 1 kept the settings of the last search only, so all its calls count as that one's.
-        update = {"search": search_id(old)}
+        update = {"search": search_id(part(old, "search"))}
         journal.entries[:] = [
             each if each.search else each.model_copy(update=update) for each in journal.entries
         ]

@@ -7,18 +7,24 @@ from pathlib import Path
 
 from asem_cli.solving.worker import RUNNING_PREFIX
 
-KEPT = {"best": 1, "failed": 3}
+BEST, FAILED = "best", "failed"
+KEPT = {BEST: 1, FAILED: 3}
 
 
 def keep_folder(root: Path, folder: Path | bytes, number: int, kind: str | None) -> None:
     """As `root/17-best`, say. With no kind, it is removed."""
     if kind is not None:
         place_folder(folder, root / f"{number}-{kind}")
-        others = [path for path in root.glob(f"*-{kind}") if path.name.partition("-")[0].isdigit()]
-        for path in sorted(others, key=lambda path: int(path.name.partition("-")[0]))[: -KEPT[kind]]:
+        for _, path in sorted(kept_folders(root, kind).items())[: -KEPT[kind]]:
             shutil.rmtree(path, ignore_errors=True)
     elif isinstance(folder, Path):
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def kept_folders(root: Path, kind: str) -> dict[int, Path]:
+    """By the number of their call."""
+    numbered = ((path.name.partition("-")[0], path) for path in root.glob(f"*-{kind}"))
+    return {int(number): path for number, path in numbered if number.isdecimal()}
 
 
 def place_folder(folder: Path | bytes, path: Path) -> None:

@@ -14,9 +14,13 @@ from asem_cli.engine.space import Vector
 from asem_cli.model.goal import FAILED, Judged
 from asem_cli.model.kinds import Choice
 from asem_cli.model.problem_file import ProblemFile
-from asem_cli.solving.journal import Entry, Journal, count_causes
+from asem_cli.solving.failures import count_causes, is_stand_in, stand_in_cause
+from asem_cli.solving.journal import Entry, Journal
 
 Values = tuple[Choice, ...]
+SUSPECT_BEST = (
+    "The best value is huge and round. If the model gives it for a failure, have it give NaN instead."
+)
 
 
 class Ledger:
@@ -62,32 +66,40 @@ class Ledger:
     def seeds_used(self, values: Values) -> set[int | None]:
         return {entry.seed for entry in self._by_values.get(values, [])}
 
-    def result(self) -> Result:
-        """In the user's own sign, names and values."""
-        definition, result = self._definition, self.search.gateway.result()
-        calls = [
-            entry for entry in self._by_point.get(result.x.tobytes(), []) if self._judge(entry) is not FAILED
-        ]
-        calls = calls if definition.noisy else calls[:1]
-        names = (
-            [name for name in calls[0].results if all(name in each.results for each in calls)]
-            if calls
-            else []
-        )
-        own = [
+    def best_calls(self) -> list[Entry]:
+        """The call that gave the result. Under noise, all that its mean is made of."""
+        at_best = self._by_point.get(self.search.gateway.best_point().tobytes(), [])
+        calls = [entry for entry in at_best if self._judge(entry) is not FAILED]
+        return calls if self._definition.noisy else calls[:1]
+
+    def own_calls(self) -> list[Entry]:
+        return [
             each
             for each in self._journal.entries
             if each.search == self._journal.search and not each.withdrawn
         ]
+
+    def result(self) -> Result:
+        """In the user's own sign, names and values."""
+        definition, result, calls = self._definition, self.search.gateway.result(), self.best_calls()
+        names = [name for each in calls[:1] for name in each.results]
+        names = [name for name in names if all(name in each.results for each in calls)]
         design = (
             dict(zip(definition.variables, calls[0].x, strict=True)) if calls else definition.design(result.x)
         )
+        fun, own = definition.goal.sign * result.fun + 0.0, self.own_calls()
+        objectives = [each.objective for each in own if not each.cause and not each.is_probe]
+        stand_ins = [each for each in objectives if is_stand_in(each, fun)]
+        causes = [each.cause for each in own if self._judge(each) is FAILED]
+        is_suspect = any(is_stand_in(fun, each.objective) for each in self._journal.entries)
         return replace(
             result,
-            fun=definition.goal.sign * result.fun + 0.0,
+            fun=fun,
             design=design,
+            message=f"{result.message} {SUSPECT_BEST}" if is_suspect else result.message,
             results={name: fmean(each.results[name] for each in calls) for name in names},
-            failures=count_causes(each for each in own if self._judge(each) is FAILED),
+            nfail=result.nfail + len(stand_ins),
+            failures=count_causes([*causes, *map(stand_in_cause, stand_ins)]),
         )
 
     def _begin(self, start: int) -> None:

@@ -1,55 +1,50 @@
 """The manifest of a solve folder.
 
-`model` is all that gives an evaluation its meaning, and `search` decides which points are asked.
-`stops` decides when a search ends, and `shown` is what a report needs.
+`model`, `mentioned` and `held` are all that gives an evaluation its meaning, and `search` decides which
+points are asked. `stops` decides when a search ends, and `shown` is what a report needs.
 """
 
-import hashlib
-import json
 import os
+from contextlib import suppress
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
+from asem_cli.model.snapshot import snapshot
 from asem_cli.model.sources import fingerprints
 from asem_cli.model.user import UserProblem
 from asem_cli.model.variables import Variable
+from asem_cli.solving.identity import describe_search
 
 FORMAT, VERSION = "asem solve", 2
 RESULT_PREFIX = "the result "
+NAMES = "the list of variables"
 
 
 def describe(problem: UserProblem, old: dict[str, Any], *, with_files: bool) -> dict[str, Any]:
-    definition, written = problem.definition, list(old.get("written", []))
-    # A result that is dropped for a while must still mean the same when it comes back.
-    model = {key: value for key, value in _part(old, "model").items() if key.startswith(RESULT_PREFIX)}
-    model |= {RESULT_PREFIX + name: reader.model_dump() for name, reader in definition.results.items()}
-    for key in ("objective", "command", "constraints", "outputs"):
-        value = getattr(definition, key)
-        model[f"`{key}`"] = getattr(value, "__qualname__", type(value).__name__) if callable(value) else value
-    model["`templates`"] = sorted(problem.decks) or None
-    model["the list of variables"] = list(definition.variables)
-    sources = problem.sources if with_files else []
-    files = fingerprints([path for path in sources if path != problem.file], problem.folder)
-    search = {f"`{key}`": repr(getattr(definition, key)) for key in ("method", "seed", "maximize", "noisy")}
-    search["`options`"] = repr(definition.parameters())
-    search |= {f"`{name}`": _describe_variable(variable) for name, variable in definition.variables.items()}
-    if definition.goal.objective:
-        limits = [(each.name, each.low, each.high) for each in definition.goal.limits]
-        search |= {
-            "the objective": definition.goal.objective,
-            "a limit": repr([limits, definition.equality_tolerance]),
-        }
-    known = [problem.folder / definition.known] if definition.known else []
+    definition, folder = problem.definition, problem.folder
+    reached = problem.reach.files() if with_files else []
+    # Such as `asem solve > log.txt` under `files: [.]`.
+    own_output = (os.path.relpath(path, folder) for path in reached if _is_own_output(path))
+    written = list(dict.fromkeys([*old.get("written", []), *own_output]))
+
+    def digests(paths: list[Path]) -> dict[str, str]:
+        return fingerprints((path for path in paths if os.path.relpath(path, folder) not in written), folder)
+
+    known = [folder / definition.known] if definition.known else []
+    sources = [path for path in problem.sources() if path not in (problem.file, *known)] if with_files else []
     return {
         "format": FORMAT,
         "version": VERSION,
-        "model": model | {name: digest for name, digest in files.items() if name not in written},
+        "model": _settings(problem, old) | digests(sources),
+        "mentioned": digests(sorted(set(reached) - set(sources))),
+        "held": held_values(problem) if with_files else {},
         "written": written,
-        "search": search,
+        "search": describe_search(definition),
         "stops": [
             definition.max_evaluations,
             definition.target,
-            *fingerprints(known, problem.folder).values(),
+            *fingerprints(filter(Path.is_file, known), folder).values(),
         ],
         "shown": {
             "title": definition.title or (problem.file.stem if problem.file else None),
@@ -59,50 +54,77 @@ def describe(problem: UserProblem, old: dict[str, Any], *, with_files: bool) -> 
     }
 
 
-def search_id(manifest: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(_part(manifest, "search"), sort_keys=True).encode()).hexdigest()[:12]
+def held_values(problem: UserProblem) -> dict[str, str]:
+    """A digest of each value that the problem's callables hold."""
+    return {
+        f"`{name}` in the {key}": digest
+        for key, function in problem.definition.callables().items()
+        for name, digest in snapshot(function).digests.items()
+    }
 
 
 def model_changes(old: dict[str, Any], new: dict[str, Any], problem: UserProblem) -> str:
-    before, words = _part(old, "model"), problem.definition.command or []
-    # A new result takes nothing from the others. A file that the command names, and that was not there when
-    # the command first ran, is one that it writes.
+    """What differs that could change a value, in words."""
+    folder, before, after = problem.folder, part(old, "model"), new["model"]
+    files_before, files_after = before | part(old, "mentioned"), after | new["mentioned"]
     named = {
-        os.path.relpath(problem.folder / part, problem.folder)
-        for word in words
-        for part in word.split("=", 1)
+        os.path.relpath(folder / each, folder)
+        for word in problem.definition.command_words()
+        for each in word.split("=", 1)
     }
-    added = {
-        key for key in new["model"].keys() - before.keys() if key.startswith(RESULT_PREFIX) or key in named
-    }
-    new["written"] += sorted(added & named)
-    return _changes(before, new["model"], added.union(new["written"]))
+    # A file that the command names, and that was not there when it first ran, is one that it writes.
+    new["written"] += sorted(named & after.keys() - files_before.keys())
+    edited = [key for key, value in files_before.items() if files_after.get(key, value) != value]
+    # A new result takes nothing from the others, and nor does a file that is only no longer listed.
+    added = [key for key in after if key not in files_before and not key.startswith(RESULT_PREFIX)]
+    lost = [key for key in before if key not in files_after and not os.path.isfile(folder / key)]  # noqa: PTH113
+    changed = [key for key in (*edited, *added, *lost) if before.get(key) != after.get(key) or key in edited]
+    changed += _differences(part(old, "held"), new["held"]) if "held" in old else []
+    return ", ".join(key for key in changed if key not in new["written"])
+
+
+def come_or_gone(old: dict[str, Any], new: dict[str, Any]) -> str:
+    """Files that a script mentions, and that are there only now or only then. Most are markers or output."""
+    before, after = (part(each, "model").keys() | part(each, "mentioned").keys() for each in (old, new))
+    mentioned = part(old, "mentioned").keys() | new["mentioned"].keys() if "mentioned" in old else set()
+    return ", ".join(sorted((before ^ after) & mentioned - set(new["written"])))
 
 
 def search_changes(old: dict[str, Any], new: dict[str, Any]) -> str:
-    return _changes(_part(old, "search"), new["search"], set())
+    return ", ".join(_differences(part(old, "search"), new["search"]))
 
 
-def _changes(before: dict[str, Any], after: dict[str, Any], ignored: set[str]) -> str:
-    return ", ".join(
-        key for key in before | after if key not in ignored and before.get(key) != after.get(key)
-    )
-
-
-def _part(manifest: dict[str, Any], name: str) -> dict[str, Any]:
+def part(manifest: dict[str, Any], name: str) -> dict[str, Any]:
     return dict(manifest[name]) if isinstance(manifest.get(name), dict) else {}
 
 
-def _describe_variable(variable: Variable) -> str:
-    """As version 1 wrote it, so that its searches are still recognised."""
-    keys = [
-        "type",
-        "bounds",
-        "values",
-        "start",
-        *(key for key in ("log", "step", "choices") if getattr(variable, key)),
-    ]
-    return f"Variable({', '.join(f'{key}={getattr(variable, key)!r}' for key in keys)})"
+def _settings(problem: UserProblem, old: dict[str, Any]) -> dict[str, Any]:
+    definition = problem.definition
+    # A result that is dropped for a while must still mean the same when it comes back.
+    settings = {key: value for key, value in part(old, "model").items() if key.startswith(RESULT_PREFIX)}
+    settings |= {RESULT_PREFIX + name: reader.model_dump() for name, reader in definition.results.items()}
+    for key in ("objective", "constraints", "outputs"):
+        value = getattr(definition, key)
+        settings[f"`{key}`"] = (
+            getattr(value, "__qualname__", type(value).__name__) if callable(value) else value
+        )
+    return settings | {
+        "`command`": definition.command_template() or None,
+        "`shell`": definition.shell or None,
+        "`private`": (definition.private and not definition.templates) or None,
+        "`templates`": sorted(problem.decks) or None,
+        NAMES: list(definition.variables),
+    }
+
+
+def _differences(before: dict[str, Any], after: dict[str, Any]) -> list[str]:
+    return [key for key in before | after if before.get(key) != after.get(key)]
+
+
+def _is_own_output(path: Path) -> bool:
+    with suppress(OSError):
+        return any(os.path.samestat(path.stat(), os.fstat(descriptor)) for descriptor in (1, 2))
+    return False
 
 
 def _as_given(variable: Variable) -> dict[str, Any]:

@@ -6,7 +6,6 @@ change its folder, catch signals and start processes; and whatever it started en
 
 import multiprocessing
 import os
-import signal
 import sys
 import threading
 import time
@@ -14,9 +13,10 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from asem_cli.engine.errors import InputError
+from asem_cli.model.descendants import STARTING, end_descendants, new_mark
 
 T = TypeVar("T")
 WATCH_SECONDS = 0.2
@@ -55,6 +55,12 @@ def retire() -> None:
     _is_spoilt = True
 
 
+class Child(NamedTuple):
+    pool: Any
+    # In its environment, and so in that of all that it starts.
+    mark: str
+
+
 class Processes:
     def __init__(self, environment: Mapping[str, str], mirror: Path | None = None, *, diverts: bool) -> None:
         """With `diverts`, what a child prints goes to stderr, and stays out of the results."""
@@ -63,7 +69,7 @@ class Processes:
 
         self._loky = loky
         self._environment, self._settings = dict(environment), (os.getpid(), mirror, diverts)
-        self._children: dict[int, Any] = {}
+        self._children: dict[int, Child] = {}
         self._lock, self._is_closed = threading.Lock(), False
 
     def run(self, task: Callable[[], T], is_wanted: Callable[[], bool] = lambda: True) -> T:
@@ -75,8 +81,7 @@ class Processes:
     def close(self) -> None:
         with self._lock:
             self._is_closed = True
-        for thread in list(self._children):
-            self._end(thread)
+        self._end(*self._children)
 
     def _run_once(self, task: Callable[[], T], is_wanted: Callable[[], bool]) -> T:
         thread = threading.get_ident()
@@ -85,14 +90,8 @@ class Processes:
                 if self._is_closed:
                     raise CancelledError
                 if thread not in self._children:
-                    self._children[thread] = self._loky.ProcessPoolExecutor(
-                        1,
-                        timeout=IDLE_SECONDS,
-                        initializer=_serve,
-                        initargs=self._settings,
-                        env=self._environment,
-                    )
-                future = self._children[thread].submit(_perform, task)
+                    self._children[thread] = self._start()
+                future = self._children[thread].pool.submit(_perform, task)
             while not wait([future], WATCH_SECONDS).done:
                 if self._is_closed or not is_wanted():
                     self._end(thread)
@@ -106,9 +105,27 @@ class Processes:
             self._end(thread)
         return answer
 
-    def _end(self, thread: int) -> None:
-        if child := self._children.pop(thread, None):
-            child.shutdown(kill_workers=True)
+    def _start(self) -> Child:
+        mark = new_mark()
+        pool = self._loky.ProcessPoolExecutor(
+            1,
+            timeout=IDLE_SECONDS,
+            initializer=_serve,
+            initargs=(*self._settings, mark),
+            env=self._environment | {mark: "1"},
+        )
+        return Child(pool, mark)
+
+    def _end(self, *threads: int) -> None:
+        with self._lock:
+            children = [self._children.pop(thread) for thread in threads if thread in self._children]
+        workers = [pid for child in children for pid in list(child.pool._processes or ())]
+        try:
+            if children:
+                end_descendants([child.mark for child in children], workers)
+        finally:
+            for child in children:
+                child.pool.shutdown(kill_workers=True)
 
 
 class LocalExecutor(ThreadPoolExecutor):
@@ -156,7 +173,7 @@ def _perform(task: Callable[[], T]) -> tuple[T, bool]:
         sys.stdout.flush()  # the process is killed in the end
 
 
-def _serve(parent: int, mirror: Path | None, diverts: bool) -> None:
+def _serve(parent: int, mirror: Path | None, diverts: bool, mark: str) -> None:
     global _mirror
     _mirror = mirror
     if sys.platform != "win32":
@@ -166,17 +183,12 @@ def _serve(parent: int, mirror: Path | None, diverts: bool) -> None:
         os.dup2(2, 1)
     # loky leaves its own start method set, under which a model's pool could not find the model.
     multiprocessing.set_start_method(None, force=True)
-    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    threading.Thread(target=_end_with, args=(parent, mark), daemon=True).start()
 
 
-def _end_with(parent: int) -> None:
-    import psutil
-
+def _end_with(parent: int, mark: str) -> None:
     while os.getppid() == parent:
         time.sleep(WATCH_SECONDS)
-    for child in psutil.Process().children(recursive=True):
-        with suppress(psutil.Error, OSError):
-            if sys.platform != "win32" and os.getpgid(child.pid) == child.pid:
-                os.killpg(child.pid, signal.SIGKILL)
-            child.kill()
+    STARTING.acquire()
+    end_descendants([mark], [])
     os._exit(1)

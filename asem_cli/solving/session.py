@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from asem_cli.files.text import counted
 from asem_cli.model.calls import open_model
 from asem_cli.model.known import read_known
 from asem_cli.model.user import UserProblem
@@ -47,35 +48,50 @@ def open_bench(
     jobs = jobs or definition.jobs
     # A cluster's threads share their worker's copy of the folder.
     problem.refuse_shared_results(jobs or (2 if scheduler else 1))
-    has_callables = callable(definition.objective) or callable(definition.constraints)
-    if has_callables and scheduler is None and jobs in (None, 1):
-        # A callable may hold what cannot be sent, and its owner expects to see what it changes.
+    if _runs_here(problem, jobs, scheduler):
         with open_model(problem) as model, _noticing_interrupts() as checked:
             yield Bench(partial(checked, partial(make_call, model, definition.goal)), None, lambda: 1)
         return
-    remote = RemoteModel(problem)
-    with open_executor(jobs or 1, scheduler, problem.sources if scheduler else [], {}, say) as executor:
+    remote = RemoteModel(problem, is_alone=scheduler is None and jobs in (None, 1))
+    with open_executor(
+        jobs or 1, scheduler, problem.needed_elsewhere() if scheduler else [], {}, say
+    ) as executor:
+        if scheduler and not jobs and executor.size() == 1:
+            say(
+                "Calls follow the number of workers. "
+                "A cluster that grows on demand needs `jobs` or --jobs to grow."
+            )
         # All at once, which also starts every local process.
         for future in [executor.submit(remote.check) for _ in range(1 if scheduler else jobs or 1)]:
             future.result()
         yield Bench(remote, executor, lambda: jobs or executor.size())
 
 
+def _runs_here(problem: UserProblem, jobs: int | None, scheduler: str | None) -> bool:
+    """A callable may hold what cannot be sent, and its owner expects to see what it changes."""
+    return bool(problem.definition.callables()) and scheduler is None and jobs in (None, 1)
+
+
 def known_entries(problem: UserProblem, say: Callable[[str], None]) -> list[Entry]:
     definition = problem.definition
     if definition.known is None:
         return []
-    rows = read_known(problem.folder / Path(definition.known), definition)
+    rows, left_out = read_known(problem.folder / Path(definition.known), definition)
     inside = [(x, outcome) for x, outcome in rows if definition.locate(x) is not None]
-    outside = f", and {len(rows) - len(inside)} more that today's variables do not allow"
-    say(f"{definition.known} gives {len(inside)} evaluations{outside * (len(inside) < len(rows))}.")
+    parts = [f"{definition.known} gives {counted(len(inside), 'evaluation')}"]
+    if len(inside) < len(rows):
+        parts.append(f"{len(rows) - len(inside)} more that today's variables do not allow")
+    if left_out:
+        lines = ", ".join(map(str, left_out[:5])) + ", …" * (len(left_out) > 5)
+        parts.append(f"{counted(len(left_out), 'row')} left out for want of a whole design (line {lines})")
+    say(", and ".join(parts) + ".")
     return [
         Entry(
             x=x,
             objective=each.objective,
             constraints=each.constraints,
             results=each.results,
-            cause=None if definition.goal.rank(each)[1] < float("inf") else "it has no value",
+            cause=None if definition.goal.rank(each).f < float("inf") else "it has no value",
         )
         for x, each in inside
     ]

@@ -1,28 +1,37 @@
 """What the driver asks and tells for a user's problem. Here a failed call gets its meaning."""
 
 import math
+import shutil
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
 from typing import NamedTuple
 
-from asem_cli.engine.protocol import Ticket
+from asem_cli.engine.protocol import FAILURE, Ticket
 from asem_cli.engine.result import MESSAGES, Result, Status
 from asem_cli.engine.space import Vector
 from asem_cli.model.calls import keep_count
+from asem_cli.model.causes import is_setup_fault
 from asem_cli.model.goal import Outcome
 from asem_cli.model.user import UserProblem
+from asem_cli.solving.driver import lowest_free
+from asem_cli.solving.failures import is_stand_in
 from asem_cli.solving.journal import CALLS, Entry, Journal
-from asem_cli.solving.kept import keep_folder, remove_unfinished
+from asem_cli.solving.kept import BEST, FAILED, keep_folder, kept_folders, remove_unfinished
 from asem_cli.solving.ledger import Ledger, Values
 from asem_cli.solving.outage import OutageWatch
 from asem_cli.solving.processes import ProcessDied
 from asem_cli.solving.worker import Answer, Call, call_seed
-from asem_cli.solving.written import WrittenFiles
+from asem_cli.solving.written import Writes
 
 # A batch system stops the simulator and us at about the same time, in either order.
 INTERRUPT_SECONDS = 2.0
+# While no call has worked, and all for causes that no point can mend, so many are enough. It is not one,
+# since a fault may lie in one branch of the model.
+HOPELESS_CALLS = 50
+# The reasons to stop that a search finds for itself.
+OWN_ENDS = (Status.CONVERGED, Status.RESOLUTION, Status.OVERFLOW)
 
 
 class Progress(NamedTuple):
@@ -56,8 +65,8 @@ class Solver:
     ) -> None:
         definition = self._definition = problem.definition
         self._journal, self._on_progress = journal, on_progress
-        self._written = WrittenFiles(problem) if journal.folder else None
-        self._calls = journal.folder / CALLS if journal.folder and problem.decks else None
+        self._written = Writes(problem) if journal.folder else None
+        self._calls = journal.folder / CALLS if journal.folder and definition.is_private else None
         if self._calls:
             self._calls.mkdir(exist_ok=True)
             remove_unfinished(self._calls)
@@ -75,8 +84,8 @@ class Solver:
         )
         self._watch = OutageWatch(journal.entries, next(worked, None))
         self._flights: dict[int, Flight] = {}
-        self._best = min(map(definition.goal.rank, journal.entries), default=(math.inf, math.inf))
-        self._failed = self._search.gateway.result().nfail
+        self._failed = self._ledger.result().nfail
+        self._setup_faults = 0
         self._first_new = len(journal.entries)
         self._began: float | None = None
         self._outage: str | None = None
@@ -100,7 +109,7 @@ class Solver:
     def tell(self, call: Call, answer: Answer) -> None:
         flight, journal, ledger = self._flights.pop(id(call)), self._journal, self._ledger
         outcome, ended = keep_count(answer.outcome, ledger.constraint_counts), time.time()
-        self._note_written_files()
+        self._note_writes(outcome.overwritten)
         entry = Entry(
             x=tuple(call.design.values()),
             objective=outcome.objective,
@@ -123,7 +132,10 @@ class Solver:
             self._outage = entry.cause
         elif not (self._outage and entry.cause):
             ledger.tell(flight.ticket, entry)
-        self._failed += bool(entry.cause)
+        self._failed += bool(entry.cause) or is_stand_in(entry.objective, self._search.log.best.f)
+        self._setup_faults += is_setup_fault(entry.cause or "")
+        if self._setup_faults == len(journal.entries) >= HOPELESS_CALLS:
+            self._search.gateway.stop(Status.FAILED)
         self._keep_folder(answer, entry)
         self._on_progress(self._progress()._replace(entry=entry, warning=outcome.warning))
 
@@ -142,9 +154,17 @@ class Solver:
                 each for each in recent if entries[each].cause and (entries[each].ended or 0) > since
             ]
         self._journal.withdraw(blameless)
-        self._note_written_files(now=True)
+        self._note_writes(now=True)
         if self._calls:
             remove_unfinished(self._calls)
+            for number, path in kept_folders(self._calls, BEST).items():
+                if not (number <= len(entries) and self._is_best(entries[number - 1])):
+                    shutil.rmtree(path, ignore_errors=True)
+
+    @property
+    def stopped(self) -> Status:
+        """Why the search stopped, whether or not its result is feasible."""
+        return Status.OUTAGE if self._outage else self._search.gateway.status
 
     def result(self) -> Result:
         result = self._ledger.result()
@@ -175,14 +195,19 @@ class Solver:
     def _end_as_before(self) -> None:
         """A search that had ended by itself makes no call, though other jobs or a new release would go on."""
         ending, search = self._journal.ending, self._search
-        ends = (Status.CONVERGED, Status.NOISY, Status.INFEASIBLE, Status.RESOLUTION, Status.OVERFLOW)
-        is_spent = search.room <= 0
         if not self._ledger.is_retraced or self._ledger.start:
             search.log.has_converged |= bool(ending.get("success"))
             search.log.iterations = max(search.log.iterations, int(ending.get("nit") or 0))
-        if ending.get("status") in ends and not is_spent and not (self._ledger.is_retraced and search.done):
-            status = Status(ending["status"])
-            search.gateway.stop(Status.CONVERGED if status is Status.INFEASIBLE else status)
+        stopped = ending.get("stopped") or self._guess_stop(ending.get("status"))
+        if stopped in OWN_ENDS and search.room > 0 and not (self._ledger.is_retraced and search.done):
+            search.log.seems_noisy |= ending.get("status") == Status.NOISY
+            search.gateway.stop(Status(stopped))
+
+    def _guess_stop(self, status: str | None) -> str | None:
+        """For a folder of version 2, whose status "infeasible" hides why the search stopped."""
+        if status == Status.INFEASIBLE and self._definition.time_limit:
+            return Status.TIME_LIMIT
+        return Status.CONVERGED if status in (Status.INFEASIBLE, Status.NOISY) else status
 
     def _next_point(self) -> tuple[Ticket, Values] | None:
         found = self._ledger.next_ticket() if self._search.gateway.status is Status.RUNNING else None
@@ -200,11 +225,14 @@ class Solver:
     def _launch(self, ticket: Ticket | None, values: Values) -> Call:
         if self._journal.ending:
             self._journal.reopen_search()
+        # Under noise any point that is called again may turn out to be the result.
+        is_repeat = self._definition.noisy and self._ledger.seeds_used(values)
         call = Call(
             dict(zip(self._definition.variables, values, strict=True)),
             self._seed(values),
+            lowest_free({flight.call.worker for flight in self._flights.values()}),
             self._calls,
-            self._best,
+            FAILURE if is_repeat else self._search.log.best,
         )
         self._flights[id(call)] = Flight(call, ticket, len(self._journal.entries))
         self._on_progress(self._progress())
@@ -216,16 +244,17 @@ class Solver:
         seeds = (call_seed(noisy, self._definition.seed, values, turn) for turn in count())
         return next(seed for seed in seeds if not noisy or seed not in used)
 
+    def _is_best(self, entry: Entry) -> bool:
+        return not entry.cause and any(each.x == entry.x for each in self._ledger.best_calls()[:1])
+
     def _keep_folder(self, answer: Answer, entry: Entry) -> None:
-        rank = self._definition.goal.rank(entry)
-        kind = "failed" if entry.cause else "best" if rank < self._best else None
-        self._best = min(self._best, rank)
         if self._calls and answer.folder:
+            kind = FAILED if entry.cause else BEST if self._is_best(entry) else None
             keep_folder(self._calls, answer.folder, len(self._journal.entries), kind)
 
-    def _note_written_files(self, *, now: bool = False) -> None:
+    def _note_writes(self, overwritten: Sequence[str] = (), *, now: bool = False) -> None:
         written = self._journal.manifest["written"]
-        if self._written and (new := set(self._written.find(now=now)).difference(written)):
+        if self._written and (new := {*overwritten, *self._written.find(now=now)}.difference(written)):
             written += sorted(new)
             self._journal.write_manifest()
 

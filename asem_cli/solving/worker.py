@@ -1,7 +1,5 @@
 """One call of a user's model, as the process that makes it sees it."""
 
-import math
-import shlex
 import shutil
 import sys
 import tarfile
@@ -14,13 +12,16 @@ from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
 
+from asem_cli.engine.protocol import FAILURE, Value
 from asem_cli.files.folder import naming
 from asem_cli.model.calls import Model, open_model
+from asem_cli.model.command import Turn
 from asem_cli.model.goal import Goal, Outcome
 from asem_cli.model.problem_file import Design
 from asem_cli.model.sources import source_of
 from asem_cli.model.user import UserProblem, make_problem
 from asem_cli.solving.processes import Packed, is_remote, mirrored
+from asem_cli.solving.resident import part_streams
 
 RUNNING_PREFIX = "asem-running-"
 # Of one call's folder, a cluster's worker sends back at most this much, the smallest files first.
@@ -31,9 +32,10 @@ MAX_RETURNED_BYTES = 50_000_000
 class Call:
     design: Design
     seed: int
-    # Where to keep the call's folder, if it fails or beats this violation and value.
+    worker: int = 0
+    # Where to keep the call's folder, if it fails or beats its rival.
     keep_in: Path | None = None
-    rival: tuple[float, float] = (math.inf, math.inf)
+    rival: Value = FAILURE
 
 
 @dataclass(frozen=True)
@@ -53,33 +55,33 @@ def call_seed(is_noisy: bool, *identity: object) -> int:
 def make_call(model: Model, goal: Goal, call: Call) -> Answer:
     began = time.perf_counter()
     if model.command is None:
-        return Answer(model(call.design, call.seed, Path()), time.perf_counter() - began)
-    private = Path(tempfile.mkdtemp(prefix=RUNNING_PREFIX, dir=None if is_remote() else call.keep_in))
+        return Answer(model(call.design, Turn(call.seed, call.worker, Path())), time.perf_counter() - began)
+    scratch = Path(tempfile.mkdtemp(prefix=RUNNING_PREFIX, dir=None if is_remote() else call.keep_in))
+    turn = Turn(call.seed, call.worker, scratch)
     kept: Path | bytes | None = None
     try:
-        with naming(private):
-            outcome = model(call.design, call.seed, private)
+        with naming(scratch):
+            outcome = model(call.design, turn)
         seconds = time.perf_counter() - began
         if call.keep_in and (outcome.cause or goal.rank(outcome) < call.rival):
-            kept = _archive(private) if is_remote() else private
+            kept = _archive(scratch) if is_remote() else scratch
     finally:
-        if kept is not private:
-            shutil.rmtree(private, ignore_errors=True)
-    return Answer(
-        outcome, seconds, shlex.join(model.command.arguments(call.design, call.seed, private)), kept
-    )
+        if kept is not scratch:
+            shutil.rmtree(scratch, ignore_errors=True)
+    return Answer(outcome, seconds, model.command.shown(call.design, turn), kept)
 
 
 class RemoteModel:
     """Can be sent to another process, which loads the model once."""
 
-    def __init__(self, problem: UserProblem) -> None:
+    def __init__(self, problem: UserProblem, *, is_alone: bool) -> None:
+        """A model that is alone keeps the random streams that it has by hand."""
         self._token, self._folder = uuid.uuid4().hex, problem.folder
         self._goal, definition = problem.definition.goal, problem.definition
         self._arguments = Packed(make_problem, problem.document)
-        self._homes = [
-            path.parent for path in map(source_of, (definition.objective, definition.constraints)) if path
-        ]
+        self._file = problem.file
+        self._homes = [path.parent for path in map(source_of, definition.callables().values()) if path]
+        self._shares_streams = not is_alone and bool(definition.function_keys())
 
     def check(self) -> None:
         self._load()
@@ -93,7 +95,10 @@ class RemoteModel:
             folder.mkdir(parents=True, exist_ok=True)
             # A callable is pickled by the name of its module.
             sys.path.extend(str(mirrored(home)) for home in self._homes)
-            _loaded[self._token] = _open.enter_context(open_model(self._arguments(folder, Path())))
+            problem = self._arguments(folder, Path(), self._file and mirrored(self._file))
+            _loaded[self._token] = _open.enter_context(open_model(problem))
+            if self._shares_streams:
+                part_streams()
         return _loaded[self._token]
 
 

@@ -4,7 +4,10 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
+from scipy.optimize import rosen
 
+from asem_cli.experiments.peers.attempts import Attempts
+from asem_cli.experiments.peers.cma_es import fitness_of
 from asem_cli.experiments.running.execute import open_solver
 from asem_cli.experiments.running.guest import SearchOver
 from asem_cli.experiments.running.solvers import SOLVERS
@@ -30,3 +33,36 @@ def test_the_seed_decides_the_run(peer):
         return points
 
     assert visited(0) == visited(0) != visited(1)
+
+
+def visits(peer, fun, size, budget, constraints=None):
+    points = []
+
+    def counted(x):
+        if len(points) == budget:
+            raise SearchOver
+        points.append(x)
+        return fun(x)
+
+    box = {"bounds": [(-9, 9)] * size, "integrality": np.zeros(size, dtype=bool), "constraints": constraints}
+    with open_solver(SOLVERS[peer]) as search, suppress(SearchOver):
+        search(counted, np.full(size, 3.0), max_evaluations=budget, seed=0, **box)
+    return np.array(points)
+
+
+def test_nelder_mead_is_not_cut_off_at_scipys_usual_iterations():
+    # It takes about 450 iterations for each variable.
+    assert min(map(rosen, visits("scipy-nm", rosen, 12, 12_000))) < 1e-8
+
+
+@pytest.mark.parametrize("peer", ["cma-es", "lq-cma-es"])
+def test_cma_closes_in_on_a_limit(peer):
+    late = visits(peer, lambda x: x @ x, 2, 400, lambda x: [1 - x[0]])[-60:]
+    assert np.median(late, axis=0) == pytest.approx([1, 0], abs=0.05)
+
+
+def test_and_meets_no_barrier_there():
+    attempts = Attempts(lambda x: x @ x, np.ones(2), [(-9, 9)] * 2, [False] * 2, lambda x: [1 - x[0]], 0)
+    attempts.constraint_count = 1
+    fitness, _ = fitness_of(attempts)
+    assert fitness(np.array([0.999, 0])) == pytest.approx(1, abs=0.01)

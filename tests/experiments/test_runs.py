@@ -187,5 +187,5 @@ def test_two_configs_of_one_name_both_keep_their_tables(here):
 
 def test_a_worker_with_other_versions_is_refused(here):
     (run,) = read_plan(here.write("c.yaml", "problems: fc")).runs
-    record = _perform((run, "asem 0, numpy 1.0"))
+    record = _perform((run, "asem 0, numpy 1.0", 0))
     assert record.failed and "this command has asem 0, numpy 1.0" in record.message

@@ -3,14 +3,17 @@
 import copy
 import os
 import pickle
+import subprocess
+import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from scipy.optimize import NonlinearConstraint, rosen
+from scipy.optimize import minimize as scipy_minimize
 
-from asem_cli import InputError, Optimizer, minimize
+from asem_cli import InputError, Optimizer, minimize, scipy_method
 
 BOX = {"integrality": [False, False, True, True], "bounds": [(-5, 5)] * 4}
 START = [3, -2, 4, 0]
@@ -144,3 +147,54 @@ def test_a_free_worker_does_not_wait_for_a_slow_call():
 
     with ThreadPoolExecutor(4) as pool:
         assert minimize(fun, START, workers=4, executor=pool, max_evaluations=80, **BOX).nfev == 80
+
+
+@pytest.mark.parametrize("pool", ["None", "ProcessPoolExecutor(2)"])
+def test_a_script_has_its_own_streams_and_its_own_exceptions_in_workers(here, pool):
+    script = f"""
+        import traceback
+        from concurrent.futures import ProcessPoolExecutor
+        import numpy as np
+        from asem_cli import minimize
+
+        rng = np.random.default_rng(0)
+
+        class Diverged(Exception):
+            def __init__(self, step, residual):
+                super().__init__(f"step {{step}}, residual {{residual}}")
+
+        def noisy(x):
+            with open("draws", "a") as file:
+                print(draw := rng.normal(), file=file)
+            if len(open("draws").readlines()) > 20:
+                raise Diverged(3, 0.5)
+            return draw
+
+        try:
+            minimize(noisy, [0], noisy=True, workers=2, executor={pool}, max_evaluations=100)
+        except Diverged:
+            traceback.print_exc()
+        """
+    printed = subprocess.run(
+        [sys.executable, here.write("s.py", script)], capture_output=True, text=True, check=True
+    )
+    assert len(set(here.lines("draws"))) == len(here.lines("draws")) > 20
+    assert printed.stderr.endswith("Diverged: step 3, residual 0.5\n") and "in noisy" in printed.stderr
+
+
+def test_one_wide_round_costs_nothing_later():
+    def calls(first, seed):
+        optimizer = Optimizer([3] * 3, bounds=[(-5, 5)] * 3, target=1e-8, max_evaluations=5000, seed=seed)
+        for x in optimizer.ask(first):
+            optimizer.tell(x, rosen(x))
+        in_rounds(optimizer, rosen, 1)
+        return optimizer.result.nfev
+
+    assert np.median([calls(16, seed) for seed in range(7)]) < 1.3 * np.median(
+        [calls(1, seed) for seed in range(7)]
+    )
+
+
+def test_scipys_result_can_be_printed(capsys):
+    scipy_minimize(rosen, [0, 0], method=scipy_method, options={"disp": True, "maxfev": 20})
+    assert "nfev: 20" in capsys.readouterr().out

@@ -73,7 +73,7 @@ def test_a_result_file_must_come_from_its_own_call(here):
     here.write("sim.sh", '[ $1 = 0 ] || echo "f = $1" > out.txt')
     text = "variables: {n: {values: [0, 1], start: 1}}\ncommand: sh sim.sh {n}\nminimize: f\n"
     text += "results: {f: {file: out.txt, match: 'f = (.+)'}}"
-    assert "use `templates`, or one job" in here.solve(text, "--jobs", 2, status=2)["stderr"]
+    assert "add `private: true`" in here.solve(text, "--jobs", 2, status=2)["stderr"]
     result = here.solve(text)
     assert result["x"] == {"n": 1} and "did not write out.txt" in str(result["failures"])
 
@@ -87,8 +87,8 @@ def test_a_result_file_must_come_from_its_own_call(here):
         ("minimize: cost", "minimize: cots", "line 8, minimize.*did you mean 'cost'"),
         ("minimize: cost", "", "name the objective"),
         ("(\\S+)", "(\\S+", "line 6, results.cost.match: the pattern does not compile"),
-        ("in/deck", "../deck", "line 3, templates.*outside the call's folder"),
-        ("out.json", "../out.json", "line 7.*outside the call's folder"),
+        ("in/deck", "/deck", "line 3, templates.*outside the call's folder"),
+        ("out.json", "/out.json", "line 7.*outside the call's folder"),
         ("type: integer,", "log: true,", "line 1, variables.n.log: .*above 0"),
         ("type: integer,", "step: 0,", "line 1, variables.n.step: .*greater than 0"),
         ("type: integer,", "step: 2, start: 3,", "the start 3 is not lower"),

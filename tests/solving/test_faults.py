@@ -13,6 +13,7 @@ from collections import Counter
 import pytest
 
 from asem_cli import solve
+from asem_cli.model import descendants
 
 VARIABLES = "variables: {x: {bounds: [-5, 5], start: 4}, n: {type: integer, bounds: [0, 9]}}\n"
 SHELL = VARIABLES + "command: sh sim.sh {x} {n}\n"
@@ -230,3 +231,84 @@ def test_on_a_cluster_a_lost_workers_point_goes_to_another(here, cluster):
         solve({"variables": {"x": {}}, "objective": pooled, "max_evaluations": 5}, scheduler=address).nfail
         == 0
     )
+
+
+def test_a_call_that_hangs_may_free_its_licence(here):
+    here.script(
+        "s.sh",
+        """
+        mkdir lock || exit 1
+        trap 'sleep 0.1; rmdir lock; exit 1' TERM
+        [ $1 = 3 ] && sleep 600
+        rmdir lock; echo $((($1 - 2) * ($1 - 2)))
+        """,
+    )
+    result = here.solve("variables: {a: {type: integer, bounds: [0, 6]}}\ncommand: ./s.sh {a}\ntimeout: 0.5")
+    assert (result["x"], result["nfail"]) == ({"a": 2}, 1)
+
+
+def test_one_that_ignores_the_notice_is_killed(here, monkeypatch):
+    monkeypatch.setattr(descendants, "GRACE_SECONDS", 0.1)
+    here.script("s.sh", "trap '' TERM; echo $$ > pid; sleep 600")
+    assert (
+        here.solve("variables: {a: {values: [1]}}\ncommand: ./s.sh {a}\ntimeout: 0.3", status=1)["nfail"] == 1
+    )
+    here.wait_for_end_of(int(here.read("pid")))
+
+
+@pytest.mark.parametrize("ending", ["by itself", "Ctrl-C", "a crash of its worker"])
+def test_nothing_that_a_call_started_outlives_it(here, ending):
+    helpers = "( sleep 600 & echo $! >> pids ); ( setsid sleep 600 & echo $! >> pids )"
+    rest = {
+        "by itself": "echo 1",
+        "Ctrl-C": "sleep 600 & wait",
+        "a crash of its worker": "kill -9 $PPID; sleep 600",
+    }
+    here.script("s.sh", f"trap 'touch freed' TERM; {helpers}; {rest[ending]}")
+    process = here.start(
+        "solve", here.write("p.yaml", "variables: {a: {values: [1]}}\ncommand: ./s.sh {a}"), "--try"
+    )
+    here.wait_for(lambda: len(here.lines("pids")) >= 2)
+    if ending == "Ctrl-C":
+        os.killpg(process.pid, signal.SIGINT)
+    process.communicate(timeout=100)
+    for pid in here.lines("pids"):
+        here.wait_for_end_of(int(pid))
+    assert (here.path / "freed").exists() == (ending != "by itself")
+
+
+def test_each_process_has_a_random_stream_of_its_own(here):
+    here.write("m.py", "import numpy\nrng = numpy.random.default_rng(0)\ndef f(x): return rng.normal()")
+    here.solve("variables: {x: {}}\nobjective: m.py:f\nnoisy: true\nmax_evaluations: 12", "--jobs", 2)
+    assert len({entry["objective"] for entry in stored(here)}) == len(stored(here)) > 4
+
+
+def test_a_cluster_is_rid_of_a_killed_clients_files_and_refuses_another_asem(here, cluster, monkeypatch):
+    address, _ = cluster
+    here.script("s.sh", 'pwd > "$BEGUN"; while [ -e "$HOLD" ]; do sleep 0.02; done; echo $1')
+    here.write("hold", "")
+    text = "variables: {a: {values: [1]}}\ncommand: ./s.sh {a}"
+    process = here.start("solve", here.write("p.yaml", text), "--scheduler", address)
+    here.wait_for(lambda: here.lines("begun-1") + here.lines("begun-2"))
+    (copy,) = here.lines("begun-1") + here.lines("begun-2")
+    process.kill()
+    process.wait()
+    (here.path / "hold").unlink()
+    assert os.path.exists(copy)  # noqa: PTH110
+    assert here.solve(text, "--scheduler", address)["fun"] == 1
+    assert not os.path.exists(copy)  # noqa: PTH110
+    monkeypatch.setattr("asem_cli.solving.cluster.package_digest", lambda: "of another version")
+    assert "another version of asem" in here.solve(text, "--scheduler", address, status=2)["stderr"]
+
+
+def test_a_cluster_with_no_workers_yet_is_told_how_to_grow(here):
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=0, host="127.0.0.1", protocol="tcp", dashboard_address=None, processes=False
+    ) as cluster:
+        cluster.adapt(minimum=0, maximum=3, interval="0.1s")
+        result = here.solve(
+            "variables: {a: {values: [1]}}\ncommand: echo {a}", "--scheduler", cluster.scheduler_address
+        )
+    assert result["fun"] == 1 and "needs `jobs`" in result["stderr"]

@@ -35,11 +35,13 @@ def solve(here):
         here.write("p.yaml", PROBLEM + extra)
         result = here.invoke("solve", "p.yaml", "--out", out, "--json", *flags, status=status)
         solve.messages = result.stderr
-        return json.loads(result.stdout or "null")
+        return json.loads((result.stdout or "null").splitlines()[-1])
 
     return solve
 
 
+@pytest.mark.workers
+@pytest.mark.plots
 def test_it_ends_with_the_design_and_saves_every_evaluation(here, solve):
     result = solve()
     assert (result["x"], result["status"]) == ({"x": pytest.approx(1.3), "n": 2}, "converged")
@@ -155,7 +157,7 @@ def test_points_outside_todays_bounds_are_not_offered(here, solve):
     solve("max_evaluations: 40")
     here.write("p.yaml", PROBLEM.replace("[-3, 5], start: 4", "[-3, 1]"))
     result = here.invoke("solve", "p.yaml", "--out", "out", "--json")
-    assert json.loads(result.stdout)["x"] == {"x": 1, "n": 2}
+    assert json.loads(result.stdout.splitlines()[-1])["x"] == {"x": 1, "n": 2}
     assert "better point" not in result.stderr
 
 

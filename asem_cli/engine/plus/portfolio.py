@@ -64,6 +64,8 @@ class Portfolio:
     def _is_worthwhile(self) -> bool:
         terrain = self._terrain
         if terrain.best is FAILURE:
+            if terrain.has_budget and terrain.boxed.any():
+                return self._descents <= tuning.TRIES_IN_A_BOX
             return self._descents <= tuning.TRIES_WITHOUT_VALUE + 10 * terrain.space.size
         if not terrain.uses("restarts"):
             return False

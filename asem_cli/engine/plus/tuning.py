@@ -23,7 +23,8 @@ MAX_REPEATS, MAX_FRUITLESS = 40, 1_000
 # With none: the evaluations that restarts may take after the last gain, to catch a poor local minimum.
 ALLOWANCE_PER_VARIABLE, MAX_ALLOWANCE = 20, 100
 # Random points to try while none has worked. Fifty find a region of a tenth of the box 199 times in 200.
-TRIES_WITHOUT_VALUE = 50
+# With a budget and bounds, the tries go on: these find a region of a five-thousandth 49 times in 50.
+TRIES_WITHOUT_VALUE, TRIES_IN_A_BOX = 50, 20_000
 
 # A descent
 

@@ -1,13 +1,14 @@
 """CMA-ES with its own integer handling, and restarts that double the population (IPOP)."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import cma
 import numpy as np
 
 from asem_cli.engine.space import Mask, Vector
-from asem_cli.experiments.peers.attempts import Attempts, Bounds, Constraints, Objective
+from asem_cli.experiments.peers.attempts import HUGE, Attempts, Bounds, Constraints, Objective
 
 
 def search(
@@ -27,11 +28,32 @@ def search(
 
     def attempt(start: Vector) -> None:
         strategy = cma.CMAEvolutionStrategy(start, first_step, options(attempts, population_factor))
+        fitness, update = fitness_of(attempts)
         while not strategy.stop():
             points = strategy.ask()
-            strategy.tell(points, [attempts.scalar(point) for point in points])
+            strategy.tell(points, [fitness(point) for point in points])
+            update(strategy)
 
     attempts.repeat(attempt)
+
+
+def fitness_of(attempts: Attempts) -> tuple[Objective, Callable[[Any], object]]:
+    """What cma minimises, and what to call after each generation.
+
+    Constraints get its augmented Lagrangian.
+    """
+    if not attempts.constraint_count:
+        return attempts.scalar, lambda _: None
+    f = math.nan
+    lagrangian = cma.ConstrainedFitnessAL(lambda _: f, attempts.limits, logging=0, archives=False)
+
+    def fitness(point: Vector) -> float:
+        nonlocal f
+        f = attempts.objective(point)
+        # A failed point must stay out of the multipliers' updates.
+        return float(lagrangian(point)) if f < math.inf else HUGE
+
+    return fitness, lambda strategy: lagrangian.update(strategy) if lagrangian.F else None
 
 
 def options(attempts: Attempts, population_factor: float) -> dict[str, Any]:

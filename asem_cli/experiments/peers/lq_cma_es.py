@@ -4,7 +4,7 @@ import cma
 
 from asem_cli.engine.space import Mask, Vector
 from asem_cli.experiments.peers.attempts import Attempts, Bounds, Constraints, Objective
-from asem_cli.experiments.peers.cma_es import options
+from asem_cli.experiments.peers.cma_es import fitness_of, options
 
 
 def search(
@@ -21,8 +21,9 @@ def search(
 ) -> None:
     """The parameters are those of `cma-es`."""
     attempts = Attempts(fun, x0, bounds, integrality, constraints, seed)
-    attempts.repeat(
-        lambda start: cma.fmin_lq_surr2(
-            attempts.scalar, start, first_step, options(attempts, population_factor)
-        )
-    )
+
+    def attempt(start: Vector) -> None:
+        fitness, update = fitness_of(attempts)
+        cma.fmin_lq_surr2(fitness, start, first_step, options(attempts, population_factor), callback=update)
+
+    attempts.repeat(attempt)

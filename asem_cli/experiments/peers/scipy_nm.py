@@ -30,12 +30,15 @@ def search(
         steps = np.maximum(first_step * (attempts.high - attempts.low), attempts.integer)
         steps[(start + steps > attempts.high) & (start - attempts.low > attempts.high - start)] *= -1
         options = {
-            "initial_simplex": np.clip([start, *(start + np.diag(steps))], attempts.lower, attempts.upper),
+            "initial_simplex": np.vstack([start, start + np.diag(steps)]).clip(
+                attempts.lower, attempts.upper
+            ),
             "adaptive": len(start) > 1,
             # Rounding leaves the integers' coordinates apart for good, so only f can say when to stop.
             "xatol": math.inf,
             "fatol": 1e-11,
             "maxfev": math.inf,
+            "maxiter": math.inf,
         }
         optimize.minimize(attempts.scalar, start, method="Nelder-Mead", bounds=bounds, options=options)
 

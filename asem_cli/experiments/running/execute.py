@@ -28,7 +28,7 @@ from asem_cli.solving.processes import mirrored, retire
 PATIENCE_SECONDS = 5
 
 
-def execute(run: Run) -> Record:
+def execute(run: Run, worker: int = 0) -> Record:
     """Never raises: a run that goes wrong gives a failed record."""
     try:
         with ExitStack() as stack:
@@ -36,12 +36,8 @@ def execute(run: Run) -> Record:
                 return _solve(run, FAMILIES[run.spec.name].build(run.spec))
             from asem_cli.experiments.running.user_problem import open_user_problem
 
-            return _solve(
-                run,
-                stack.enter_context(
-                    open_user_problem(mirrored(run.file), run.spec.options["files"], run.seed)
-                ),
-            )
+            opened = open_user_problem(mirrored(run.file), run.spec.options["files"], run.seed, worker)
+            return _solve(run, stack.enter_context(opened))
     except Exception as error:
         return run.failure(f"{type(error).__name__}: {error}")
 

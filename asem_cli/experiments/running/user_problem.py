@@ -10,14 +10,14 @@ from asem_cli.engine.search import Outputs
 from asem_cli.engine.space import Vector
 from asem_cli.model.calls import keep_count, open_model
 from asem_cli.model.goal import FAILED
-from asem_cli.model.sources import is_code
+from asem_cli.model.mentions import is_code
 from asem_cli.model.user import read_problem
 from asem_cli.problems.problem import Problem
 from asem_cli.solving.worker import Call, call_seed, make_call
 
 
 @contextmanager
-def open_user_problem(path: Path, expected: dict[str, str], seed: int) -> Iterator[Problem]:
+def open_user_problem(path: Path, expected: dict[str, str], seed: int, worker: int) -> Iterator[Problem]:
     """`expected` has the fingerprints that it was planned with."""
     problem = read_problem(path)
     definition, found = problem.definition, problem.fingerprints()
@@ -31,7 +31,7 @@ def open_user_problem(path: Path, expected: dict[str, str], seed: int) -> Iterat
     with open_model(problem) as model:
 
         def evaluate(point: Vector) -> Outputs:
-            call = Call(definition.design(point), call_seed(definition.noisy, seed, next(calls)))
+            call = Call(definition.design(point), call_seed(definition.noisy, seed, next(calls)), worker)
             outcome = keep_count(make_call(model, goal, call).outcome, counts)
             if outcome.cause and not first_failure:
                 first_failure.append(outcome.cause)

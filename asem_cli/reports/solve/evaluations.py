@@ -3,7 +3,7 @@
 import math
 from pathlib import Path
 
-from asem_cli.engine.result import Result
+from asem_cli.engine.result import Result, Status
 from asem_cli.files.folder import write_file
 from asem_cli.model.kinds import spell
 from asem_cli.model.known import own_column
@@ -13,9 +13,11 @@ from asem_cli.reports.solve.study import Study
 FIELDS = ("fun", "nfev", "nit", "maxcv", "success", "status", "message", "nfail", "failures", "results")
 
 
-def result_json(result: Result) -> str:
+def result_json(result: Result, stopped: Status | None = None) -> str:
+    """`stopped` is why the search stopped, which a status such as "infeasible" hides."""
     fields = (*FIELDS, "stderr", "repeats") if result.repeats else FIELDS
-    return to_json({"x": result.design} | {key: getattr(result, key) for key in fields})
+    content = {"x": result.design} | {key: getattr(result, key) for key in fields}
+    return to_json(content | {"stopped": stopped} if stopped else content)
 
 
 def write_evaluations(folder: Path, study: Study) -> None:
@@ -48,6 +50,6 @@ def evaluations_csv(study: Study) -> str:
             entry.cause,
             *map(entry.results.get, results),
         ]
-        for number, (entry, (violation, _)) in enumerate(zip(study.entries, study.ranks, strict=True))
+        for number, (entry, (violation, *_)) in enumerate(zip(study.entries, study.ranks, strict=True))
     )
     return to_csv([first, *study.names, *rest, *result_columns], rows)

@@ -27,7 +27,7 @@ def convergence(figure: Figure, study: Study) -> None:
     _dots(axes, study, numbers, [number + 1 for number in numbers])
     best: list[int] = []
     for number in numbers:
-        if not study.ranks[number][0] and (not best or study.ranks[number] < study.ranks[best[-1]]):
+        if not study.ranks[number].violation and (not best or study.ranks[number] < study.ranks[best[-1]]):
             best.append(number)
     if best:
         counts, values = (
@@ -115,14 +115,16 @@ def _dots(axes: Axes, study: Study, numbers: list[int], places: Sequence[Any]) -
     shown = list(zip(numbers, places, strict=True))[:: len(numbers) // MAX_DOTS + 1]
     for label, is_feasible, colour in (("infeasible", False, "silver"), ("feasible", True, "C0")):
         points = [
-            (place, study.objective(n)) for n, place in shown if (study.ranks[n][0] == 0) == is_feasible
+            (place, study.objective(n))
+            for n, place in shown
+            if (study.ranks[n].violation == 0) == is_feasible
         ]
         if points:
             axes.plot(*zip(*points, strict=True), ".", color=colour, markersize=3, label=label)
     axes.grid()
     values = [study.objective(number) for number in numbers]
     feasible = [
-        value for value, number in zip(values, numbers, strict=True) if not study.ranks[number][0]
+        value for value, number in zip(values, numbers, strict=True) if not study.ranks[number].violation
     ] or values
     if not values or math.isclose(min(values), max(values)):
         return

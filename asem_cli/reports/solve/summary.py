@@ -9,7 +9,7 @@ from asem_cli.model.kinds import Choice, spell
 from asem_cli.model.variables import Variable
 from asem_cli.reports.solve.study import Study
 from asem_cli.reports.table import Report, Table, number
-from asem_cli.solving.journal import count_causes
+from asem_cli.solving.failures import count_causes
 
 # A real this near a bound, as a share of its range, sits on it.
 ON_BOUND = 1e-6
@@ -28,7 +28,7 @@ def summarise(study: Study, *, with_failures: bool) -> Report:
         tables.append(_table(["variable", "value", ""], rows))
         tables += result_tables(study.goal, outcome.get("results", {}), study.constraints_at(design))
         notes.append(objective_line(study.goal, outcome))
-    if with_failures and (causes := count_causes(study.entries)):
+    if with_failures and (causes := count_causes(study.causes())):
         rows = [[str(count), cause] for cause, count in list(causes.items())[:MAX_CAUSES]]
         tables.append(Table("Failures by cause", ["calls", "the first of them"], rows, 2))
     return Report(study.title, tables, [*notes, ending_line(outcome, len(study.entries))])

@@ -1,0 +1,153 @@
+"""A table's header line: its names, what separates them, and how a number is written below it."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+from asem_cli.files.text import parse_printed
+
+# A spreadsheet would run a cell that starts with one of these, so we write an apostrophe before it.
+FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
+# In the order tried. One column fits them all, and only the comma would split a decimal comma.
+SEPARATORS = (";", "\t", ",", "|", " ")
+COMMENT_MARK = re.compile(r"\s*(#+|%+(?=\s|\w)|//|!|\*+(?=\s+[^\W\d]))")
+# A unit that stands apart from its name, as in "drag (N)" or "drag[N]".
+UNIT = r"\s+\([^()\s]*\)|\s*\[[^\[\]]*\]"
+NUMERAL = re.compile(
+    r"[-+−]?([.,]?\d([\d.,'’]|[ \xa0\u202f]\d{3})*([eEdD]?[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE
+)
+
+
+@dataclass(frozen=True)
+class Header:
+    names: tuple[str, ...]
+    # Of the rows below it.
+    separator: str
+    line: int
+    # Its own names are separated otherwise than the rows are.
+    is_mixed: bool = False
+
+    def places(self, name: str) -> list[int]:
+        """The columns of this name. Only if there is none, those that differ in case, spaces or a unit."""
+        if name in self._exact:
+            return self._exact[name]
+        return self._folded.get(fold(name)) or self._without_units.get(fold(name), [])
+
+    def cell(self, cells: Sequence[str], name: str) -> str:
+        first, *others = self.places(name)
+        for other in others:
+            if cells[other] != cells[first]:
+                raise ValueError(
+                    f"columns {first + 1} and {other + 1} are both called {name!r}, and hold "
+                    f"{cells[first][:40]!r} and {cells[other][:40]!r}; rename one of them"
+                )
+        return cells[first]
+
+    def number(self, cell: str) -> float:
+        if "," not in cell and "_" not in cell:
+            with suppress(ValueError):
+                return float(cell)
+        text = re.sub(r"(?<=\d)[ '’\xa0\u202f](?=\d{3})", "", cell)
+        if re.fullmatch(r"[-+−]?[1-9]\d{0,2},\d{3}", text) and self.separator != ";":
+            raise ValueError(
+                f"{cell!r} may have a decimal comma or a thousands separator; write it with neither"
+            )
+        if re.fullmatch(r"[-+−]?[1-9]\d{0,2}(\.\d{3})+,\d+|[-+−]?[1-9]\d{0,2}(\.\d{3}){2,}", text):
+            text = text.replace(".", "")
+        elif re.fullmatch(r"[-+−]?[1-9]\d{0,2}(,\d{3})+\.\d+|[-+−]?[1-9]\d{0,2}(,\d{3}){2,}", text):
+            text = text.replace(",", "")
+        try:
+            return parse_printed(text.replace(",", "."))
+        except ValueError:
+            raise ValueError(f"{cell[:80]!r} is not a number") from None
+
+    @cached_property
+    def plain_row(self) -> re.Pattern[str]:
+        """A row of plain numbers, one for each column."""
+        between = r"[ \t]+" if self.separator == " " else f" *[{self.separator}] *"
+        number = r"[-+]?\d++(?:\.\d*+)?+(?:[eE][-+]?\d++)?+"
+        return re.compile(rf" *{number}(?:{between}{number}){{{len(self.names) - 1}}} *\n?")
+
+    def plain_cells(self, text: str) -> list[str]:
+        return text.replace(self.separator, " ").split()
+
+    @cached_property
+    def _exact(self) -> dict[str, list[int]]:
+        return _index(self.names)
+
+    @cached_property
+    def _folded(self) -> dict[str, list[int]]:
+        return _index(map(fold, self.names))
+
+    @cached_property
+    def _without_units(self) -> dict[str, list[int]]:
+        return _index(fold(re.sub(f"({UNIT})$", "", name)) for name in self.names)
+
+
+def readings(text: str, line: int) -> Iterator[Header]:
+    """Every way to read a line as a header, the likeliest first. The rows below must decide among them."""
+    mark = COMMENT_MARK.match(text)
+    # After a comment mark come the names, unless the mark is itself the name of a column.
+    texts = [text[mark.end() :].lstrip(), text] if mark else [text]
+    for each in texts:
+        for separator in SEPARATORS if each is texts[0] else SEPARATORS[:-1]:
+            if separator in each.strip(" \n") or separator == " ":
+                yield Header(_names(each, separator), separator, line)
+    # Names that hold spaces, in columns that are set further apart.
+    yield Header(tuple(re.split(r"\s{2,}|\t", texts[0].strip())), " ", line)
+    if mark:
+        # numpy.savetxt writes the header as it is given, whatever separates the rows.
+        for own in (",", ";", " "):
+            if len(names := _names(texts[0], own)) > 1:
+                yield from (Header(names, separator, line, True) for separator in SEPARATORS)
+    yield Header(_names(texts[0], ";"), ";", line)
+
+
+def split(text: str, separator: str) -> list[str]:
+    text = text.strip(" \r\n\x1a")
+    if separator == " ":
+        if "(" not in text and '"' not in text:
+            return text.split()
+        # OpenFOAM puts brackets round a vector's components.
+        words = re.findall(r'"[^"]*"|\S+', text)
+        return [word.strip("()" if is_number(word.strip("()")) else '"') for word in words]
+    if '"' not in text:
+        return [_text(cell) for cell in text.split(separator)]
+    try:
+        return list(map(_text, next(csv.reader([text], delimiter=separator, skipinitialspace=True))))
+    except csv.Error:
+        return [text]
+
+
+def is_number(cell: str) -> bool:
+    """In any spelling, also one that `Header.number` finds ambiguous."""
+    return NUMERAL.fullmatch(cell) is not None
+
+
+def fold(name: str) -> str:
+    return "".join(name.casefold().split())
+
+
+def _names(text: str, separator: str) -> tuple[str, ...]:
+    if separator != " ":
+        return tuple(split(text, separator))
+    if re.search(r"[,;|](\s|$)", text.rstrip()):
+        return ()  # its spaces only pad another separator
+    # OpenFOAM's "(total_x total_y total_z)" names three columns.
+    text = re.sub(r"(?<!\S)\(([^()]*\s[^()]*)\)", r"\1", text)
+    return tuple(word.strip('"') for word in re.findall(rf'(?:"[^"]*"|\S+)(?:{UNIT})?', text))
+
+
+def _text(cell: str) -> str:
+    text = cell.strip().lstrip("\ufeff")
+    return text[1:] if text.startswith("'") and text[1:].startswith(FORMULA_MARKS) else text
+
+
+def _index(names: Iterable[str]) -> dict[str, list[int]]:
+    places: dict[str, list[int]] = {}
+    for place, name in enumerate(names):
+        places.setdefault(name, []).append(place)
+    return places

@@ -1,0 +1,71 @@
+"""Ending every process that a call or a worker has started, wherever it has gone since.
+
+A process can leave its parent and its session, but it takes its environment along. So each call and each
+worker gets a mark there.
+"""
+
+import os
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Collection
+from contextlib import suppress
+
+import psutil
+
+# After SIGTERM: time enough to free a licence or a lock.
+GRACE_SECONDS = 3.0
+POLL_SECONDS = 0.005
+# A process that is about to end takes this for good, so that it starts no program meanwhile.
+STARTING = threading.Lock()
+
+
+def new_mark() -> str:
+    """The name of an environment variable, and not a value, so that marks nest."""
+    return f"ASEM_{uuid.uuid4().hex}"
+
+
+def end_descendants(marks: Collection[str], leaders: Collection[int], older: Collection[int] = ()) -> None:
+    """`leaders` are the first processes, each with a session of its own.
+
+    `older` ones need not be looked at.
+    """
+    strangers, found = {os.getpid(), *older} - set(leaders), dict[int, psutil.Process]()
+
+    def look() -> list[psutil.Process]:
+        # Parents mostly come before their children, since their numbers are lower.
+        for pid in sorted(set(psutil.pids()) - strangers - found.keys()):
+            with suppress(psutil.Error, OSError):
+                process = psutil.Process(pid)
+                if _session(pid) in leaders or process.ppid() in found or process.environ().keys() & marks:
+                    found[pid] = process
+        return [process for process in found.values() if _is_alive(process)]
+
+    # The leaders first, or they might start again what has just ended.
+    for process in sorted(look(), key=lambda each: each.pid not in leaders):
+        with suppress(psutil.Error):
+            process.terminate()
+    if not found:
+        return
+    deadline = time.monotonic() + GRACE_SECONDS
+    try:
+        # What they start now is part of their clean-up, and shares the grace.
+        while look() and time.monotonic() < deadline:
+            time.sleep(POLL_SECONDS)
+    finally:
+        while (left := look()) and time.monotonic() < deadline + GRACE_SECONDS:
+            for process in left:
+                with suppress(psutil.Error):
+                    process.kill()
+            time.sleep(POLL_SECONDS)
+
+
+def _session(pid: int) -> int:
+    return pid if sys.platform == "win32" else os.getsid(pid)
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    with suppress(psutil.Error):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False

@@ -1,0 +1,121 @@
+"""The words of a script or a deck that may be paths, and the modules that a Python file imports."""
+
+import ast
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from asem_cli.files.text import open_text
+
+SCRIPTS = (".py", ".sh", ".bash", ".pl", ".r", ".jl", ".m", ".js", ".rb", ".tcl", ".awk", ".jar")
+# These name files without reading them.
+PROSE = (".log", ".out", ".md", ".rst", ".html", ".csv", ".tsv", ".jsonl")
+MAX_SCANNED_CHARACTERS = 1_000_000
+COMMENT = re.compile(r"(?m)^[ \t]*(#(?![ \t]*include)|//|% |\* |\*\*|! ).*|[ \t]# .*")
+# What a shell, Jinja or a format fills in. It may stand for any name.
+FILLED_IN = re.compile(r"\$\{[^}\n]*\}|\$\w+|\{\{.*?\}\}|\{[\w:.]*\}|%[\d.]*[sdfg]")
+
+
+class Mention(NamedTuple):
+    """`text` may hold a * for a part that is computed."""
+
+    text: str
+    # A plain word in a message is no folder, though one of that name exists.
+    may_be_folder: bool
+
+
+def is_binary(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(4) == b"\x7fELF"
+    return False
+
+
+def is_code(path: Path) -> bool:
+    """Whether a file is a program, which a model does not write."""
+    with suppress(OSError), path.open("rb") as file:
+        return path.suffix.lower() in SCRIPTS or file.read(2) == b"#!" or is_binary(path)
+    return False
+
+
+def mentions_in_file(path: Path) -> set[Mention]:
+    if path.suffix.lower() in PROSE:
+        return set()
+    if path.suffix == ".py":
+        return mentions_in_strings(_strings(_parsed(path)))
+    try:
+        with open_text(path) as file:
+            text = file.read(MAX_SCANNED_CHARACTERS)
+    except OSError:
+        return set()
+    if "\0" in text:
+        return set()
+    return mentions_in_text(COMMENT.sub("", text), is_script=is_code(path) or os.access(path, os.X_OK))
+
+
+def mentions_in_text(text: str, *, is_script: bool) -> set[Mention]:
+    text = FILLED_IN.sub("*", text)
+    quoted = re.findall(r"""(?=(["'])([^"'\n]{1,200})\1)""", text)
+    found = {Mention(each, True) for _, each in quoted}
+    found |= {Mention(word, "/" in word) for word in _words(text)}
+    if is_script:
+        without_messages = re.sub(r"\b(echo|printf)\b[^;|&>\n]*", "", text)
+        found |= {Mention(word, True) for word in _words(without_messages)}
+    return found
+
+
+def mentions_in_strings(strings: Iterable[str]) -> set[Mention]:
+    found = set()
+    for string in strings:
+        # A bare ending, such as ".csv", is joined to a name elsewhere.
+        text = FILLED_IN.sub("*", f"*{string}" if re.fullmatch(r"\.\w{2,4}", string) else string)
+        found |= {Mention(text, True), Mention(string, True)} if len(text) < 200 else set()
+        found |= {Mention(word, "/" in word) for word in _words(text)}
+    return found
+
+
+def module_files(name: str, root: Path) -> Iterator[Path]:
+    """Every file below a root that importing this dotted name could run."""
+    package = root
+    for part in filter(None, name.split(".")):
+        yield package / f"{part}.py"
+        package /= part
+        yield package / "__init__.py"
+
+
+def imported(path: Path, roots: Iterable[Path]) -> Iterator[Path]:
+    """Every place where an import in this file could be found."""
+    for node in ast.walk(_parsed(path)):
+        if isinstance(node, ast.Import):
+            bases, names = roots, [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            bases = path.parents[node.level - 1 : node.level] if node.level else roots
+            names = [f"{node.module or ''}.{alias.name}" for alias in node.names]
+        else:
+            continue
+        for base in bases:
+            for name in names:
+                yield from module_files(name, base)
+
+
+def _words(text: str) -> set[str]:
+    return set(re.findall(r"[\w./*+@~-]+", text))
+
+
+def _parsed(path: Path) -> ast.AST:
+    try:
+        return ast.parse(path.read_bytes())
+    except (SyntaxError, ValueError, OSError, RecursionError):
+        return ast.Pass()  # running it will say what is wrong
+
+
+def _strings(tree: ast.AST) -> Iterator[str]:
+    nodes = list(ast.walk(tree))
+    docstrings = {id(node.value) for node in nodes if isinstance(node, ast.Expr)}
+    for node in nodes:
+        if isinstance(node, ast.JoinedStr):
+            yield "".join(str(each.value) if isinstance(each, ast.Constant) else "*" for each in node.values)
+        elif isinstance(node, ast.Constant) and isinstance(node.value, str) and id(node) not in docstrings:
+            yield node.value
