@@ -22,6 +22,11 @@ class Value(NamedTuple):
     f: float
     constraints: tuple[float, ...] = ()
 
+    @property
+    def standing(self) -> tuple[float, float]:
+        """The order in which values that differ only in their slack are equal."""
+        return self.violation, self.f
+
 
 FAILURE = Value(math.inf, math.inf)
 

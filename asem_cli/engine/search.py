@@ -31,9 +31,13 @@ class Search:
 
     @property
     def done(self) -> bool:
+        """As far as is known. The method itself finds that it is done only when it next runs."""
+        return self.gateway.status is not RUNNING
+
+    def look_ahead(self) -> None:
+        """Let the method run to its next point, unless it waits for one."""
         if not self.pending and (ticket := self.ask()):
             self.take_back(ticket)
-        return self.gateway.status is not RUNNING
 
     @property
     def room(self) -> float:

@@ -83,7 +83,7 @@ def minimize(
 
     def tell_and_notify(ticket: Ticket, outputs: Outputs) -> None:
         search.tell(ticket, outputs)
-        _ = search.done  # this lets the method end its iteration
+        search.look_ahead()  # this lets the method end its iteration
         if watcher:
             watcher.notify()
 

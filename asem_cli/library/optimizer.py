@@ -61,8 +61,7 @@ class Optimizer:
 
     @property
     def done(self) -> bool:
-        if not self._search.pending and (not self._events or self._events[-1].kind != "look"):
-            self._note("look")
+        self._look_ahead()
         return self._search.done
 
     @property
@@ -110,7 +109,7 @@ class Optimizer:
         search.tell(ticket, outputs)
         self._note("tell", ticket.x, outputs)
         # Looking ahead settles the status, so that `result` and the callback see it.
-        _ = self.done
+        self._look_ahead()
         if self._watcher:
             self._watcher.notify()
 
@@ -145,6 +144,11 @@ class Optimizer:
         self._watcher = None if self._callback is None else Watcher(self._search, self._callback)
         self._events = []
 
+    def _look_ahead(self) -> None:
+        if not self._search.pending and (not self._events or self._events[-1].kind != "look"):
+            self._note("look")
+        self._search.look_ahead()
+
     def _note(self, kind: str, x: Vector | None = None, outputs: Outputs | None = None) -> None:
         self._events.append(Event(kind, self._search.log.workers, x, outputs))
 
@@ -156,7 +160,7 @@ class Optimizer:
             ticket = search.ask()
             return np.array_equal(ticket.x, event.x) if ticket else event.x is None
         if event.kind == "look":
-            _ = search.done
+            search.look_ahead()
         else:
             self._carry_over(event)
         return True

@@ -16,10 +16,13 @@ class OutageWatch:
         self.witness = witness
         self._successes = sum(not entry.cause for entry in entries)
         self._failures = sum(bool(entry.cause) and not entry.withdrawn for entry in entries)
-        # The numbers of the failures that no call which began after them has outlived.
+        # The numbers of the latest failures. One is cleared when a call that started after it succeeds.
         self.suspects: list[int] = []
         for number, entry in enumerate(entries):
-            self.suspects = [*self.suspects, *[number] * (not entry.withdrawn)] if entry.cause else []
+            if not entry.cause:
+                self.suspects = []
+            elif not entry.withdrawn:
+                self.suspects.append(number)
         self._patience = 1
 
     def note(self, entry: Entry, stored_before: int) -> None:

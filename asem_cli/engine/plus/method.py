@@ -2,8 +2,8 @@
 
 from asem_cli.engine.gateway import Gateway
 from asem_cli.engine.plus import tuning
-from asem_cli.engine.plus.moves.election import conclude
 from asem_cli.engine.plus.moves.neighbours import poll
+from asem_cli.engine.plus.moves.selection import conclude
 from asem_cli.engine.plus.parameters import PlusParameters
 from asem_cli.engine.plus.portfolio import Portfolio
 from asem_cli.engine.plus.state.terrain import Terrain
@@ -14,7 +14,7 @@ from asem_cli.engine.result import Status
 
 def asem_plus(gateway: Gateway, parameters: PlusParameters, seed: int | None) -> Method:
     """The terrain is made at once, so that it learns from what is added before the first point is asked."""
-    terrain = Terrain(gateway, parameters, seed)
+    terrain = Terrain(gateway, parameters.tolerance, parameters.without, seed)
     return _search_under_noise(terrain, gateway.budget) if gateway.tallies else _search(terrain)
 
 
@@ -22,10 +22,10 @@ def _search(terrain: Terrain) -> Method:
     """It knows whether there is a budget but not how large, so a raised budget only lengthens a run."""
     portfolio, polled = Portfolio(terrain), None
     # "Converged" speaks of the best point, which a late value or round-off may yet replace.
-    while polled is not terrain.best:
+    while polled != terrain.record.best:
         yield from portfolio.run()
-        polled = terrain.best
-        yield from poll(Walker(terrain, terrain.best_x, polled, terrain.scale))
+        polled = terrain.record.best
+        yield from poll(Walker(terrain, terrain.record.best_x, polled, terrain.scales.widths))
         yield from together([evaluate(ticket.point) for ticket in terrain.log.pending])
     return Status.CONVERGED
 

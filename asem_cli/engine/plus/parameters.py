@@ -3,18 +3,10 @@
 from dataclasses import dataclass
 
 from asem_cli.engine.parameters import Parameters, parameter
+from asem_cli.engine.plus.escapes import ESCAPES
 
-PARTS = (
-    "lattice",
-    "trust-region",
-    "branching",
-    "scan",
-    "pairs",
-    "re-solve",
-    "simplex",
-    "restarts",
-    "population",
-)
+# What `without` may name: the escapes, and these parts of other stages.
+PARTS = tuple(dict.fromkeys([*(each.part for each in ESCAPES), "trust-region", "simplex", "restarts"]))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
-"""Every constant of asem-plus that was chosen by trial or by judgement, with its reason.
+"""The constants of asem-plus that several parts share or that were tuned together, each with its reason.
 
+Any other sits beside its one use.
 Trials ran on COCO's instances 1 to 10 and on benchmarks/suites/development.py.
 A share is of a variable's scale.
 """
@@ -10,8 +11,6 @@ A share is of a variable's scale.
 WIDE_STEP, NEAR_STEP = 0.2, 0.1
 # After a population, which has already found the valley.
 LAST_STEP = 0.05
-# Bounds this many times wider than the start say nothing about a variable's scale.
-LOOSE_BOUNDS = 1e6
 # One restart in this many starts anywhere. Better valleys mostly lie near good ones, so the others stay near.
 TURNS = 3
 # How far from the best point those start, as shares. A range, since the spacing of the valleys is unknown.
@@ -28,16 +27,8 @@ TRIES_WITHOUT_VALUE, TRIES_IN_A_BOX = 50, 20_000
 
 # A descent
 
-# A walker is dropped when it lags by more than this many times what its last stage gained.
-LAG = 3
-# The reals are solved to this resolution before the integers are questioned, and fully only after.
-COARSE = 1e-3
-# Sweeps that leave more than this share of a violation are stuck between constraints, and models take over.
-CREEPING = 0.5
 # Two constraints are an equality if the room between them is below this share of how they vary.
 THIN_BAND = 1e-3
-# Under equalities, the most that a real's scale may exceed its size, where both bounds lie further off.
-LOOSE_AROUND = 20
 # Sweeps only creep along a kink, so after this many the simplex takes over.
 POLISHING_SWEEPS = 10
 # Polishing that gains more than this share of f has not converged yet.
@@ -155,8 +146,6 @@ MAX_ROUNDS, IDLE_ROUNDS = 100, 10
 
 # The first has CMA-ES's usual size. Larger ones see past more valleys, so each later one grows, as in IPOP.
 POPULATION_GROWTH, MAX_GROWTHS = 1.6, 6
-# Up to this many variables, the first waits until a scan has shown this many valleys along one of them.
-SMALL, MANY_VALLEYS = 7, 3
 # A generation grows to fill the workers, by up to this factor.
 MAX_FILLING = 4
 # First standard deviations, as shares: over the whole box, and around the best point.
@@ -167,8 +156,8 @@ WIDE_TURNS = 2
 MARGIN = 0.3
 # It hands over to a descent once the reals are within this share and the integers within this many steps.
 CONTRACTED, FROZEN = 0.02, 0.3
-# Times CMA-ES's usual patience. A descent finishes faster than it does, but not where values are blurred.
-IDLE_GENERATIONS, BLURRED_IDLE = 0.3, 0.5
+# Times CMA-ES's usual patience. A descent finishes faster than it does, but not where values are noisy.
+IDLE_GENERATIONS, NOISY_IDLE = 0.3, 0.5
 # That patience is divided by this power of the workers, since a descent beside it waits for them.
 HASTE = 1 / 3
 # Samples ranked by the regression for each one that is evaluated. With more, it contracts too soon.
@@ -199,12 +188,6 @@ OUTLIER = 1e6
 
 # Noise and rounding
 
-# Gains below this many deviations are not sought, and those below CLEAR_GAIN not believed.
-DROWNED, CLEAR_GAIN = 3, 1.0
-# A walker's point is called up to this many times, which halves its noise.
-MAX_REFRESHES = 4
-# The noise is pooled over at least this many degrees of freedom, from the latest repeats: it changes with f.
-NOISE_FREEDOM, RECENT_REPEATS = 5, 60
 # The most that a member's rank rests on the regression, and not on its own draw.
 BELIEF = 0.8
 # A population over which the regression varies by fewer deviations than this grows, by this factor.
@@ -216,16 +199,14 @@ BELIEVED_MISFIT = 1.3
 # Standard errors by which a noisy limit must hold.
 LIMIT_CAUTION = 1.0
 # Calls to settle whether a descent has gained.
-ELECTION_CALLS = 8
+SELECTION_CALLS = 8
 # The calls, and the share of the budget, that are kept to choose the result and to measure it.
 CLOSING_CALLS, CLOSING_SHARE = (16, 60), 0.035
 # The most of those that go to choosing.
-ELECTION_SHARE = 0.6
+SELECTION_SHARE = 0.6
 # A small space is soon seen whole, and then up to this many calls go to telling its best points apart.
 MAX_SPARE_CALLS = 5_000
 # Undeclared noise is reported from this share of how the values vary nearby. Less hardly moves the answer.
 NOTICEABLE_NOISE = 1e-3
 # It is measured on this many points, a share apart at which no smooth function bends.
 PROBES, PROBE_STEP = 7, 1e-11
-# A computed float has 15 digits or more, so this many values in a row with fewer have been rounded.
-MOST_PRINTED_DIGITS, VALUES_TO_SEE_ROUNDING = 12, 12

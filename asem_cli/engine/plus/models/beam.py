@@ -3,6 +3,7 @@
 import numpy as np
 
 from asem_cli.engine.plus import tuning
+from asem_cli.engine.plus.models.errors import NoModel
 from asem_cli.engine.plus.models.quadratic_program import step_in_box
 from asem_cli.engine.space import Mask, Vector
 
@@ -27,7 +28,7 @@ def lowest_points(
         high / spread,
     )
     if relaxed is None:
-        raise np.linalg.LinAlgError
+        raise NoModel
     # From the lowest point in the box, the model rises by a slope at each bound that holds it, and by a
     # convex quadratic. That is a Gaussian's log density, so fixing one variable conditions the others.
     centre, slopes = relaxed[0] * spread, gradient + axes @ (curvatures * (relaxed[0] @ axes)) / spread

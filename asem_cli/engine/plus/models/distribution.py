@@ -35,7 +35,8 @@ class Distribution:
 
     def sample(self, rng: np.random.Generator, count: int, *, with_floors: bool = True) -> Vector:
         steps = rng.normal(size=(count, len(self.mean))) @ self._root
-        lack = np.sqrt(np.maximum(self._floors**2 - self.deviations**2, 0)) * with_floors
+        floors = self._floors if with_floors else 0.0
+        lack = np.sqrt(np.maximum(floors**2 - self.deviations**2, 0))
         samples: Vector = self.mean + self.sigma * steps + lack * rng.normal(size=steps.shape)
         return samples
 

@@ -6,6 +6,7 @@ Where the points leave a Hessian open, it changes as little as it can, as in Pow
 import numpy as np
 
 from asem_cli.engine.plus import tuning
+from asem_cli.engine.plus.models.errors import NoModel
 from asem_cli.engine.plus.models.quadratic import Quadratic
 from asem_cli.engine.plus.models.regression import count_terms
 from asem_cli.engine.space import Vector
@@ -49,7 +50,7 @@ class Interpolation:
         gradients = terms[:, 1 : size + 1] / self._reach + change @ (centre - self._base)
         self._hessians = self._hessians + change
         if not abs(self._hessians).max() + abs(gradients).max() < 1e150:
-            raise np.linalg.LinAlgError
+            raise NoModel
         return Quadratic(at_centre, gradients, self._hessians)
 
     def replacement(self, row: int, length: float, low: Vector, high: Vector) -> Vector:
@@ -96,14 +97,15 @@ class Interpolation:
         else:
             self._updates_left = 0
 
-    def doubt(self, point: Vector, outputs: Vector, errors: Vector) -> None:
+    def drop_wild_hessians(self, point: Vector, outputs: Vector, errors: Vector) -> None:
         """Forget each Hessian that erred by far more at this point than a model with no memory would have."""
         is_wild = errors > tuning.WILD * np.ptp(self._outputs, axis=0)
         if is_wild.any():
             plain = (self._inverse @ self._column(self._scale(point)))[self._size + 1 :] @ self._outputs
             is_wild &= errors > tuning.MISLED * abs(outputs - plain)
             self._hessians = np.where(is_wild[:, None, None], 0.0, self._hessians)
-            self._updates_left *= not is_wild.any()
+            if is_wild.any():
+                self._updates_left = 0
 
     def forget_beyond(self, distance: float) -> bool:
         """Drop distant points that can be spared, farthest first. Their curvature stays in the Hessians."""

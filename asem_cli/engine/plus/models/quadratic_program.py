@@ -3,6 +3,7 @@
 import daqp
 import numpy as np
 
+from asem_cli.engine.plus.models.errors import NoModel
 from asem_cli.engine.space import Vector
 
 # Rows have length 1 and steps are about 1 in size, so this is near what round-off allows.
@@ -20,7 +21,7 @@ def step_in_box(
     lengths = row_lengths(jacobian, values)
     rows, upper = jacobian / lengths[:, None], np.concatenate([high, -values / lengths])
     if not np.isfinite(hessian.sum() + gradient.sum() + rows.sum() + upper.sum()):
-        raise np.linalg.LinAlgError
+        raise NoModel
     lower = np.concatenate([low, np.full(len(values), -1e30)])
     step, _, flag, info = daqp.solve(
         np.ascontiguousarray(hessian),

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
+from asem_cli.engine.plus.models.errors import NoModel
 from asem_cli.engine.plus.models.quadratic import Quadratic
 from asem_cli.engine.space import Vector
 
@@ -17,7 +18,7 @@ def fit_quadratic(offsets: Vector, outputs: Vector, weights: Vector, damping: fl
     """Offsets should be about 1 in size. With too few points, cross terms give way first, and slopes last."""
     count, size = offsets.shape
     if not count:
-        raise np.linalg.LinAlgError
+        raise NoModel
     first, second, ridge = _terms(size)
     extended = np.vstack([np.ones(count), offsets.T])
     basis, targets = extended[first] * (extended * weights)[second], outputs * weights[:, None]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from asem_cli.engine.plus import tuning
+from asem_cli.engine.plus.models.errors import MODEL_FAILURES
 from asem_cli.engine.plus.models.quadratic import Quadratic
 from asem_cli.engine.plus.models.regression import count_terms, fit_quadratic
 from asem_cli.engine.space import Vector
@@ -43,7 +44,7 @@ def fit_surrogate(
             if count == fewest or (found.misfit <= tuning.EXPLAINED * noise**2)[noise > 0].all():
                 return found
             count = max(count // 2, fewest)
-    except np.linalg.LinAlgError:
+    except MODEL_FAILURES:
         return None
 
 

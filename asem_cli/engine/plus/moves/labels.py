@@ -20,7 +20,9 @@ def solve_under_labels(walker: Walker, descend: Callable[[Walker, Value], Steps[
         yield from descend(other, walker.value)
         return walker.adopt(other)
 
-    found = yield from together(_relabelled(walker, index) for index in walker.terrain.choices.tolist())
+    found = yield from together(
+        _relabelled(walker, index) for index in walker.terrain.variables.choices.tolist()
+    )
     others = sorted((other for each in found for other in each), key=lambda other: other.value)
     return (yield from any_of(map(attempt, others)))
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.models.beam import lowest_points
+from asem_cli.engine.plus.models.errors import MODEL_FAILURES
 from asem_cli.engine.plus.models.regression import count_terms, fit_quadratic
 from asem_cli.engine.plus.state.values import is_usable
 from asem_cli.engine.plus.state.walker import Walker
@@ -19,31 +20,37 @@ def lattice_moves(walker: Walker, patience: int, *, leading: bool = True) -> Ste
     A leading walker fits the best points and the nearest by turns. One that lags fits only the nearest,
     because the best would draw it back to the leader.
     """
-    terrain, start, size = walker.terrain, walker.value, len(walker.terrain.ordered)
+    terrain, start, size = walker.terrain, walker.value, len(walker.terrain.variables.ordered)
     applies = (
-        len(terrain.integers)
+        len(terrain.variables.integers)
         and size <= tuning.MAX_LATTICE_VARIABLES
         and is_usable(start)
         and not start.constraints
     )
-    failures, by_value = 0, False
+    failures, by_value, moves = 0, False, walker.moves
     while applies and failures < patience:
         terrain.log.iterations += 1
-        by_value, before = leading and not by_value, walker.value
+        by_value, before = leading and not by_value, walker.moves
         most = max(size // 5 + 1, int(tuning.LATTICE_WIDTH * terrain.log.workers) if leading else 0)
-        points = list(islice((x for x in _candidates(walker, by_value) if x not in terrain.archive), most))
+        points = list(
+            islice((x for x in _candidates(walker, by_value) if x not in terrain.record.archive), most)
+        )
         yield from (any_of if size <= tuning.FEW_VARIABLES else together)(map(walker.gains, points))
-        if walker.value is before:
+        if walker.moves == before:
             failures += min(len(points), size // 5 + 1) or patience // 2 + 1
         else:
             failures = 0
-    return walker.value is not start
+    return walker.moves > moves
 
 
 def _candidates(walker: Walker, by_value: bool) -> Vector:
     terrain = walker.terrain
-    space, x, scale = terrain.ordered_space, walker.x[terrain.ordered], terrain.scale[terrain.ordered]
-    whole, (offsets, outputs) = space.integer, terrain.archive.around(walker.x)
+    space, x, scale = (
+        terrain.variables.ordered_space,
+        walker.x[terrain.variables.ordered],
+        terrain.scales.widths[terrain.variables.ordered],
+    )
+    whole, (offsets, outputs) = space.integer, terrain.record.archive.around(walker.x)
     if len(offsets) < 2 * space.size:
         return offsets[:0]
     f = outputs[:, 0]
@@ -63,6 +70,6 @@ def _candidates(walker: Walker, by_value: bool) -> Vector:
         # Errors count in proportion to the rise, so that the floor of a valley is fitted best.
         model = fit_quadratic(offsets / spread, rises[:, None], 1 / (1 + rises), 1e-10).stretched(1 / spread)
         steps = lowest_points(model.gradients[0], model.hessians[0], spread, low, high, whole)
-    except np.linalg.LinAlgError:
+    except MODEL_FAILURES:
         return offsets[:0]
-    return terrain.moved(walker.x, steps)
+    return terrain.variables.moved(walker.x, steps)

@@ -12,9 +12,15 @@ from asem_cli.engine.protocol import Steps, together
 Neighbour = tuple[int, int, Walker]
 
 
+class Couplings:
+    def __init__(self) -> None:
+        # For each integer, the mixed second difference with each integer that it is coupled to.
+        self.by_integer: dict[int, list[tuple[float, int]]] = {}
+
+
 def neighbours(walker: Walker) -> Steps[list[Neighbour]]:
     """Each integer's index and step, with a walker that step away, best first."""
-    integers = walker.terrain.integers.tolist()
+    integers = walker.terrain.variables.integers.tolist()
     steps = [(index, step) for index in integers for step in (1, -1) if walker.can_step(index, step)]
     walkers = yield from together([walker.branch(walker.shifted(*each)) for each in steps])
     found = [(*step, each) for step, each in zip(steps, walkers, strict=True)]
@@ -29,13 +35,13 @@ def poll(walker: Walker) -> Steps[bool]:
 
 def pair_moves(walker: Walker) -> Steps[bool]:
     """Step an integer and let those coupled to it follow: by the couplings known, then by fresh ones."""
-    start = walker.value
+    moves = walker.moves
     around = yield from neighbours(walker)
     yield from _follow(walker, around)
-    if walker.value is start:
+    if walker.moves == moves:
         yield from _measure_couplings(walker, around)
         yield from _follow(walker, around)
-    return walker.value is not start
+    return walker.moves > moves
 
 
 def seems_separable(walker: Walker) -> Steps[bool]:
@@ -47,7 +53,7 @@ def seems_separable(walker: Walker) -> Steps[bool]:
 
 def _measure_couplings(walker: Walker, around: list[Neighbour]) -> Steps[None]:
     found = yield from _couplings(walker, around, tuning.MAX_PAIRS)
-    couplings = walker.terrain.couplings = {index: [] for index, *_ in around}
+    couplings = walker.terrain.memory(Couplings).by_integer = {index: [] for index, *_ in around}
     for first, second, coupling, _ in found:
         if 0 < abs(coupling) < math.inf:
             couplings[first].append((coupling, second))
@@ -83,7 +89,9 @@ def _couplings(
 
 def _follow(walker: Walker, around: list[Neighbour]) -> Steps[None]:
     def lead(index: int, step: int) -> Steps[None]:
-        partners = sorted(walker.terrain.couplings.get(index, ()), key=lambda each: -abs(each[0]))
+        partners = sorted(
+            walker.terrain.memory(Couplings).by_integer.get(index, ()), key=lambda each: -abs(each[0])
+        )
         if partners:
             follower = yield from walker.branch(walker.shifted(index, step))
             for coupling, partner in partners[: tuning.FOLLOWERS]:

@@ -14,10 +14,10 @@ from asem_cli.engine.protocol import Steps
 
 def polish(walker: Walker, region: TrustRegion | None) -> Steps[bool]:
     """Go on with a trust region, or start one. Return whether the reals converged."""
-    terrain, reals = walker.terrain, walker.terrain.reals
+    terrain, reals = walker.terrain, walker.terrain.variables.reals
     region = region or TrustRegion(walker, tuning.FIRST_RADIUS / 10)
     yield from region.run(0.0)
-    if terrain.blur.tallies or terrain.log.seems_noisy:
+    if terrain.precision.is_noisy or terrain.log.seems_noisy:
         return True  # finer moves would only collect lucky draws
     modelled = walker.value
     if region.rough and len(reals):
@@ -29,7 +29,9 @@ def polish(walker: Walker, region: TrustRegion | None) -> Steps[bool]:
                 break
         if terrain.uses("simplex"):
             yield from simplex_search(walker)
-    moved = (abs(walker.x - region.centre) > 1e3 * terrain.finest(walker.x) + 1e-8 * terrain.scale).any()
+    moved = (
+        abs(walker.x - region.centre) > 1e3 * terrain.scales.finest(walker.x) + 1e-8 * terrain.scales.widths
+    ).any()
     if (
         region.rough
         and moved
@@ -43,7 +45,9 @@ def _tiny_reals(walker: Walker) -> list[int]:
     """Those that are far nearer to 0 than their range is wide, and cannot change sign."""
     space, x = walker.terrain.space, walker.x
     is_tiny = (
-        (abs(x) < tuning.TINY * walker.terrain.scale) & (x != 0) & ((space.lower >= 0) | (space.upper <= 0))
+        (abs(x) < tuning.TINY * walker.terrain.scales.widths)
+        & (x != 0)
+        & ((space.lower >= 0) | (space.upper <= 0))
     )
     tiny: list[int] = np.flatnonzero(is_tiny & ~space.integer).tolist()
     return tiny

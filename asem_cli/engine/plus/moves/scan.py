@@ -8,6 +8,13 @@ from asem_cli.engine.plus.state.values import HUGE, beats, lead
 from asem_cli.engine.plus.state.walker import Walker
 from asem_cli.engine.protocol import Steps, together
 
+# Along one variable, for a function to count as rugged.
+MANY_VALLEYS = 3
+
+
+class Scans:
+    has_seen_valleys = False
+
 
 def scan(walker: Walker, index: int) -> Steps[bool]:
     """Return whether it moved an integer, or crossed a ridge."""
@@ -21,9 +28,10 @@ def scan(walker: Walker, index: int) -> Steps[bool]:
 
 def _sample(walker: Walker, index: int, line: Line) -> Steps[None]:
     terrain, space = walker.terrain, walker.terrain.space
-    whole, scale = bool(space.integer[index]), float(terrain.scale[index])
-    low = max(space.lower[index], line.here - scale) - whole / 2
-    high = min(space.upper[index], line.here + scale) + whole / 2
+    whole, scale = bool(space.integer[index]), float(terrain.scales.widths[index])
+    half_step = 0.5 if whole else 0.0
+    low = max(space.lower[index], line.here - scale) - half_step
+    high = min(space.upper[index], line.here + scale) + half_step
     count = tuning.INTEGER_SAMPLES if whole else tuning.REAL_SAMPLES
     yield from together(
         map(line.probe, low + (np.arange(count) + terrain.rng.random()) / count * (high - low))
@@ -33,7 +41,7 @@ def _sample(walker: Walker, index: int, line: Line) -> Steps[None]:
         rises = np.array([min(lead(walker.value, line.samples[place]), HUGE) for place in places.tolist()])
         walled = np.concatenate([[HUGE], rises, [HUGE]])
         valleys = np.flatnonzero((rises < walled[:-2]) & (rises <= walled[2:]))
-        terrain.is_rugged |= len(valleys) >= tuning.MANY_VALLEYS
+        terrain.memory(Scans).has_seen_valleys |= len(valleys) >= MANY_VALLEYS
         if len(places) < 2 or turn >= tuning.FEWEST_SPLITS + tuning.SPLITS_PER_VALLEY * (len(valleys) - 1):
             return
         floors = []
@@ -45,6 +53,6 @@ def _sample(walker: Walker, index: int, line: Line) -> Steps[None]:
         if depth >= 0 or whole or turn % 3 == 2:
             # Split the gap in which a new best needs the least curvature, as the STEP method does.
             roots, gaps = np.sqrt(rises + 0.03 * np.median(rises) + 1e-300), np.diff(places)
-            gap = int((gaps / (roots[:-1] + roots[1:]) * (gaps > whole)).argmax())
+            gap = int(np.where(gaps > 2 * half_step, gaps / (roots[:-1] + roots[1:]), 0.0).argmax())
             vertex = places[gap] + gaps[gap] / 2
         yield from line.probe(vertex)

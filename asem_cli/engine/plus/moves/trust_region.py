@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from asem_cli.engine.plus import tuning
+from asem_cli.engine.plus.models.errors import MODEL_FAILURES, NoModel
 from asem_cli.engine.plus.models.interpolation import Interpolation
 from asem_cli.engine.plus.models.merit import Merit
 from asem_cli.engine.plus.models.quadratic import Advice, Quadratic, Subproblem
@@ -17,6 +18,11 @@ from asem_cli.engine.space import Vector
 
 # A step, and the point of the model that it is to replace.
 Trial = tuple[Vector, int | None]
+
+
+class Curvature:
+    # Of the objective and the constraints in the reals, from the last trust region.
+    hessians: Vector | None = None
 
 
 def solve_reals(walker: Walker, rival: Value, radius: float = tuning.FIRST_RADIUS) -> Steps[None]:
@@ -35,6 +41,7 @@ class TrustRegion:
 
     def __init__(self, walker: Walker, radius: float = tuning.FIRST_RADIUS) -> None:
         self._walker, self._terrain, self.frame = walker, walker.terrain, Frame(walker)
+        self._memory = self._terrain.memory(Curvature)
         self._radius = self.resolution = radius
         size = len(self.frame.units)
         # Whether it met a kink or a failed point, or cannot be used at all.
@@ -59,11 +66,11 @@ class TrustRegion:
                 if model is None:
                     return False
                 yield from self._finish(model)
-            except np.linalg.LinAlgError:
-                self.rough, self._terrain.hessians = True, None
+            except MODEL_FAILURES:
+                self.rough, self._memory.hessians = True, None
                 return False
             reach, value = self._learn(model), self._walker.value
-            if reach <= max(ROUND_OFF * abs(height(value)), self._drowned(value)):
+            if reach <= max(ROUND_OFF * abs(height(value)), self._terrain.precision.least_gain(value)):
                 return False
             self._radius, self.resolution = self.resolution / 2, self.resolution / 10
             if rival is not None and lead(rival, min(value, self._merit.hope(self._at_centre))) > reach:
@@ -115,15 +122,6 @@ class TrustRegion:
         self.rough = True
         return model
 
-    def _drowned(self, value: Value) -> float:
-        """A gain too small to be told from the blur, even with the model's own error added to it."""
-        blur = self._terrain.blur
-        if not value.violation:
-            return tuning.DROWNED * blur.near(value)
-        # A limit's noise is known only near the best points, and may be far larger where the limit is broken.
-        is_noisy = blur.tallies and blur.deviations(value)[1:] @ np.greater(value.constraints, 0)
-        return np.inf if is_noisy else 0.0
-
     def _is_priced_out(self, rival: Value | None) -> bool:
         """Whether the way towards the feasible region has already cost more than a feasible rival."""
         if rival is None or rival.violation:
@@ -145,8 +143,8 @@ class TrustRegion:
         self.rough |= curvature > tuning.KINK * self._least_curvature
         value = self._walker.value
         # Constraints may bend wildly far from the best point, and that would mislead the next model.
-        if self.resolution > 1e-4 and (not value.constraints or value <= self._terrain.best):
-            self._terrain.hessians = model.stretched(1 / self.frame.units).hessians
+        if self.resolution > 1e-4 and (not value.constraints or value <= self._terrain.record.best):
+            self._memory.hessians = model.stretched(1 / self.frame.units).hessians
         row = 1 + int(np.argmax(value.constraints)) if value.violation and value.constraints else 0
         return float((slopes[row] + bends[row] * self.resolution) * self.resolution + self.error[row])
 
@@ -176,7 +174,7 @@ class TrustRegion:
             factors = tuning.OTHER_RADII if length > 0.9 else (length * min(tuning.OTHER_RADII),)
             trials += [(self._advise(model, factor).step, None) for factor in factors]
         room = self.frame.room(self.centre, np.inf)
-        distant = np.argsort(-points.distances)[step is None : count].tolist()
+        distant = np.argsort(-points.distances)[1 if step is None else 0 : count].tolist()
         for row in [row for row in distant if points.distances[row] > 2 * self._radius * len(room[0]) ** 0.5]:
             trials.append((points.replacement(row, self._radius, *room), row))
         trials += [(self._random_step(), None) for _ in range(min(count, points.vacancies))]
@@ -199,7 +197,7 @@ class TrustRegion:
         usable = [is_usable(value) and not (points.span and value.f > wall) for value in values]
         if usable[0]:
             self.error = abs(outputs(values[0]) - model.values - model.change(step))
-            points.doubt(self.frame.position(places[0]), outputs(values[0]), self.error)
+            points.drop_wild_hessians(self.frame.position(places[0]), outputs(values[0]), self.error)
         if not all(usable):
             self._least_curvature = 0.0  # a border of failed points is a kink that no curvature shows
             self._steps_left = max(self._steps_left - tuning.STEPS_PER_FAILURE, 0)
@@ -217,7 +215,7 @@ class TrustRegion:
 
     def _first_points(self) -> Steps[Interpolation]:
         """One step along each variable, and a second unless Hessians are known from an earlier model."""
-        walker, known, units = self._walker, self._terrain.hessians, self.frame.units
+        walker, known, units = self._walker, self._memory.hessians, self.frame.units
 
         def probe(axis: Vector, length: float) -> Steps[list[tuple[Vector, Vector]]]:
             x = self.frame.moved(self.centre, axis * length)
@@ -247,7 +245,7 @@ class TrustRegion:
                 0.0,
             )
         if not all(axes) or not is_usable(walker.value):
-            raise np.linalg.LinAlgError
+            raise NoModel
         found = [(self.centre, self._at_centre), *(each for axis in axes for each in axis)]
         if not walker.value.constraints:
             self.centre, self._at_centre = walker.x, outputs(walker.value)

@@ -10,9 +10,9 @@ from asem_cli.engine.space import Vector
 class Frame:
     def __init__(self, walker: Walker) -> None:
         self._terrain = terrain = walker.terrain
-        self._reals = reals = terrain.reals
-        self.units: Vector = np.maximum(terrain.scale, 1e-100)[reals]
-        stiffness = self.units * np.sqrt(terrain.curvature[reals])
+        self._reals = reals = terrain.variables.reals
+        self.units: Vector = np.maximum(terrain.scales.widths, 1e-100)[reals]
+        stiffness = self.units * np.sqrt(terrain.scales.curvatures[reals])
         if walker.value.constraints:
             proportional = np.clip(tuning.PROPORTION * walker.x[reals], 1e-3 * self.units, self.units)
             self.units = np.where(terrain.space.lower[reals] > 0, proportional, self.units)
@@ -37,4 +37,4 @@ class Frame:
 
     def finest(self, x: Vector) -> float:
         """The step at which the first of the reals has converged."""
-        return float(self.position(self._terrain.finest(x)).max(initial=0.0))
+        return float(self.position(self._terrain.scales.finest(x)).max(initial=0.0))

@@ -19,7 +19,7 @@ def height(value: Value) -> float:
 
 def lead(better: Value, worse: Value) -> float:
     """By how much one value beats another; infinite across the border of feasibility."""
-    if better[:2] == worse[:2]:
+    if better.standing == worse.standing:
         return 0.0
     if (better.violation > 0) == (worse.violation > 0) and better.violation + worse.violation < math.inf:
         return height(worse) - height(better)

@@ -1,6 +1,7 @@
 """The best point of one descent, which every move tries to improve."""
 
-from asem_cli.engine.plus import tuning
+import numpy as np
+
 from asem_cli.engine.plus.state.terrain import Terrain
 from asem_cli.engine.protocol import Steps, Value
 from asem_cli.engine.space import Vector
@@ -11,28 +12,30 @@ class Walker:
         self.terrain, self.x, self.value = terrain, x, value
         # For each variable, the length and direction that its next line search tries first.
         self.steps = steps.copy()
+        # How often it has moved.
+        self.moves = 0
         self._sender: Walker | None = None
 
     def visit(self, x: Vector) -> Steps[Value]:
         """Evaluate a point, and move there if it is better."""
-        value = yield from self.terrain.evaluate(x)
+        value = yield from self.terrain.record.evaluate(x)
         self.move_if_better(x, value)
         return value
 
     def refresh(self) -> Steps[None]:
         """Under noise, call this point again. It was chosen for its value, so that is likely to be lucky."""
-        tallies, x = self.terrain.blur.tallies, self.x
-        if tallies and (tally := tallies.find(x)) and tally.count < tuning.MAX_REFRESHES:
-            value = yield from self.terrain.repeat(x)
-            self.value = value if self.x is x else self.value
+        x, moves = self.x, self.moves
+        value = yield from self.terrain.record.refresh(x)
+        if value is not None and self.moves == moves:
+            self.value = value
 
     def gains(self, x: Vector) -> Steps[bool]:
         yield from self.visit(x)
-        return self.x is x
+        return np.array_equal(self.x, x)
 
     def branch(self, x: Vector) -> Steps["Walker"]:
         """A walker that starts from a point, however bad that is."""
-        value = yield from self.terrain.evaluate(x)
+        value = yield from self.terrain.record.evaluate(x)
         return Walker(self.terrain, x, value, self.steps)
 
     def scout(self) -> "Walker":
@@ -58,9 +61,9 @@ class Walker:
         return self.placed(index, self.x[index] + distance)
 
     def move_if_better(self, x: Vector, value: Value) -> bool:
-        better = value[:2] < self.value[:2]
+        better = value.standing < self.value.standing
         if better:
-            self.x, self.value = x, value
+            self.x, self.value, self.moves = x, value, self.moves + 1
             if self._sender:
                 self._sender.move_if_better(x, value)
         return better

@@ -7,6 +7,8 @@ import numpy as np
 
 from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.models.surrogate import fit_surrogate
+from asem_cli.engine.plus.state.precision import NOISE_FREEDOM
+from asem_cli.engine.plus.state.record import NoisyRecord
 from asem_cli.engine.plus.state.terrain import Terrain
 from asem_cli.engine.plus.state.values import outputs
 from asem_cli.engine.protocol import Steps, together
@@ -14,14 +16,13 @@ from asem_cli.engine.space import Vector
 from asem_cli.engine.tallies import CAUTION, Tally
 
 
-class Ballot:
+class Contenders:
     """Each candidate's outputs are a blend of its own mean and of a regression through its neighbours."""
 
     def __init__(self, terrain: Terrain, favourite: Tally) -> None:
-        assert terrain.blur.tallies is not None
-        self._terrain, tallies = terrain, terrain.blur.tallies
-        self._noise = terrain.blur.deviations(favourite.value)
-        incumbent = tallies.find(terrain.best_x)
+        self._record, tallies = _noisy(terrain), _noisy(terrain).tallies
+        self._noise = terrain.precision.deviations(favourite.value)
+        incumbent = tallies.find(terrain.record.best_x)
         self.candidates = list(
             {id(each): each for each in (favourite, incumbent, *tallies.latest()) if each}.values()
         )
@@ -29,16 +30,20 @@ class Ballot:
         self._means = np.array([outputs(each.value) for each in self.candidates])
         self._counts = np.array([[each.count] for each in self.candidates], dtype=float)
         self._priors, self._strengths = np.zeros((2, len(points), len(self._noise)))
-        offsets, found = terrain.history.around(favourite.x)
-        scale = terrain.scale[terrain.ordered] + terrain.ordered_space.integer + 1e-100
+        offsets, found = terrain.record.history.around(favourite.x)
+        scale = (
+            terrain.scales.widths[terrain.variables.ordered]
+            + terrain.variables.ordered_space.integer
+            + 1e-100
+        )
         near = np.argsort(((offsets / scale) ** 2).sum(axis=1))[: len(offsets) // 3 + 1]
         spread = np.maximum(
-            offsets[near].std(axis=0), np.where(terrain.ordered_space.integer, 0.5, 1e-9 * scale)
+            offsets[near].std(axis=0), np.where(terrain.variables.ordered_space.integer, 0.5, 1e-9 * scale)
         )
         if surrogate := fit_surrogate(offsets, found, np.zeros(len(spread)), spread, self._noise):
-            steps = (points - favourite.x)[:, terrain.ordered]
+            steps = (points - favourite.x)[:, terrain.variables.ordered]
             is_covered = (abs(steps) <= 3 * spread).all(axis=1) & ~(points - favourite.x)[
-                :, terrain.choices
+                :, terrain.variables.choices
             ].any(axis=1)
             variance = self._noise**2
             # The regression counts for as many calls as would be as accurate as it is.
@@ -51,11 +56,11 @@ class Ballot:
             self._priors = surrogate(steps)
             # Where it is far from a point's own mean, it does not hold there.
             is_borne_out = (self._means - self._priors) ** 2 <= 16 * (variance / self._counts + error)
-            self._strengths = is_borne_out * np.outer(is_covered, variance / error)
+            self._strengths = np.where(is_borne_out & is_covered[:, None], variance / error, 0.0)
 
     def repeat(self, number: int) -> Steps[None]:
         candidate = self.candidates[number]
-        yield from self._terrain.repeat(candidate.x)
+        yield from self._record.repeat(candidate.x)
         self._means[number], self._counts[number] = outputs(candidate.value), candidate.count
 
     def reject(self, number: int) -> None:
@@ -76,58 +81,70 @@ class Ballot:
         return int(np.lexsort((objectives, is_tested & (self._counts[:, 0] < 2), violations))[0])
 
 
-def elect(terrain: Terrain, x: Vector, calls: int, *, is_thorough: bool = False) -> Steps[Ballot | None]:
+def select_best(
+    terrain: Terrain, x: Vector, calls: int, *, is_thorough: bool = False
+) -> Steps[Contenders | None]:
     """Make the most credible point the terrain's best, with at most about this many calls.
 
     `x` is a favourite.
     """
-    tallies, log = terrain.blur.tallies, terrain.log
-    favourite = tallies and (tallies.find(x) or tallies.find(terrain.best_x))
+    record, log = _noisy(terrain), terrain.log
+    favourite = record.tallies.find(x) or record.tallies.find(record.best_x)
     if not favourite:
         return None
     end = log.evaluations + calls
     # The noise there must be known.
-    wanted = min(tuning.NOISE_FREEDOM + 1 - favourite.count, max(calls, 1))
-    yield from together([terrain.repeat(favourite.x) for _ in range(wanted)])
-    ballot = Ballot(terrain, favourite)
+    wanted = min(NOISE_FREEDOM + 1 - favourite.count, max(calls, 1))
+    yield from together([record.repeat(favourite.x) for _ in range(wanted)])
+    contenders = Contenders(terrain, favourite)
     while True:
-        hopeful, safe = ballot.best(0.0), ballot.best(CAUTION)
-        terrain.nominate(ballot.candidates[ballot.best(CAUTION / 2)])
-        if hopeful == safe and ballot.candidates[safe].count > 1:
+        hopeful, safe = contenders.best(0.0), contenders.best(CAUTION)
+        record.nominate(contenders.candidates[contenders.best(CAUTION / 2)])
+        if hopeful == safe and contenders.candidates[safe].count > 1:
             # The leader holds. Another may still have been unlucky.
-            hopeful = ballot.best(-CAUTION) if is_thorough else safe
+            hopeful = contenders.best(-CAUTION) if is_thorough else safe
             if hopeful == safe:
-                return ballot
+                return contenders
         if log.evaluations >= end:
-            return ballot
-        yield from ballot.repeat(hopeful)
+            return contenders
+        yield from contenders.repeat(hopeful)
 
 
 def conclude(terrain: Terrain, closing: int, budget: int | None) -> Steps[None]:
-    """Elect a point, and measure it. A budget that the search has not used serves the election."""
-    log, tallies = terrain.log, terrain.blur.tallies
+    """Select a point, and measure it. A budget that the search has not used serves the selection."""
+    log, record = terrain.log, _noisy(terrain)
+    tallies = record.tallies
     spare = max((budget or 0) - log.evaluations - closing, 0)
-    calls = min(spare, tuning.MAX_SPARE_CALLS) + int(closing * tuning.ELECTION_SHARE)
+    calls = min(spare, tuning.MAX_SPARE_CALLS) + int(closing * tuning.SELECTION_SHARE)
     end = log.evaluations + closing
-    leader = min(tallies.repeated if tallies else [], key=lambda each: each.value[:2], default=None)
-    ballot = yield from elect(terrain, leader.x if leader else terrain.best_x, calls, is_thorough=spare > 0)
-    end = min(max(end, log.evaluations + closing * bool(spare)), budget or sys.maxsize)
-    while ballot and tallies and (left := end - log.evaluations - len(log.pending)) > 0:
-        number = ballot.best(CAUTION / 2, left)
+    leader = min(tallies.repeated, key=lambda each: each.value.standing, default=None)
+    contenders = yield from select_best(
+        terrain, leader.x if leader else terrain.record.best_x, calls, is_thorough=spare > 0
+    )
+    end = min(max(end, log.evaluations + (closing if spare else 0)), budget or sys.maxsize)
+    while contenders and (left := end - log.evaluations - len(log.pending)) > 0:
+        number = contenders.best(CAUTION / 2, left)
         winner, fallback = (
-            ballot.candidates[number],
-            ballot.candidates[ballot.best(CAUTION, left, is_tested=True)],
+            contenders.candidates[number],
+            contenders.candidates[contenders.best(CAUTION, left, is_tested=True)],
         )
         # It won in part by luck. Its twin, too near to differ, starts with no draws, so its mean is unbiased.
         nudge = np.where(
-            terrain.space.integer, 0.0, tuning.PROBE_STEP * np.maximum(terrain.scale, abs(winner.x))
+            terrain.space.integer, 0.0, tuning.PROBE_STEP * np.maximum(terrain.scales.widths, abs(winner.x))
         )
-        twin = terrain.snap(winner.x + nudge * np.where(winner.x + nudge > terrain.space.upper, -1, 1))
+        twin = terrain.variables.snap(
+            winner.x + nudge * np.where(winner.x + nudge > terrain.space.upper, -1, 1)
+        )
         while left > 0:
-            yield from together([terrain.repeat(twin) for _ in range(min(log.workers, left))])
+            yield from together([record.repeat(twin) for _ in range(min(log.workers, left))])
             measured, left = tallies.find(twin), end - log.evaluations - len(log.pending)
             is_sound = measured is not None and measured.value.violation <= winner.value.violation
-            terrain.nominate(measured if measured and is_sound and measured.count > 1 else fallback)
-            if not measured or (not is_sound and measured.count >= tuning.MAX_REFRESHES):
-                ballot.reject(number)
+            record.nominate(measured if measured and is_sound and measured.count > 1 else fallback)
+            if not measured or (not is_sound and measured.count >= record.MAX_REFRESHES):
+                contenders.reject(number)
                 break
+
+
+def _noisy(terrain: Terrain) -> NoisyRecord:
+    assert isinstance(terrain.record, NoisyRecord)
+    return terrain.record

@@ -1,0 +1,11 @@
+"""What a model raises when it cannot be had."""
+
+import numpy as np
+
+
+class NoModel(Exception):
+    """The points fix no model, or it has overflowed."""
+
+
+# NumPy raises the second for a singular system.
+MODEL_FAILURES = (NoModel, np.linalg.LinAlgError)
