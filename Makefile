@@ -3,7 +3,7 @@ BIN := .venv/bin
 CORE := .venv/.core
 INSTALLED := .venv/.dev
 TABLES := table2 table3 table4 table5 table3-plus
-BENCHMARKS := overhead scaling replay parallel roughness held_out ablation
+BENCHMARKS := overhead scaling replay parallel roughness held_out ablation rules vectors fits sizing labels
 
 .PHONY: table3 install test test-release lint check wheel lowest reproduce reproduce-peers benchmarks
 
@@ -58,4 +58,5 @@ publish-%: $(INSTALLED)
 	cp asem-results/$*/table.md asem-results/$*/*.png results/$*
 
 benchmarks: $(INSTALLED)
+	$(BIN)/pip install --quiet --editable '.[benchmarks]'
 	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit; done

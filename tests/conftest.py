@@ -22,6 +22,15 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+# Drawing, with its imports, is a third of a short command's time.
+WITHOUT_PLOTS = """
+import sys
+from asem_cli.cli.main import main
+if sys.argv[1:2] == ["solve"]:
+    from asem_cli.reports.solve import evaluations
+    evaluations.write_convergence = lambda *_: None
+main()
+"""
 
 
 class Workspace:
@@ -58,7 +67,7 @@ class Workspace:
 
     def start(self, *arguments, **environment):
         process = subprocess.Popen(
-            [sys.executable, "-m", "asem_cli", *map(str, arguments)],
+            [sys.executable, "-c", WITHOUT_PLOTS, *map(str, arguments)],
             env=os.environ | environment,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,

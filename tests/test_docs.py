@@ -27,6 +27,12 @@ def commands(page):
     return re.findall(r"(?m)^(?:\$ )?asem (.*)", "\n".join(blocks(page, "sh|console")))
 
 
+def skip_without_simulator(text):
+    for program, words in {"ngspice": "ngspice|amplifier|ringing", "ccx": "ccx|truss"}.items():
+        if re.search(words, text) and not shutil.which(program):
+            pytest.skip(f"needs {program}")
+
+
 @pytest.fixture
 def checkout(here):
     shutil.copytree(ROOT / "configs", "configs")
@@ -57,21 +63,25 @@ def test_python_examples_print_what_they_say(checkout, code, capsys):
 
 @pytest.mark.parametrize("text", examples("yaml"))
 def test_yaml_examples_run(checkout, text):
-    if "ngspice" in text and not shutil.which("ngspice"):
-        pytest.skip("needs ngspice")
+    skip_without_simulator(text)
     path = checkout.write("configs/examples/example.yaml", text)
     if "problems:" in text:
         assert "Best: " in checkout.invoke("run", path).stdout
+    elif "known:" in text:
+        assert len(checkout.invoke("suggest", path).stdout.splitlines()) == 2
     else:
         assert "Objective: " in checkout.invoke("solve", path, "--try").stdout
 
 
 @pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
 def test_commands_run_in_turn(checkout, page):
-    if "amplifier" in str(commands(page)) and not shutil.which("ngspice"):
-        pytest.skip("needs ngspice")
+    skip_without_simulator(str(commands(page)))
     # Two functions show that the comparison runs, in a twelfth of the time.
     name = "configs/examples/my_solver.yaml"
     checkout.write(name, checkout.read(name).replace("instance:", "function: [1, 8], instance:"))
+    # test_examples.py solves these to the end.
+    for path in (checkout.path / "configs/examples").glob("*.yaml"):
+        if "variables:\n" in (text := path.read_text()):
+            path.write_text(re.sub(r"max_evaluations: .*", "", text) + "\nmax_evaluations: 30\n")
     for command in commands(page):
         assert checkout.invoke(*shlex.split(command, comments=True)).stdout

@@ -1,11 +1,18 @@
 """The shipped examples reach their optima."""
 
+import io
 import json
 import runpy
 import shutil
+from contextlib import redirect_stdout
+from itertools import count
+from unittest.mock import patch
 
 import numpy as np
 import pytest
+import yaml
+
+from asem_cli import solve
 
 
 def solved(here, root, name, *flags):
@@ -20,8 +27,28 @@ def test_the_spring(here, root):
     assert result["maxcv"] == 0 and 0.999 * lightest < result["fun"] <= lightest
 
 
-def test_the_noisy_checkout(here, root):
-    result, model = solved(here, root, "checkout"), runpy.run_path(str(root / "configs/examples/checkout.py"))
+def test_the_noisy_checkout(root):
+    """Its model is called in this process, since starting Python takes far longer.
+
+    The docs run its command.
+    """
+    model, problem = (
+        runpy.run_path(str(root / "configs/examples/checkout.py")),
+        root / "configs/examples/checkout.yaml",
+    )
+    seeds = count()
+
+    def checkout(cashiers, rate):
+        printed = io.StringIO()
+        with (
+            patch("sys.argv", ["", f"--cashiers={cashiers}", f"--rate={rate}", f"--seed={next(seeds)}"]),
+            redirect_stdout(printed),
+        ):
+            model["main"]()
+        return list(map(float, printed.getvalue().split()))
+
+    found = solve(yaml.safe_load(problem.read_text()) | {"command": None, "objective": checkout})
+    result = vars(found) | {"x": found.design}
     wait = np.mean([model["mean_wait"](**result["x"], seed=seed) for seed in range(30)])
     # The queue's closed form meets the limit at a cost of 150, with 5 cashiers.
     assert result["maxcv"] == 0 and result["repeats"] > 1 and result["fun"] < 165 and wait < 1.15
@@ -34,3 +61,19 @@ def test_the_amplifier_on_two_jobs_and_its_report(here, root):
     assert result["maxcv"] == 0 and result["results"]["gain"] >= 30 and result["fun"] < 10
     here.invoke("report", "out")
     assert here.read("out/report.html").count("data:image/png") == 3
+
+
+@pytest.mark.plots
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
+def test_the_circuit_that_is_fitted_to_a_curve(here, root):
+    result = solved(here, root, "ringing", "--out", "out")
+    for name, true in {"resistance": 33, "inductance": 2.2e-3, "load": 4700}.items():
+        assert abs(result["x"][name] - true) < 3 * result["uncertainty"][name] < 0.5 * true
+    assert "standard error" in here.invoke("report", "out").stdout
+    assert 'alt="The fit"' in here.read("out/report.html")
+
+
+@pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX")
+def test_the_truss_that_is_sized_from_a_table(here, root):
+    result = solved(here, root, "truss")
+    assert result["maxcv"] == 0 and result["fun"] < 1.01 * 5490.74

@@ -72,5 +72,5 @@ def show_result(result: Result, file: Path, folder: Path, as_json: bool) -> None
     elif (folder / CALLS).is_dir() and not math.isnan(result.fun):
         again = shlex.join(["asem", "solve", str(file), "--try", "--at", "best", "--out", str(folder)])
         console.say(f"The files of the best call were not kept. To make them: {again}")
-    report = summarise(study, with_failures=False)
+    report = summarise(study, is_whole=False)
     console.show(result_json(result) if as_json else to_text(report, sys.stdout.encoding or "utf-8"))

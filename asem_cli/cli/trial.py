@@ -10,13 +10,13 @@ from asem_cli.cli import console
 from asem_cli.files.folder import TRIAL_PREFIX
 from asem_cli.model.command import STDERR, STDOUT
 from asem_cli.model.doubts import doubts
-from asem_cli.model.goal import Outcome
-from asem_cli.model.kinds import spell
+from asem_cli.model.mistakes import refuse_mistakes
+from asem_cli.model.outcome import Outcome, plain
 from asem_cli.model.user import UserProblem
 from asem_cli.reports.exports import to_json
 from asem_cli.reports.render import one_line, to_text
-from asem_cli.reports.solve.summary import objective_line, result_tables
-from asem_cli.reports.table import Report, Table
+from asem_cli.reports.solve.summary import MAX_SCREEN_ROWS, design_table, objective_line, result_tables
+from asem_cli.reports.table import Report
 from asem_cli.solving.kept import place_folder
 from asem_cli.solving.processes import ProcessDied
 from asem_cli.solving.session import known_entries, open_bench
@@ -42,12 +42,17 @@ def try_once(
         place_folder(answer.folder, kept)
     kept = kept / problem.layout.home if kept and problem.layout else kept
     outcome, folder = answer.outcome, kept if problem.layout else problem.folder
+    goal = problem.goal
+    x = goal.designs.flatten(design)
+    if outcome.results:
+        refuse_mistakes(problem, x, outcome.results)
+    results = {name: plain(each) for name, each in goal.with_formulas(x, outcome.results).items()}
     if outcome.warning:
         console.warn(outcome.warning)
     if as_json:
         made = {"command": answer.command, "folder": str(folder), "seconds": answer.seconds}
-        values = {"fun": outcome.objective, "constraints": outcome.constraints, "results": outcome.results}
-        console.show(to_json({"x": design, **made, **values, "failure": outcome.cause}))
+        values = {"fun": outcome.objective, "constraints": outcome.constraints, "results": results}
+        console.show(to_json({"x": goal.shown_design(x), **made, **values, "failure": outcome.cause}))
         return outcome.cause is None
     facts = {
         "Command": answer.command or definition.objective,
@@ -56,11 +61,13 @@ def try_once(
     }
     facts |= {"Output": f"{kept / STDOUT}, and {STDERR} beside it"} if kept else {}
     console.show("".join(f"{name + ':':9}{one_line(str(fact))}\n" for name, fact in facts.items()) + "\n")
-    start = Table("", ["variable", "value"], [[name, spell(value)] for name, value in design.items()], 2)
-    tables = [start, *result_tables(definition.goal, outcome.results, outcome.constraints)]
+    tables = [
+        design_table(goal, x, {}, MAX_SCREEN_ROWS),
+        *result_tables(goal, x, results, outcome.constraints, MAX_SCREEN_ROWS),
+    ]
     console.show(to_text(Report("", tables), sys.stdout.encoding or "utf-8") + "\n")
     ending = f"The call failed: {outcome.cause}" if outcome.cause else None
-    console.show(one_line(ending or objective_line(definition.goal, {"fun": outcome.objective})) + "\n")
+    console.show(one_line(ending or objective_line(goal, {"fun": outcome.objective})) + "\n")
     return ending is None
 
 

@@ -6,7 +6,9 @@ from hashlib import blake2b
 
 import numpy as np
 
+from asem_cli.engine.allowed import Allowed
 from asem_cli.engine.protocol import FAILURE, Log, Ticket, Value
+from asem_cli.engine.question import FreeQuestion, Learnt, Question
 from asem_cli.engine.result import ALL_THE_SAME, MESSAGES, Result, Status
 from asem_cli.engine.returned import ReturnError
 from asem_cli.engine.space import INTEGER_HORIZON, Space, Vector
@@ -15,6 +17,9 @@ from asem_cli.engine.tallies import Tallies, Tally
 Numbers = tuple[float, ...]
 SUCCESSES = (Status.CONVERGED, Status.TARGET, Status.EXHAUSTED)
 EQUALITY_TOLERANCE = 1e-6
+# A value holds no more, since most moves pay for the square of their number. A question's outputs have no
+# limit.
+MAX_CONSTRAINTS = 200
 # Longer points are remembered by digest, so that memory per point does not grow with their size.
 LONGEST_KEY = 256
 # Under noise, the target is reached by the mean of this many calls.
@@ -32,6 +37,7 @@ class Gateway:
         space: Space,
         *,
         budget: int | None = None,
+        question: Question | None = None,
         target: float | None = None,
         remember: bool = True,
         noisy: bool = False,
@@ -40,6 +46,12 @@ class Gateway:
     ) -> None:
         self._free = space.lower < space.upper
         self.whole, self.space = space, space.select(self._free)
+        question = question or Question()
+        self.question = question if self._free.all() else FreeQuestion(question, space.start, self._free)
+        # None if every point within the bounds is.
+        self.allowed = (
+            Allowed(self.space, self.question) if question.has_rules or question.has_conditions else None
+        )
         self.log = Log()
         self.status = Status.RUNNING
         self.budget = budget
@@ -52,7 +64,7 @@ class Gateway:
         self._tolerance = equality_tolerance
         self._remembers = (remember and not noisy) or self.space.size == 0
         self._seen: dict[bytes, Value | Ticket] = {}
-        self._unseen = space.count_points() if self._remembers else math.inf
+        self._unseen = self._count_designs() if self._remembers else math.inf
         self._counts: tuple[int, int] | None = None
         self._best = Ticket(space.start, self.space.start, b"")
         self._failures = 0
@@ -61,7 +73,18 @@ class Gateway:
         self._on_improvement = on_improvement
 
     def admit(self, point: Vector) -> Value | Ticket:
-        """The point's value if it is known, or else its ticket."""
+        """The point's value if it is known, or else its ticket.
+
+        One that breaks a rule stands for a near one that keeps them all. If there is none, it fails with no
+        call.
+        """
+        if self.allowed:
+            if math.isnan(point.dot(point)):
+                raise FloatingPointError
+            mended = self.allowed.mended(self.space.clip(point))
+            if mended is None:
+                return FAILURE
+            point = mended
         # Clipping is a fifth of the paper's method's time, and short points need none without bounds.
         if self._has_bounds or not point.dot(point) < INTEGER_HORIZON:
             point = self.space.clip(point)
@@ -86,10 +109,19 @@ class Gateway:
         """For a point that comes from outside the method, with its pinned variables."""
         return self.admit(x[self._free])
 
+    def allows(self, x: Vector) -> bool:
+        return self.allowed is None or self.allowed.contains(x[self._free])
+
+    def note_forbidden(self, x: Vector, value: Value, learnt: Learnt | None) -> None:
+        """An earlier call that breaks today's rules is no candidate, but models may learn from it."""
+        if self.log.listener and value.f < math.inf:
+            self.log.listener(x[self._free], value._replace(violation=math.inf), learnt)
+
     def judge(self, f: float, constraints: Numbers = (), equalities: Numbers = ()) -> Value:
         """An `f` of NaN or +inf marks a failed evaluation."""
         if not f < math.inf:
-            return FAILURE
+            fits = self._counts in (None, (len(constraints), len(equalities)))
+            return make_value(f, constraints, equalities, self._tolerance) if fits else FAILURE
         counts = len(constraints), len(equalities)
         if counts != self._counts:
             for name, now, before in zip(
@@ -100,29 +132,29 @@ class Gateway:
             self._counts = counts
         return make_value(f, constraints, equalities, self._tolerance)
 
-    def record(self, ticket: Ticket, value: Value) -> bool:
+    def record(self, ticket: Ticket, value: Value, learnt: Learnt | None = None) -> bool:
         """Give a ticket its value. Return whether the point must be called again to decide on the target."""
         ticket.value, log = value, self.log
         if self._remembers:
             self._seen[ticket.key] = value
         tally = self.tallies.add(ticket.point, value) if self.tallies else None
         if log.listener:
-            log.listener(ticket.point, value)
-        if value < log.best:
-            self._improve(ticket, value)
-        elif value is FAILURE:
+            log.listener(ticket.point, value, learnt)
+        if value.f == math.inf:
             log.has_failures = True
+        elif value < log.best:
+            self._improve(ticket, value)
         elif self._level_values:
             self._level_values = self._level_values + 1 if value == log.best else 0
         self._unseen -= 1
         if not self._unseen:
             self.stop(Status.EXHAUSTED)
-        return tally is not None and value is not FAILURE and self._may_reach_target(tally)
+        return tally is not None and value.f < math.inf and self._may_reach_target(tally)
 
     def count(self, value: Value) -> None:
         """Charge one call to the budget."""
         self.log.evaluations += 1
-        if value is FAILURE:
+        if value.f == math.inf:
             self._failures += 1
 
     def stop(self, status: Status) -> None:
@@ -166,6 +198,11 @@ class Gateway:
         """The result's point, without the cost of the rest."""
         return self._whole_point(self._best_tally())
 
+    def _count_designs(self) -> float:
+        if self.allowed is None or not self.space.size:
+            return self.whole.count_points()
+        return math.inf if self.allowed.designs is None else len(self.allowed.designs)
+
     def _whole_point(self, tally: Tally | None) -> Vector:
         x = self._best.x.copy()
         if tally:
@@ -200,13 +237,24 @@ class Gateway:
 
 
 def make_value(f: float, constraints: Numbers, equalities: Numbers, tolerance: float) -> Value:
-    if not f < math.inf:
-        return FAILURE
+    """A failed call keeps its constraints if they are broken, since they lead to where calls may work."""
     if equalities:
         constraints += tuple(side * each - tolerance for side in (1, -1) for each in equalities)
     if not constraints:
-        return Value(0.0, f, ())
-    return Value(math.inf if any(map(math.isnan, constraints)) else max(0.0, *constraints), f, constraints)
+        return Value(0.0, f, ()) if f < math.inf else FAILURE
+    if len(constraints) > MAX_CONSTRAINTS:
+        constraints = tuple(condensed(np.array(constraints), MAX_CONSTRAINTS).tolist())
+    violation = math.inf if any(map(math.isnan, constraints)) else max(0.0, *constraints)
+    if f < math.inf:
+        return Value(violation, f, constraints)
+    return Value(violation, math.inf, constraints) if 0 < violation < math.inf else FAILURE
+
+
+def condensed(excesses: Vector, count: int) -> Vector:
+    """So many, with the same largest: each the worst of a run of neighbours."""
+    if len(excesses) == count:
+        return excesses
+    return np.maximum.reduceat(excesses, np.arange(count) * len(excesses) // count)
 
 
 def _key(point: Vector) -> bytes:

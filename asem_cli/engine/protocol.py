@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Generator, Iterable
 from typing import Any, NamedTuple, TypeVar
 
+from asem_cli.engine.question import Learnt
 from asem_cli.engine.result import Stage, Status
 from asem_cli.engine.space import Vector
 
@@ -92,7 +93,7 @@ class Log:
         # Handed out and not yet told, oldest first.
         self.pending: list[Ticket] = []
         # Set by a method that wants every evaluation, also those that it did not ask for or wait for.
-        self.listener: Callable[[Vector, Value], None] | None = None
+        self.listener: Callable[[Vector, Value, Learnt | None], None] | None = None
         # Set by a method that has converged and goes on only to look for something better.
         self.has_converged = False
         self.seems_noisy = False

@@ -80,8 +80,10 @@ class Result:
     repeats: int | None = None
     # From `solve`: the best point and its results by name, and how many calls failed for each cause.
     design: dict[str, Any] = field(default_factory=dict)
-    results: dict[str, float] = field(default_factory=dict)
+    results: dict[str, Any] = field(default_factory=dict)
     failures: dict[str, int] = field(default_factory=dict)
+    # After a sum of squares: the standard error of each real variable.
+    uncertainty: dict[str, Any] = field(default_factory=dict)
 
     def __str__(self) -> str:
         shown = ["message", "success", "status", "fun", "x", "maxcv", "nfev", "nit"]

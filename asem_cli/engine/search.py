@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 
 from asem_cli.engine.gateway import Gateway, Numbers
 from asem_cli.engine.protocol import Method, Ticket, Value, evaluate
+from asem_cli.engine.question import Learnt
 from asem_cli.engine.result import Status
 from asem_cli.engine.scheduler import Task
 from asem_cli.engine.space import Vector
 
-# The objective, the inequalities and perhaps the equalities.
-Outputs = tuple[float, Numbers] | tuple[float, Numbers, Numbers]
+# The objective, the inequalities, perhaps the equalities, and perhaps the outputs of a question.
+Outputs = tuple[float, Numbers] | tuple[float, Numbers, Numbers] | tuple[float, Numbers, Numbers, Learnt]
 RUNNING = Status.RUNNING
 
 
@@ -63,21 +64,23 @@ class Search:
 
     def tell(self, ticket: Ticket, outputs: Outputs) -> None:
         gateway = self.gateway
-        value = gateway.judge(*outputs)
+        value, learnt = self._judge(outputs)
         self.pending.remove(ticket)
         gateway.count(value)
-        if ticket.value is None and gateway.record(ticket, value):
+        if ticket.value is None and gateway.record(ticket, value, learnt):
             self.insist(ticket.x)
 
     def add(self, x: Vector, outputs: Outputs, *, is_counted: bool = False) -> None:
         """Take in an evaluation that was not asked for. A known point keeps its first value."""
-        value, found = self.gateway.judge(*outputs), self.gateway.admit_whole(x)
+        value, learnt = self._judge(outputs)
         if is_counted:
             self.gateway.count(value)
-        if isinstance(found, Ticket):
+        if not self.gateway.allows(x):
+            self.gateway.note_forbidden(x, value, learnt)
+        elif isinstance(found := self.gateway.admit_whole(x), Ticket):
             if found in self._backlog:
                 self._backlog.remove(found)
-            self.gateway.record(found, value)
+            self.gateway.record(found, value, learnt)
 
     def insist(self, x: Vector) -> None:
         """Have a point evaluated before any that the method wants, unless it is known or pending."""
@@ -104,6 +107,11 @@ class Search:
     def find(self, x: ArrayLike) -> Ticket | None:
         """The oldest pending ticket for a point."""
         return next((ticket for ticket in self.pending if np.array_equal(ticket.x, x)), None)
+
+    def _judge(self, outputs: Outputs) -> tuple[Value, Learnt | None]:
+        if len(outputs) == 4:
+            return self.gateway.judge(*outputs[:3]), outputs[3]
+        return self.gateway.judge(*outputs), None
 
     def _advance(self) -> Ticket | None:
         if self._root.has_ended:

@@ -22,7 +22,7 @@ from asem_cli.files.fields import (
     parse_number,
 )
 from asem_cli.files.models import Fault, Model, rule_schema
-from asem_cli.model.variables import parse_choice
+from asem_cli.model.kinds import parse_choice
 from asem_cli.problems import coco
 from asem_cli.problems.families import find_family
 from asem_cli.problems.vessel import BEST_THICKNESSES, variant

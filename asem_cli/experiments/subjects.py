@@ -51,7 +51,7 @@ def subjects(entry: ProblemEntry, folder: Path, document: Document, place: Place
             user = read_problem(path)
         except InputError as error:
             raise document.error((*place, "name"), str(error)) from None
-        space, definition = user.definition.space(), user.definition
+        space, definition = user.space, user.definition
         check_start(Problem(space, lambda _: (math.nan, ())), path.stem)
         integers = int(space.integer.sum())
         spec = Spec(path.stem, space.size - integers, integers, {"files": user.fingerprints()})

@@ -63,7 +63,7 @@ def solve_into(
                     write_evaluations(folder, Study(journal.manifest, journal.entries))
             raise
         solver.close(is_interrupted=False)
-        result = _in_order(solver.result(), names)
+        result = _in_order(solver.result(), problem, names)
         if folder:
             write_file(folder / RESULT, result_json(result, solver.stopped))
             write_evaluations(folder, Study(journal.manifest, journal.entries))
@@ -73,8 +73,9 @@ def solve_into(
     return result
 
 
-def _in_order(result: Result, names: list[str]) -> Result:
-    places = [list(result.design).index(name) for name in names]
+def _in_order(result: Result, problem: UserProblem, names: list[str]) -> Result:
+    slices = [problem.goal.designs.places[name] for name in names]
+    places = [index for each in slices for index in range(each.start, each.stop)]
     return replace(result, x=result.x[places], design={name: result.design[name] for name in names})
 
 

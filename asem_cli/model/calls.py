@@ -7,12 +7,15 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from asem_cli.engine.errors import InputError
 from asem_cli.engine.returned import ReturnError, as_constraints, as_objective
+from asem_cli.files.models import Fault
 from asem_cli.model.command import Command, Turn
+from asem_cli.model.designs import Design
 from asem_cli.model.function import Functions, describe_exception, open_functions
-from asem_cli.model.goal import Outcome
-from asem_cli.model.problem_file import Design
+from asem_cli.model.outcome import Measured, Outcome, plain
 from asem_cli.model.user import UserProblem
 
 
@@ -21,6 +24,7 @@ class Model:
 
     def __init__(self, problem: UserProblem, functions: Functions) -> None:
         definition = self._definition = problem.definition
+        self.goal = problem.goal
         self._functions: dict[str, Callable[..., Any]] = {}
         self.command: Command | None = None
         key = "command"
@@ -38,23 +42,23 @@ class Model:
             outcome = self.command(design, turn) if self.command else None
         except InputError as error:
             return Outcome(cause=str(error))
-        try:
-            outcome = outcome or self._call_objective(design)
-            if outcome.cause:
-                return outcome
-            if "constraints" in self._functions:
-                more = as_constraints(self._functions["constraints"](**design))
-                outcome = replace(outcome, constraints=outcome.constraints + more)
-        except ReturnError as error:
-            return Outcome(cause=str(error))
-        except (Exception, SystemExit) as error:
-            return Outcome(cause=describe_exception(error))
-        return self._checked(outcome)
+        outcome = outcome or _guarded(lambda: self._call_objective(design))
+        outcome = outcome if outcome.cause else self._checked(design, outcome)
+        if "constraints" not in self._functions:
+            return outcome
+        # They are asked after a failure too, since they may lead to where the model works.
+        more = _guarded(lambda: Outcome(constraints=as_constraints(self._call("constraints", design))))
+        if more.cause:
+            return outcome if outcome.cause else more
+        return replace(outcome, constraints=outcome.constraints + more.constraints)
+
+    def _call(self, key: str, design: Design) -> Any:
+        return self._functions[key](**self._definition.designs.given(design, np.array))
 
     def _call_objective(self, design: Design) -> Outcome:
         definition = self._definition
-        returned, count = self._functions["objective"](**design), len(definition.output_words())
-        if definition.goal.objective:
+        returned, count = self._call("objective", design), len(definition.output_words())
+        if self.goal.objective:
             return Outcome(results=_named(returned))
         if isinstance(returned, Mapping):
             names = ", ".join(map(str, returned))
@@ -64,31 +68,45 @@ class Model:
             raise ReturnError(f"the objective must return {count} numbers, but it returned {returned!r}")
         return Outcome(*definition.split_outputs(values))
 
-    def _checked(self, outcome: Outcome) -> Outcome:
-        goal, results = self._definition.goal, outcome.results
-        for name in goal.names:
-            if math.isnan(results.get(name, math.nan)):
-                there = ", ".join(f"{key} = {value:g}" for key, value in results.items()) or "no numbers"
-                return replace(outcome, cause=f"the objective gave no number for {name}; it gave {there}")
-        objective = results[goal.objective] if goal.objective else outcome.objective
-        cause = (
-            None
-            if goal.sign * objective < math.inf
-            else f"the objective is {objective}".replace("nan", "NaN")
-        )
+    def _checked(self, design: Design, outcome: Outcome) -> Outcome:
+        goal, results = self.goal, outcome.results
+        if name := goal.lacks(results):
+            there = (
+                ", ".join(f"{key} = {reprlib.repr(plain(value))}" for key, value in results.items())
+                or "no numbers"
+            )
+            return replace(outcome, cause=f"the objective gave no number for {name}; it gave {there}")
+        x = goal.designs.flatten(design)
+        try:
+            objective, _ = goal.objective_at(x, outcome), goal.excesses(x, results)
+        except Fault as error:
+            return replace(outcome, cause=str(error))
+        is_usable = goal.sign * objective < math.inf
+        cause = None if is_usable else f"the objective is {objective}".replace("nan", "NaN")
         return replace(outcome, objective=objective, cause=cause)
 
 
-def _named(returned: Any) -> dict[str, float]:
+def _guarded(call: Callable[[], Outcome]) -> Outcome:
+    try:
+        return call()
+    except ReturnError as error:
+        return Outcome(cause=str(error))
+    except (Exception, SystemExit) as error:
+        return Outcome(cause=describe_exception(error))
+
+
+def _named(returned: Any) -> dict[str, Measured]:
     """A function's named results. Those that are no numbers are left out."""
     if not hasattr(returned, "items"):
         raise ReturnError(
             f"the objective must return a dict of results, but it returned {reprlib.repr(returned)}"
         )
-    results = {}
+    results: dict[str, Measured] = {}
     for name, value in returned.items():
-        with suppress(ReturnError):
-            results[str(name)] = as_objective(value)
+        with suppress(TypeError, ValueError, OverflowError):
+            array = np.asarray(value)
+            if array.dtype.kind in "biufO" and array.size and value is not None:
+                results[str(name)] = array.astype(float).ravel() if array.size > 1 else as_objective(value)
     return results
 
 

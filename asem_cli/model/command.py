@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 
 from asem_cli.model.arguments import SEED, WORKER, Arguments
 from asem_cli.model.causes import led_by_complaint, printed
-from asem_cli.model.goal import Outcome
+from asem_cli.model.designs import Design
 from asem_cli.model.last_line import first_line_differs, read_last_line
 from asem_cli.model.layout import Use
-from asem_cli.model.problem_file import IGNORED_WORDS, Design
+from asem_cli.model.outcome import Measured, Outcome
+from asem_cli.model.problem_file import IGNORED_WORDS
 from asem_cli.model.program import find_program, run_program
 from asem_cli.model.sources import normal
 from asem_cli.model.stale import Before
@@ -127,7 +128,12 @@ class Command:
         return re.sub(path, redirect, word) if layout else word
 
     def _values(self, design: Design, turn: Turn) -> dict[str, Any]:
-        return {SEED: turn.seed, WORKER: turn.worker, **design}
+        return {
+            SEED: turn.seed,
+            WORKER: turn.worker,
+            **self._definition.data,
+            **self._definition.designs.given(design, list),
+        }
 
     def _filled(self, design: Design, turn: Turn) -> list[str]:
         home = self.home(turn.scratch)
@@ -143,11 +149,12 @@ class Command:
             (home / name).write_bytes(deck.render(self._values(design, turn)))
             shutil.copymode(self._folder / name, home / name)
         if "input" in self._arguments.used():
-            words = (str(int(each) if isinstance(each, bool) else each) for each in design.values())
+            values = self._definition.designs.flatten(design)
+            words = (str(int(each) if isinstance(each, bool) else each) for each in values)
             (home / POINT).write_text(" ".join(words) + "\n", encoding="utf-8")
 
     def _read_by_name(self, folder: Path, home: Path, before: dict[str, Before]) -> Outcome:
-        results, causes = {}, []
+        results, causes = dict[str, Measured](), []
         for name, reader in self._definition.results.items():
             try:
                 if reader.file is None:

@@ -20,7 +20,7 @@ def doubts(problem: UserProblem) -> list[str]:
 def _of_variables(problem: UserProblem) -> Iterator[str]:
     document = problem.document
     for name, variable in problem.definition.variables.items():
-        values = variable.values or variable.choices or []
+        values = variable.listed
         if len(values) == 2 and {each.lower() for each in variable.labels()} == {"true", "false"}:
             cause = (
                 "the model gets these values as text, and Python takes both for true; write `type: boolean`"

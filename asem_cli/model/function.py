@@ -10,11 +10,16 @@ from types import ModuleType
 from typing import Any
 
 from asem_cli.engine.errors import InputError, unknown
+from asem_cli.files.shipped import PACKAGE
 
 
 def describe_exception(error: BaseException) -> str:
     """The exception on one line, with the place where it was raised."""
-    frames = traceback.extract_tb(error.__traceback__)[1:]
+    frames = [
+        each
+        for each in traceback.extract_tb(error.__traceback__)
+        if not each.filename.startswith(str(PACKAGE))
+    ]
     place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
     return f"{type(error).__name__}: {error}{place}"
 

@@ -2,17 +2,23 @@
 
 import math
 import re
+from itertools import count, takewhile
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from asem_cli.engine.errors import InputError
 from asem_cli.files.fields import SWITCHES
 from asem_cli.files.header import Header, is_number
 from asem_cli.files.tables import MISSING, Row, Table
 from asem_cli.files.text import open_text
-from asem_cli.model.goal import Outcome
+from asem_cli.formulas.tree import RESULT
+from asem_cli.model.goal import Goal
 from asem_cli.model.kinds import Boolean, Catalogue, Choice, Real
+from asem_cli.model.outcome import Measured, Outcome
 from asem_cli.model.problem_file import ProblemFile
+from asem_cli.model.user import UserProblem
 
 
 class Known(NamedTuple):
@@ -30,34 +36,58 @@ def own_column(name: str, taken: list[str]) -> str:
     return own_column(f"{name}_", taken) if name in taken else name
 
 
-def read_known(path: Path, definition: ProblemFile) -> Known:
+def read_known(path: Path, problem: UserProblem) -> Known:
+    """A vector has a column for each element: share[0], share[1] and so on."""
+    labels = problem.goal.designs.labels
     try:
         with open_text(path) as text:
-            names = list(definition.variables)
-            needed = [own_column(name, names) for name in definition.goal.names or ["objective"]]
-            return _read(Table(text, [*names, *needed]), definition)
+            return _read(Table(text, labels), problem)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _read(table: Table, definition: ProblemFile) -> Known:
-    known, limits = Known([], []), dict[int, list[str]]()
+def _read(table: Table, problem: UserProblem) -> Known:
+    known, columns = Known([], []), dict[int, _Columns]()
     for row in table:
         if row.doubt:
             raise ValueError(row.doubt)
-        if row.header.line not in limits:
-            limits[row.header.line] = _limit_columns(row.header, definition)
+        if row.header.line not in columns:
+            columns[row.header.line] = _Columns(
+                _result_columns(row.header, problem), _limit_columns(row.header, problem.definition)
+            )
         try:
             known.evaluations.append(
-                (_design(row, definition), _outcome(row, definition, limits[row.header.line]))
+                (_design(row, problem.goal), _outcome(row, problem.goal, columns[row.header.line]))
             )
         except NoDesign:
             known.left_out.append(row.line)
         except ValueError as error:
             raise ValueError(f"line {row.line}: {error}") from None
     return known
+
+
+class _Columns(NamedTuple):
+    # For each result, its column or those of its elements.
+    results: dict[str, list[str]]
+    limits: list[str]
+
+
+def _result_columns(header: Header, problem: UserProblem) -> dict[str, list[str]]:
+    goal, found = problem.goal, {}
+    needs = goal.reading(header.names).needs if goal.objective else {"objective": ()}
+    of_formulas = (
+        name for node in goal.reading(header.names).formulas.values() for name in node.leaves(RESULT)
+    )
+    for name in sorted({*needs, *problem.definition.results, *of_formulas}):
+        column = own_column(name, goal.designs.labels)
+        elements = list(takewhile(header.places, (f"{name}[{index}]" for index in count())))
+        if elements or header.places(column):
+            found[name] = elements or [column]
+        elif name in needs:
+            raise ValueError(f"no column {column!r}; there are: {', '.join(header.names)[:300]}")
+    return found
 
 
 def _limit_columns(header: Header, definition: ProblemFile) -> list[str]:
@@ -70,34 +100,50 @@ def _limit_columns(header: Header, definition: ProblemFile) -> list[str]:
     return limits
 
 
-def _design(row: Row, definition: ProblemFile) -> tuple[Choice, ...]:
+def _design(row: Row, goal: Goal) -> tuple[Choice, ...]:
     # Among units, 1 stands for none.
-    may_be_units = not any(is_number(cell) and cell != "1" for cell in row.cells)
+    may_be_units, designs = not any(is_number(cell) and cell != "1" for cell in row.cells), goal.designs
     try:
-        design = tuple(_value(row, name, each.kind) for name, each in definition.variables.items())
+        given = [_value(row, slot.label, slot.kind) for slot in designs.slots]
     except ValueError:
         if may_be_units:
             raise NoDesign from None
         raise
-    if may_be_units and definition.locate(design) is None:
+    values = goal.held_values(designs.design(given))
+    point = designs.locate(values)
+    if point is None and (may_be_units or None in given):
         raise NoDesign
-    return design
+    # Only a variable that is switched off may be left empty.
+    if (
+        point is not None
+        and None in given
+        and not goal.conditions.switched_off(point[None])[0][[each is None for each in given]].all()
+    ):
+        raise NoDesign
+    return values
 
 
-def _outcome(row: Row, definition: ProblemFile, limits: list[str]) -> Outcome:
-    names, goal = list(definition.variables), definition.goal
-
+def _outcome(row: Row, goal: Goal, columns: _Columns) -> Outcome:
     def number(column: str) -> float:
         # An empty cell, or a spreadsheet's word for one, marks a failed call.
         return math.nan if MISSING.fullmatch(row.text(column)) else row.number(column)
 
-    columns = {name: own_column(name, names) for name in sorted({*goal.names, *definition.results})}
-    results = {name: number(column) for name, column in columns.items() if row.header.places(column)}
-    objective = results[goal.objective] if goal.objective else number(own_column("objective", names))
-    return Outcome(objective, tuple(map(number, limits)), results)
+    def measured(elements: list[str]) -> Measured:
+        # Vectors of several lengths leave the last cells of the shorter ones empty.
+        while len(elements) > 1 and not row.text(elements[-1]):
+            elements = elements[:-1]
+        return np.array(list(map(number, elements))) if len(elements) > 1 else number(elements[0])
+
+    results, constraints = (
+        {name: measured(each) for name, each in columns.results.items()},
+        tuple(map(number, columns.limits)),
+    )
+    if goal.objective is None:
+        return Outcome(float(results["objective"]), constraints)
+    return Outcome(math.nan, constraints, results)
 
 
-def _value(row: Row, name: str, kind: Real) -> Choice:
+def _value(row: Row, name: str, kind: Real) -> Choice | None:
     cell, switches = row.text(name), SWITCHES | {"1": True, "0": False}
     labels = (
         [each for each in kind.values if isinstance(each, str | bool)] if isinstance(kind, Catalogue) else []
@@ -107,7 +153,7 @@ def _value(row: Row, name: str, kind: Real) -> Choice:
             if fold(label) == fold(cell):
                 return label
     if MISSING.fullmatch(cell):
-        raise NoDesign
+        return None
     if isinstance(kind, Boolean):
         if cell.lower() not in switches:
             raise ValueError(f"{name} must be true or false, not {cell!r}")

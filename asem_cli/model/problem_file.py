@@ -3,20 +3,18 @@
 import os
 import re
 import shlex
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-import numpy as np
 from pydantic import AfterValidator, BeforeValidator, PlainValidator, WithJsonSchema, model_validator
 
 from asem_cli.engine.errors import InputError, unknown
 from asem_cli.engine.gateway import EQUALITY_TOLERANCE, Numbers
 from asem_cli.engine.methods import DEFAULT_METHOD, METHODS, method_parameters
 from asem_cli.engine.parameters import Parameters
-from asem_cli.engine.space import MAX_VARIABLES, Space, Vector, make_space
+from asem_cli.engine.space import MAX_VARIABLES
 from asem_cli.files.fields import (
     DECIMAL,
     SWITCHES,
@@ -32,14 +30,13 @@ from asem_cli.files.fields import (
 )
 from asem_cli.files.models import Fault, Model, parameter_model
 from asem_cli.model.arguments import BUILT_IN_PLACEHOLDERS, SEED, WORKER, Arguments
+from asem_cli.model.designs import Designs
 from asem_cli.model.goal import Goal
-from asem_cli.model.kinds import Choice
-from asem_cli.model.limits import parse_limit_line
 from asem_cli.model.readers import Reader
 from asem_cli.model.shell import find_operator
+from asem_cli.model.tables import parse_data
 from asem_cli.model.variables import Variable
 
-Design = dict[str, Choice]
 Function = str | Callable[..., Any]
 MAX_CONSTRAINTS = 10_000
 # NOMAD's BB_OUTPUT_TYPE words.
@@ -99,7 +96,12 @@ Objective = Annotated[Function, PlainValidator(parse_function), WithJsonSchema({
 Maximize = Annotated[
     bool | str, PlainValidator(parse_maximize), WithJsonSchema({"type": ["boolean", "string"]})
 ]
-LimitLine = Annotated[Text, AfterValidator(lambda text: parse_limit_line(text).text)]
+Formula = Annotated[
+    str, BeforeValidator(lambda value: parse_text(str(value) if isinstance(value, int | float) else value))
+]
+Data = Annotated[
+    Any, PlainValidator(parse_data), WithJsonSchema({"type": ["number", "string", "array", "object"]})
+]
 Options = parameter_model(
     "Options", {name: rule for kind in METHODS.values() for name, rule in kind.rules().items()}
 )
@@ -122,10 +124,17 @@ class ProblemFile(Model):
     """Jinja2 decks. Each call runs in a folder of its own, which holds them and the `files`."""
     results: dict[str, Reader] = {}
     """Where the command's results are found, by name."""
+    data: dict[str, Data] = {}
+    """Constants for formulas and decks: a number, a list, or a CSV file."""
+    formulas: dict[str, Formula] = {}
+    """Named values, shown beside the results. One may use another."""
     minimize: Text | None = None
-    """The result to minimise."""
-    subject_to: Annotated[list[LimitLine], OneOrMany(or_none=True)] = []
-    """Limits on results: mass <= 2.5, 10 <= peak <= 80, cutoff == 1000 +- 5."""
+    """A result or a formula."""
+    subject_to: Annotated[list[Text], OneOrMany(or_none=True)] = []
+    """Limits, such as mass <= 2.5 or cutoff == 1000 +- 5.
+
+    One that names no result is a rule, which every call keeps.
+    """
     equality_tolerance: Positive = EQUALITY_TOLERANCE
     """By how much a limit with == and no +- may be missed."""
     constraints: Constraints | None = None
@@ -143,7 +152,7 @@ class ProblemFile(Model):
     jobs: Count | None = None
     """Calls at a time. By default one, or with a cluster one for each of its threads."""
     maximize: Maximize = False
-    """The result to maximise, or true for an objective with no name."""
+    """A result or a formula, or true for an objective with no name."""
     noisy: Switch = False
     """The same point may give another value. The result is then a mean over several calls."""
     target: Number | None = None
@@ -158,9 +167,9 @@ class ProblemFile(Model):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not 0 < len(self.variables) <= MAX_VARIABLES:
+        if not 0 < sum(each.size or 1 for each in self.variables.values()) <= MAX_VARIABLES:
             raise Fault(f"give from 1 variable to the limit of {MAX_VARIABLES:,}", "variables")
-        if (self.objective is None) == (self.command is None):
+        if self.objective is not None and self.command is not None:
             raise Fault("give either `objective` or `command`", "command")
         if self.command:
             self._check_command()
@@ -177,22 +186,22 @@ class ProblemFile(Model):
     def _check_names(self) -> None:
         if self.minimize and self.maximize:
             raise Fault("give `minimize` or `maximize`, not both", "maximize")
-        objective, key = self.goal.objective, "maximize" if self.maximize else "minimize"
+        owners = dict.fromkeys(self.variables, "a variable")
+        for key in ("data", "formulas"):
+            for name in getattr(self, key):
+                if owner := owners.get(name) or ("a result" if name in self.results else None):
+                    raise Fault(f"{owner} has this name already", key, name)
+                owners[name] = "an entry of `data`"
+        objective, key = self.objective_text, "maximize" if self.maximize else "minimize"
         if objective is None:
-            for key in ("results", "subject_to"):
-                if getattr(self, key):
-                    raise Fault("name the objective with `minimize: NAME` or `maximize: NAME`", key)
+            if self.results:
+                raise Fault("name the objective with `minimize: NAME` or `maximize: NAME`", "results")
             return
         if self.outputs or isinstance(self.constraints, int):
             cause = "named results have no order; write their limits under `subject_to`"
             raise Fault(cause, "outputs" if self.outputs else "constraints")
         if self.command and not self.results:
             raise Fault(f"say under `results` where the command gives {objective}", key)
-        if self.command and objective not in self.results:
-            raise Fault(unknown("result", objective, self.results), key)
-        for index, limit in enumerate(self.goal.limits):
-            if self.command and limit.name not in self.results:
-                raise Fault(unknown("result", limit.name, self.results), "subject_to", index)
         for name, reader in self.results.items():
             try:
                 stay_relative(reader.file if reader.file and self.is_private else "")
@@ -222,8 +231,11 @@ class ProblemFile(Model):
         for name in sorted(self.arguments().used().difference(known)):
             cause = f"{unknown('placeholder', name, known)} (write {{{{ and }}}} for plain braces)"
             raise Fault(cause, "command")
+        start = self.designs.given(self.designs.design(self.designs.values(self.designs.space.start)), list)
         try:
-            self.arguments().fill(dict.fromkeys(known, 0) | self.design(self.space().start))
+            self.arguments().fill(dict.fromkeys(known, 0) | start)
+        except LookupError as error:
+            raise Fault(error.args[0], "command") from None
         except ValueError as error:
             raise Fault(f"a placeholder's format does not suit its variable: {error}", "command") from None
         if self.outputs is None:
@@ -263,9 +275,26 @@ class ProblemFile(Model):
         return self.private or bool(self.templates)
 
     @cached_property
-    def goal(self) -> Goal:
-        objective = self.maximize if isinstance(self.maximize, str) else self.minimize
-        return Goal(objective, bool(self.maximize), tuple(self.subject_to), self.equality_tolerance)
+    def designs(self) -> Designs:
+        return Designs(self.variables)
+
+    @property
+    def objective_text(self) -> str | None:
+        return self.maximize if isinstance(self.maximize, str) else self.minimize
+
+    def goal(self, returned: Iterable[str] = ()) -> Goal:
+        """`returned` are results that a function is known to give."""
+        return Goal(
+            self.designs,
+            self.objective_text,
+            bool(self.maximize),
+            self.subject_to,
+            self.equality_tolerance,
+            self.formulas,
+            self.data,
+            [*self.results, *returned],
+            is_open=self.objective_text is not None and not self.command,
+        )
 
     def output_words(self) -> list[str]:
         """What each value that the objective or command gives stands for."""
@@ -277,10 +306,12 @@ class ProblemFile(Model):
         limits = (value for word, value in zip(words, values, strict=True) if word in CONSTRAINT_WORDS)
         return values[words.index(OBJECTIVE_WORD)], tuple(limits)
 
+    def count_positional_constraints(self) -> int:
+        return sum(word in CONSTRAINT_WORDS for word in self.output_words())
+
     def count_constraints(self) -> int | None:
-        """Of those given by position. None if a function decides."""
-        count = sum(word in CONSTRAINT_WORDS for word in self.output_words())
-        return None if "constraints" in self.function_keys() else count
+        """Of those with no name. None if a function decides."""
+        return None if "constraints" in self.function_keys() else self.count_positional_constraints()
 
     def function_keys(self) -> list[str]:
         return [key for key in ("objective", "constraints") if not isinstance(getattr(self, key), int | None)]
@@ -304,18 +335,3 @@ class ProblemFile(Model):
 
     def parameters(self) -> Parameters:
         return method_parameters(self.method, self.given_options())
-
-    def space(self) -> Space:
-        parts = [(each.first, each.kind.is_integer, *each.kind.limits) for each in self.variables.values()]
-        start, integer, lower, upper = zip(*parts, strict=True)
-        unordered = np.array([each.kind.is_unordered for each in self.variables.values()])
-        return replace(make_space(start, integer, lower, upper, list(self.variables)), unordered=unordered)
-
-    def design(self, point: Vector) -> Design:
-        pairs = zip(self.variables.items(), point.tolist(), strict=True)
-        return {name: variable.kind.decode(coordinate) for (name, variable), coordinate in pairs}
-
-    def locate(self, values: Sequence[Choice]) -> Vector | None:
-        """The point with these values, or None if today's variables do not offer them."""
-        place = [each.kind.encode(value) for each, value in zip(self.variables.values(), values, strict=True)]
-        return None if None in place else np.array(place)

@@ -1,21 +1,25 @@
 """Reading named results from what a call printed or wrote, in bounded memory."""
 
 import json
-import math
 import re
 from collections import deque
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any, Self, TextIO
 
+import numpy as np
 from pydantic import model_validator
 
-from asem_cli.files.fields import Text
+from asem_cli.engine.space import Vector
+from asem_cli.files.fields import Switch, Text
 from asem_cli.files.models import Fault, Model
-from asem_cli.files.tables import Table
+from asem_cli.files.tables import Row, Table
 from asem_cli.files.text import open_text, parse_printed
+from asem_cli.model.outcome import Measured
 
-MAX_BYTES = 250_000_000
+MAX_BYTES, MAX_ELEMENTS = 250_000_000, 1_000_000
 # Text is searched in pieces that overlap by more than any sensible match.
 PIECE, OVERLAP = 1 << 22, 1 << 16
 SHOWN_CHARACTERS = 300
@@ -30,6 +34,8 @@ class Reader(Model):
     """A path into JSON, such as totals.mass or stages.0.peak."""
     column: Text | None = None
     """A column of a table, whose last row is read."""
+    all: Switch = False
+    """Every match or every row, as a vector."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -41,25 +47,39 @@ class Reader(Model):
             raise Fault(f"the pattern does not compile: {error}", "match") from None
         return self
 
-    def read(self, path: Path, start: int = 0) -> float:
+    def read(self, path: Path, start: int = 0) -> Measured:
         """From the byte `start` on. Raises a ValueError that says what was sought and what was there."""
         where = self.file or "stdout"
         if path.stat().st_size > MAX_BYTES:
             raise ValueError(f"{where} is larger than the limit of {MAX_BYTES // 10**6} MB")
         try:
             with open_text(path) as text:
-                if self.column is not None:
-                    number = _last_cell(text, self.column, _count_lines(path, start))
-                else:
-                    text.seek(start or text.tell())
-                    number = _at_key(text, self.key) if self.key else _last_match(text, self.match or "")
+                found = self._find(text, path, start)
         except LookupError as error:
             raise ValueError(f"{error.args[0]} in {where}, which {describe_end(path)}") from None
         except ValueError as error:
             raise ValueError(f"in {where}, {error}") from None
-        if math.isnan(number):
-            raise ValueError(f"in {where}, it is NaN")
-        return number
+        if np.isnan(found).any():
+            raise ValueError(f"in {where}, {'it' if np.ndim(found) == 0 else 'an element'} is NaN")
+        return found
+
+    def _find(self, text: TextIO, path: Path, start: int) -> Measured:
+        if self.column is not None:
+            rows = _last_table(
+                text, self.column, _count_lines(path, start), most=MAX_ELEMENTS + 1 if self.all else 1
+            )
+            return (
+                _vector(row.number(self.column) for row in rows) if self.all else rows[-1].number(self.column)
+            )
+        text.seek(start or text.tell())
+        if self.key is not None:
+            return _at_key(text, self.key)
+        matches = _matches(text, self.match or "")
+        found = matches if self.all else deque(matches, maxlen=1)
+        numbers = _vector(_number(each.strip().rstrip(",;"), f"'{self.match}' matched") for each in found)
+        if not len(numbers):
+            raise LookupError(f"no match for '{self.match}'")
+        return numbers if self.all else float(numbers[0])
 
 
 def tail(path: Path, length: int) -> str:
@@ -76,17 +96,30 @@ def describe_end(path: Path) -> str:
     return f"ends {end!r}" if end else "is empty"
 
 
-def _last_match(text: TextIO, pattern: str) -> float:
-    compiled, carried, last = re.compile(pattern, re.MULTILINE), "", None
-    while piece := text.read(PIECE):
-        window = carried + piece + text.readline(PIECE)
-        for found in deque(compiled.finditer(window), maxlen=1):
-            last = next((group for group in found.groups() if group is not None), found[0])
-        carried = window[-OVERLAP:].partition("\n")[2] if len(window) > OVERLAP else window
-        carried = carried if window.endswith("\n") else window[-OVERLAP:]
-    if last is None:
-        raise LookupError(f"no match for '{pattern}'")
-    return _number(last.strip().rstrip(",;"), f"'{pattern}' matched")
+def _vector(numbers: Iterable[float]) -> Vector:
+    found = np.fromiter(islice(numbers, MAX_ELEMENTS + 1), float)
+    if len(found) > MAX_ELEMENTS:
+        raise ValueError(f"it has more than the limit of {MAX_ELEMENTS:,} elements")
+    return found
+
+
+def _matches(text: TextIO, pattern: str) -> Iterator[str]:
+    """The first group of each.
+
+    One that begins near the end of a piece waits for the next, which may lengthen it.
+    """
+    compiled, window, done, piece = re.compile(pattern, re.MULTILINE), "", 0, text.read(PIECE)
+    while piece:
+        window, piece = window + piece, text.read(PIECE)
+        settled = len(window) - OVERLAP if piece else len(window) + 1
+        for found in compiled.finditer(window, done):
+            if found.start() >= settled:
+                break
+            done = found.end()
+            yield next((group for group in found.groups() if group is not None), found[0])
+        # Some text stays before the rest, so that ^ and a look behind still see it.
+        dropped = max(settled - OVERLAP, 0)
+        window, done = window[dropped:], max(done, settled) - dropped
 
 
 def _count_lines(path: Path, length: int) -> int:
@@ -94,17 +127,23 @@ def _count_lines(path: Path, length: int) -> int:
         return sum(file.read(min(PIECE, length - at)).count(b"\n") for at in range(0, length, PIECE))
 
 
-def _last_cell(text: TextIO, column: str, old_lines: int) -> float:
-    table = Table(text, [column])
-    for row in deque(table, maxlen=1):
-        if row.is_short:
-            raise ValueError(f"line {row.line} has fewer cells than the header on line {row.header.line}")
-        if row.line > old_lines and table.header and row.line > table.header.line:
-            return row.number(column)
-    raise LookupError(f"no row below the column {column!r}")
+def _last_table(text: TextIO, column: str, old_lines: int, most: int) -> list[Row]:
+    """Its last rows. Those within the first `old_lines` are an earlier call's."""
+    table, rows = Table(text, [column]), deque[Row](maxlen=most)
+    for row in table:
+        if rows and row.header is not rows[-1].header:
+            rows.clear()
+        # Below the header may stand units.
+        if row.line > old_lines and (rows or row.has_numbers or most == 1):
+            rows.append(row)
+    if not rows or not table.header or rows[-1].line < table.header.line:
+        raise LookupError(f"no row below the column {column!r}")
+    for row in (each for each in rows if each.is_short):
+        raise ValueError(f"line {row.line} has fewer cells than the header on line {row.header.line}")
+    return list(rows)
 
 
-def _at_key(text: TextIO, key: str) -> float:
+def _at_key(text: TextIO, key: str) -> Measured:
     start, content = text.tell(), text.read(PIECE)
     if text.read(1):
         text.seek(start)
@@ -113,7 +152,9 @@ def _at_key(text: TextIO, key: str) -> float:
         found = [value for document in _documents(content) for value in _below(document, key)]
     if not found:
         raise LookupError(f"no JSON with the key {key!r}")
-    return _number(int(found[-1]) if isinstance(found[-1], bool) else found[-1], f"{key!r} holds")
+    if isinstance(found[-1], list) and found[-1]:
+        return _vector(_number(each, f"{key!r} holds") for each in found[-1])
+    return _number(found[-1], f"{key!r} holds")
 
 
 def _documents(content: str) -> list[Any]:
@@ -157,10 +198,17 @@ def _streamed(text: TextIO, key: str) -> list[Any]:
             else:
                 if path and isinstance(path[-1], int):
                     path[-1] += 1
+                if (
+                    len(path) <= depth + 1
+                    and ".".join(map(str, path[:-1])) == key
+                    and found
+                    and isinstance(found[0], list)
+                ):
+                    found[0].append(event if event.startswith("start") else value)
+                elif len(path) <= depth and ".".join(map(str, path)) == key:
+                    found = [[] if event == "start_array" else value]
                 if event in ("start_map", "start_array"):
                     path.append(-1 if event == "start_array" else "")
-                elif len(path) <= depth and ".".join(map(str, path)) == key:
-                    found = [value]
     except ijson.JSONError as error:
         raise ValueError(
             f"{PIECE >> 20} MB or more must be strict JSON: {str(error).splitlines()[0]}"
@@ -170,6 +218,6 @@ def _streamed(text: TextIO, key: str) -> list[Any]:
 
 def _number(found: Any, what: str) -> float:
     try:
-        return parse_printed(str(found))
+        return float(found) if isinstance(found, bool) else parse_printed(str(found))
     except ValueError:
         raise ValueError(f"{what} {str(found)[:80]!r}, which is not a number") from None

@@ -11,6 +11,7 @@ from jinja2.sandbox import ImmutableSandboxedEnvironment
 
 from asem_cli.engine.errors import InputError, unknown
 from asem_cli.files.text import find_encoding
+from asem_cli.formulas.names import find_column
 from asem_cli.model.kinds import spell
 
 # Jinja makes all line ends alike. In a deck that mixes them, one of these stands in for each carriage return.
@@ -31,6 +32,7 @@ class Deck:
         except UnicodeError:
             raise InputError(f"{shown}: not a text file") from None
         endings: Any = set(re.findall(r"\r\n|\r|\n", text))
+        self.text = text
         self._return = next((each for each in RETURNS if each not in text), "\r")
         text = _hide_false_comments(text)
         self.warnings = [f"{shown}, {each}" for each in _doubtful_comments(text)]
@@ -38,7 +40,7 @@ class Deck:
             undefined=StrictUndefined,
             keep_trailing_newline=True,
             newline_sequence=min(endings) if len(endings) == 1 else "\n",
-            finalize=lambda value: spell(value) if isinstance(value, bool) else value,
+            finalize=_printed,
         )
         environment.globals = {name: environment.globals[name] for name in KEPT_GLOBALS}
         try:
@@ -58,12 +60,54 @@ class Deck:
 
     def render(self, values: Mapping[str, Any]) -> bytes:
         try:
-            text = self._template.render(values).replace(self._return, "\r").replace(HASH, "#")
+            text = (
+                self._template.render({name: _for_deck(each) for name, each in values.items()})
+                .replace(self._return, "\r")
+                .replace(HASH, "#")
+            )
             return text.encode(self._encoding, self._errors)
         except Exception as error:
             frames = traceback.extract_tb(error.__traceback__)
             lines = [f", line {frame.lineno}" for frame in frames if frame.filename == "<template>"]
             raise InputError(f"{self._shown}{lines[-1] if lines else ''}: {error}") from None
+
+
+class Columns:
+    """Rows of a table, as a deck sees them: by column, by number, or one after another."""
+
+    def __init__(self, columns: dict[str, Any]) -> None:
+        self._columns, self._first = columns, next(iter(columns.values()))
+
+    def __getitem__(self, key: str | int | slice) -> Any:
+        if isinstance(key, str):
+            return self._columns[find_column(key, self._columns) or key]
+        return Columns({name: cells[key] for name, cells in self._columns.items()})
+
+    def __len__(self) -> int:
+        return len(self._first)
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[row] for row in range(len(self)))
+
+    def __eq__(self, other: object) -> bool:
+        return bool(self._first == other)
+
+    def __hash__(self) -> int:
+        return hash(str(self))
+
+    def __str__(self) -> str:
+        return str(_printed(self._first))
+
+
+def _for_deck(value: Any) -> Any:
+    return Columns(value) if isinstance(value, dict) else value
+
+
+def _printed(value: Any) -> Any:
+    """A list is printed as its elements, with spaces between."""
+    if isinstance(value, list):
+        return " ".join(map(spell, value))
+    return spell(value) if isinstance(value, bool) else value
 
 
 def _hide_false_comments(text: str) -> str:

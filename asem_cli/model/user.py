@@ -1,21 +1,31 @@
 """A user's problem, read and checked as far as that can be done without running anything."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from asem_cli.engine.allowed import Allowed
+from asem_cli.engine.space import Space
 from asem_cli.files.document import Document, Quoted
+from asem_cli.files.models import Fault
 from asem_cli.files.yaml_reader import read_yaml
+from asem_cli.formulas.tree import VARIABLE
 from asem_cli.model.arguments import SEED, WORKER
+from asem_cli.model.designs import Design
+from asem_cli.model.goal import Goal
 from asem_cli.model.layout import Layout
 from asem_cli.model.mentions import is_code
 from asem_cli.model.problem_file import ProblemFile
+from asem_cli.model.question import UserQuestion
 from asem_cli.model.reach import Reach
-from asem_cli.model.sources import fingerprints, source_files
+from asem_cli.model.source_hints import columns_read, returned_names, text_of
+from asem_cli.model.sources import fingerprints, normal, source_files
+from asem_cli.model.tables import with_files_read
 from asem_cli.model.templates import Deck
 
 
@@ -27,6 +37,71 @@ class UserProblem:
     folder: Path
     decks: dict[str, Deck]
     file: Path | None = None
+    # Those of its tables and data.
+    table_files: tuple[Path, ...] = ()
+
+    @cached_property
+    def goal(self) -> Goal:
+        goal = self.definition.goal()
+        with self.naming_faults():
+            # `mass <= 3` is no rule if the function gives a result of that name, as the variable has.
+            bounded = {
+                limit.subject.value[0]
+                for limit in goal.rules
+                if limit.subject and limit.subject.op == VARIABLE
+            }
+            if goal.is_open and (returned := bounded and sorted(bounded & self.returned_names)):
+                goal = self.definition.goal(returned)
+            goal.check(goal.designs.values(goal.conditions.held(goal.designs.space.start[None])[0]))
+        return goal
+
+    @cached_property
+    def returned_names(self) -> set[str]:
+        """Those that its function seems to give."""
+        return returned_names(path for path in self.sources() if path.suffix == ".py")
+
+    @cached_property
+    def columns_read(self) -> dict[str, list[str]]:
+        """For each table, the columns that can change a result.
+
+        A price that only a formula names is not one.
+        """
+        definition = self.definition
+        tables = {name: list(each.table) for name, each in definition.variables.items() if each.table}
+        if not tables:
+            return {}
+        if definition.command:
+            texts = [*definition.command_template(), *(deck.text for deck in self.decks.values())]
+            return {name: columns_read(columns, texts) for name, columns in tables.items()}
+        texts = [text_of(path) for path in self.sources() if path.suffix == ".py"]
+        return {name: columns_read(columns, texts) or columns for name, columns in tables.items()}
+
+    def question(self) -> UserQuestion:
+        return UserQuestion(self.goal, self.definition.count_constraints() != 0, self.columns_read)
+
+    @cached_property
+    def space(self) -> Space:
+        """Its start keeps the rules."""
+        space, question = self.goal.designs.space, self.question()
+        if not (question.has_rules or question.has_conditions):
+            return space
+        start = Allowed(space, question).nearest(space.start, is_thorough=True)
+        if start is None:
+            raise self.document.error(
+                ("subject_to",), "no design within the bounds was found that keeps all the rules"
+            )
+        return replace(space, start=start)
+
+    def start(self) -> Design:
+        designs = self.goal.designs
+        return designs.design(designs.values(self.space.start))
+
+    @contextmanager
+    def naming_faults(self) -> Iterator[None]:
+        try:
+            yield
+        except Fault as fault:
+            raise self.document.error(fault.place, str(fault)) from None
 
     @cached_property
     def reach(self) -> Reach:
@@ -42,7 +117,7 @@ class UserProblem:
 
     def needed_elsewhere(self) -> set[Path]:
         """What a worker with no access to this disk must be sent."""
-        return {*filter(None, [self.file]), *self.sources(), *self.reach.paths}
+        return {*filter(None, [self.file]), *self.sources(), *self.table_files, *self.reach.paths}
 
     def uses(self, placeholder: str) -> bool:
         in_decks = any(placeholder in deck.used for deck in self.decks.values())
@@ -51,7 +126,9 @@ class UserProblem:
     def fingerprints(self) -> dict[str, str]:
         """Of the problem file, its sources, and the programs that those run."""
         programs = filter(is_code, self.reach.paths)
-        return fingerprints(sorted({*filter(None, [self.file]), *self.sources(), *programs}), self.folder)
+        return fingerprints(
+            sorted({*filter(None, [self.file]), *self.sources(), *self.table_files, *programs}), self.folder
+        )
 
     def refuse_shared_results(self, jobs: int) -> None:
         for name, reader in self.definition.results.items():
@@ -66,21 +143,27 @@ class UserProblem:
         data = self.document.data | {
             "variables": {name: self.document.data["variables"][name] for name in names}
         }
-        return make_problem(replace(self.document, data=data), self.folder, self.folder, self.file)
+        problem = make_problem(replace(self.document, data=data), self.folder, self.folder, self.file)
+        return replace(problem, table_files=self.table_files)
 
 
-def read_problem(path: Path) -> UserProblem:
+def read_problem(path: Path, *, needs_model: bool = True) -> UserProblem:
     folder = path.absolute().parent.resolve()
-    return make_problem(read_yaml(path), folder, path.parent, folder / path.name)
+    return make_problem(read_yaml(path), folder, path.parent, folder / path.name, needs_model=needs_model)
 
 
 def problem_from_mapping(given: Mapping[str, Any]) -> UserProblem:
-    return make_problem(Document("the problem", _plain(given)), Path.cwd().resolve(), Path())
+    return make_problem(Document("the problem", as_given(given)), Path.cwd().resolve(), Path())
 
 
-def make_problem(document: Document, folder: Path, shown: Path, file: Path | None = None) -> UserProblem:
+def make_problem(
+    document: Document, folder: Path, shown: Path, file: Path | None = None, *, needs_model: bool = True
+) -> UserProblem:
     """`shown` is the folder as the user wrote it."""
+    document, table_files = with_files_read(document, folder)
     definition = ProblemFile.from_document(document)
+    if needs_model and definition.objective is None and definition.command is None:
+        raise document.error(("command",), "give either `objective` or `command`")
     named: list[tuple[tuple[Any, ...], Any]] = [
         ((key,), path) for key, path in definition.function_files().items()
     ]
@@ -89,29 +172,33 @@ def make_problem(document: Document, folder: Path, shown: Path, file: Path | Non
     for place, name in named:
         if not (folder / name).exists() or (place[0] not in ("files", "links") and (folder / name).is_dir()):
             raise document.error(place, f"no such file: {shown / name}")
-    names = [*definition.variables, SEED, WORKER]
+    names = [*definition.variables, *definition.data, SEED, WORKER]
     decks = {
         os.path.normpath(name): Deck(folder / name, str(shown / name), names) for name in definition.templates
     }
-    problem = UserProblem(document, definition, folder, decks, file)
+    problem = UserProblem(document, definition, folder, decks, file, tuple(map(normal, table_files)))
     for name in definition.variables if definition.command and not problem.uses("input") else []:
         if not problem.uses(name):
             remedy = f"put {{{{ {name} }}}} in a template" if decks else f"add {{{name}}} or {{input}}"
             raise document.error(("command",), f"the command never receives {name}; {remedy}")
+    designs = problem.goal.designs
+    start = designs.given(designs.design(designs.values(designs.space.start)), list)
     for deck in decks.values():
-        deck.render({SEED: 0, WORKER: 0, **definition.design(definition.space().start)})
+        deck.render({SEED: 0, WORKER: 0, **definition.data, **start})
     return problem
 
 
-def _plain(given: Any) -> Any:
+def as_given(given: Any) -> Any:
     """Python's values in the shape that the YAML reader gives.
 
     A string stays text, whatever it looks like.
     """
     if isinstance(given, Mapping):
-        return {key: _plain(value) for key, value in given.items()}
+        return {key: as_given(value) for key, value in given.items()}
     if isinstance(given, str | PathLike):
         return Quoted(os.fspath(given))
+    if hasattr(given, "columns") and hasattr(given, "to_dict"):  # a data frame
+        return as_given(given.astype(object).where(given.notna(), None).to_dict("list"))
     if hasattr(given, "tolist"):
-        return _plain(given.tolist())
-    return [_plain(each) for each in given] if isinstance(given, list | tuple | range) else given
+        return as_given(given.tolist())
+    return [as_given(each) for each in given] if isinstance(given, list | tuple | range) else given

@@ -4,59 +4,62 @@ import math
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, PlainValidator, WithJsonSchema, model_validator
+from pydantic import PlainValidator, WithJsonSchema, model_validator
 
-from asem_cli.engine.space import find_fault
-from asem_cli.files.document import Quoted
+from asem_cli.engine.space import MAX_VARIABLES, find_fault
 from asem_cli.files.fields import (
-    DECIMAL,
+    Count,
     Positive,
     Switch,
+    Text,
     describe,
-    parse_integer,
     parse_limit,
     parse_number,
     parse_switch,
-    parse_text,
 )
 from asem_cli.files.models import Fault, Model
 from asem_cli.model import kinds
-from asem_cli.model.kinds import Choice
+from asem_cli.model.kinds import Choice, parse_choice
+from asem_cli.model.tables import Columns, parse_columns
 
 
-def parse_choice(value: Any) -> Choice:
-    """A number if it is written as one, without quotes. Anything else is text."""
-    if isinstance(value, int) or (isinstance(value, float) and math.isfinite(value)):
-        return value
-    text = parse_text(value)
-    if isinstance(value, Quoted) or not DECIMAL.fullmatch(text) or math.isinf(float(text)):
-        return text
-    return parse_integer(text) if text.lstrip("+-").replace("_", "").isdigit() else float(text)
+def parse_bounds(value: Any) -> Any:
+    """One pair, or a pair for each element."""
+    if isinstance(value, list) and value and all(isinstance(each, list) for each in value):
+        return list(map(_parse_pair, value))
+    return _parse_pair(value)
 
 
-def parse_bounds(value: Any) -> tuple[float, float]:
-    if not isinstance(value, list) or len(value) != 2:
+def _parse_pair(value: Any) -> tuple[float, float]:
+    if not isinstance(value, list | tuple) or len(value) != 2:
         raise ValueError(f"expected [lower, upper], found {describe(value)}")
     low, high = value
     return -math.inf if low is None else parse_limit(low), math.inf if high is None else parse_limit(high)
 
 
+def parse_start(value: Any) -> Any:
+    return list(map(parse_choice, value)) if isinstance(value, list) else parse_choice(value)
+
+
 ChoiceField = Annotated[
     Choice, PlainValidator(parse_choice), WithJsonSchema({"type": ["number", "string", "boolean"]})
 ]
-BOUNDS_SCHEMA = {
-    "type": "array",
-    "items": {"type": ["number", "string", "null"]},
-    "minItems": 2,
-    "maxItems": 2,
-}
-Bounds = Annotated[tuple[float, float], BeforeValidator(parse_bounds), WithJsonSchema(BOUNDS_SCHEMA)]
+PAIR_SCHEMA = {"type": "array", "items": {"type": ["number", "string", "null"]}, "minItems": 2, "maxItems": 2}
+BOUNDS_SCHEMA = {"anyOf": [PAIR_SCHEMA, {"type": "array", "items": PAIR_SCHEMA}]}
+Bounds = Annotated[Any, PlainValidator(parse_bounds), WithJsonSchema(BOUNDS_SCHEMA)]
+Start = Annotated[
+    Any, PlainValidator(parse_start), WithJsonSchema({"type": ["number", "string", "boolean", "array"]})
+]
+TableField = Annotated[Columns, PlainValidator(parse_columns), WithJsonSchema({"type": ["string", "array"]})]
 
 
 class Variable(Model):
     type: Literal["real", "integer", "boolean"] = "real"
     bounds: Bounds | None = None
-    """[lower, upper], with null for no bound. They hold in every call."""
+    """[lower, upper], with null for no bound.
+
+    They hold in every call. With `size`, there may be a pair for each.
+    """
     log: Switch = False
     """The variable spans decades, and is searched in its logarithm."""
     step: Positive | None = None
@@ -65,26 +68,80 @@ class Variable(Model):
     """An ordered catalogue, in place of type and bounds."""
     choices: list[ChoiceField] | None = None
     """Labels with no order, in place of type and bounds."""
-    start: ChoiceField | None = None
+    table: TableField | None = None
+    """A CSV file or a list of mappings, in place of type and bounds. The variable picks a row."""
+    start: Start | None = None
     """By default the middle of the bounds or the catalogue, or else the value nearest to 0."""
+    size: Count | None = None
+    """That many variables of this kind, as one vector."""
+    when: Text | None = None
+    """A condition on other variables. While it is false, this one is held at its start."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        given = {key for key in self.model_fields_set - {"start"} if getattr(self, key) not in (None, False)}
-        for own, what in (("values", "a catalogue"), ("choices", "a choice")):
-            if (listed := getattr(self, own)) is not None:
+        for key in ("bounds", "start"):
+            if isinstance(each := getattr(self, key), list) and len(each) != self.size:
+                raise Fault(
+                    (
+                        f"{len(each)} are given, "
+                        f"but the variable has {f'a size of {self.size}' if self.size else 'no `size`'}"
+                    ),
+                    key,
+                )
+        if (self.size or 0) > MAX_VARIABLES:
+            raise Fault(f"the size is above the limit of {MAX_VARIABLES:,}", "size")
+        for element in self.elements:
+            element._check_one()
+        return self
+
+    @cached_property
+    def elements(self) -> "list[Variable]":
+        """Each as a variable with no size."""
+        if self.size is None:
+            return [self]
+        shared = {key: getattr(self, key) for key in self.model_fields_set - {"size"}}
+        own = [key for key in ("bounds", "start") if isinstance(shared.get(key), list)]
+        if not own:
+            return [Variable.model_construct(**shared)] * self.size
+        return [
+            Variable.model_construct(**shared | {key: shared[key][index] for key in own})
+            for index in range(self.size)
+        ]
+
+    @property
+    def has_own_bounds(self) -> bool:
+        """Whether each element has."""
+        return isinstance(self.bounds, list)
+
+    @property
+    def is_logarithmic_count(self) -> bool:
+        return self.log and self.type == "integer"
+
+    def _check_one(self) -> None:
+        given = {
+            key
+            for key in self.model_fields_set - {"start", "when"}
+            if getattr(self, key) not in (None, False)
+        }
+        for own, what in (("values", "a catalogue"), ("choices", "a choice"), ("table", "a table")):
+            if getattr(self, own) is not None:
                 for key in sorted(given - {own}):
                     raise Fault(f"{what} takes no {key}", key)
-                if not listed or len(set(listed)) < len(listed):
-                    raise Fault(f"{what} needs at least one value, and none twice", own)
+                if not self.listed or len(set(self.listed)) < len(self.listed) or None in self.listed:
+                    where = " in its first column, which names the rows" if self.table else ""
+                    raise Fault(f"{what} needs at least one value, and none twice{where}", own)
         for key in sorted(given - {"type"}) if self.type == "boolean" else []:
             raise Fault(f"a boolean takes no {key}", key)
-        if not (self.values or self.choices):
+        if not self.listed:
             self._check_numbers()
         if self.start is not None and self.kind.encode(self._start) is None:
             where = "lower + k·step" if self.step else "among the values"
             raise Fault(f"the start {self.start!r} is not {where}", "start")
-        return self
+
+    @property
+    def listed(self) -> list[Choice]:
+        """The values of a catalogue or a choice, or the names of a table's rows."""
+        return self.values or self.choices or next(iter((self.table or {}).values()), [])
 
     def _check_numbers(self) -> None:
         low, high = self._ends
@@ -103,20 +160,23 @@ class Variable(Model):
 
     @property
     def _ends(self) -> tuple[float, float]:
-        return self.bounds or (-math.inf, math.inf)
+        low, high = self.bounds or (-math.inf, math.inf)
+        return low, high
 
     @property
     def _start(self) -> Any:
-        if self.values or self.choices:
+        if self.listed:
             return self.start
         return parse_switch(self.start) if self.type == "boolean" else parse_number(self.start)
 
     def labels(self) -> list[str]:
         """Those of its values that are text."""
-        return [each for each in self.values or self.choices or [] if isinstance(each, str)]
+        return [each for each in self.listed if isinstance(each, str)]
 
     @cached_property
     def kind(self) -> kinds.Real:
+        if self.table:
+            return kinds.Rows(self.table)
         if self.values or self.choices:
             return kinds.Catalogue(self.values) if self.values else kinds.Labels(self.choices or [])
         if self.type == "boolean":
@@ -132,8 +192,8 @@ class Variable(Model):
         """The start, as the search sees it."""
         if self.start is not None:
             return self.kind.encode(self._start) or 0.0
-        if self.log and self.type == "integer":
-            # An integer must be able to take every value, so only its start follows the logarithm.
+        if self.is_logarithmic_count:
+            # An integer must be able to take every value, so its coordinate is no logarithm.
             low, high = self._ends
             return float(min(max(round(math.sqrt(low * high)), math.ceil(low)), math.floor(high)))
         return self.kind.middle

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from asem_cli.engine.gateway import EQUALITY_TOLERANCE, Numbers
+from asem_cli.engine.question import Question
 from asem_cli.engine.search import Outputs
 from asem_cli.engine.space import Space, Vector
 
@@ -45,6 +46,7 @@ class Problem:
     # The rest is set by a problem file. `evaluate` gives sign × objective.
     sign: float = 1.0
     target: float | None = None
+    question: Question | None = None
     noisy: bool = False
     equality_tolerance: float = EQUALITY_TOLERANCE
     first_failure: list[str] = field(default_factory=list)

@@ -8,7 +8,8 @@ import hashlib
 import json
 from typing import Any
 
-from asem_cli.model.problem_file import ProblemFile
+from asem_cli.formulas.tree import RESULT, Node
+from asem_cli.model.user import UserProblem
 from asem_cli.model.variables import Variable
 
 # How each method's options are spelt while the user has set none. These are no defaults of today's methods.
@@ -28,23 +29,37 @@ def search_id(search: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(search, sort_keys=True).encode()).hexdigest()[:12]
 
 
-def describe_search(definition: ProblemFile) -> dict[str, str]:
+def describe_search(problem: UserProblem) -> dict[str, str]:
     """Each key names a setting as a message would."""
+    definition, reading = problem.definition, problem.goal.reading()
     search = {f"`{key}`": repr(getattr(definition, key)) for key in ("method", "seed", "maximize", "noisy")}
     kind, unset = UNSET_OPTIONS[definition.method.lower()]
     search["`options`"] = _spell(kind, unset | definition.given_options())
     search |= {f"`{name}`": _describe_variable(variable) for name, variable in definition.variables.items()}
-    if definition.goal.objective:
-        limits = [(each.name, each.low, each.high) for each in definition.goal.limits]
-        search["the objective"] = definition.goal.objective
+    if reading.objective:
+        text = problem.goal.objective or ""
+        is_name = text not in definition.formulas and _may_be_name(reading.objective)
+        search["the objective"] = text if is_name else reading.objective.key
+    if reading.objective or reading.limits:
+        limits = [each.as_range() or each.condition.key for each in reading.limits]
         search["a limit"] = repr([limits, definition.equality_tolerance])
     return search
 
 
 def _describe_variable(variable: Variable) -> str:
-    later = (key for key in ("log", "step", "choices") if getattr(variable, key))
+    later = (key for key in ("log", "step", "choices", "size", "when", "table") if getattr(variable, key))
     return _spell(
         "Variable", {key: getattr(variable, key) for key in ("type", "bounds", "values", "start", *later)}
+    )
+
+
+def _may_be_name(objective: Node) -> bool:
+    """Such as mass-kg, which a function may give as one result.
+
+    Its text then says all that there is to say.
+    """
+    return all(each.args or each.op == RESULT for each in objective.walk()) and (
+        objective.op == RESULT or " " not in objective.text
     )
 
 

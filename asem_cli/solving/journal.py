@@ -1,17 +1,22 @@
 """A solve folder's record: every call as it ends, and a manifest that says which model made it."""
 
+import base64
 import json
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainSerializer, PlainValidator
 
 from asem_cli.engine.errors import InputError
 from asem_cli.files.folder import MANIFEST, claim, read_any_manifest, write_json
 from asem_cli.files.line_log import Line, append_lines, read_lines, write_lines
 from asem_cli.model.kinds import Choice
+from asem_cli.model.outcome import Measured
 from asem_cli.model.user import UserProblem
 from asem_cli.solving.identity import search_id
 from asem_cli.solving.manifest import (
@@ -28,8 +33,32 @@ from asem_cli.solving.manifest import (
 JOURNAL, RESULT, CALLS = "journal.jsonl", "result.json", "calls"
 
 
+# Longer vectors are stored as bytes, which are half the size of their text and far quicker to read.
+LONGEST_LISTED = 100
+
+
+def _read_result(stored: Any) -> Measured:
+    if isinstance(stored, dict):
+        return np.frombuffer(base64.b64decode(stored.get("float64", ""), validate=True), "<f8")
+    try:
+        return np.asarray(stored, dtype=float) if isinstance(stored, list | np.ndarray) else float(stored)
+    except TypeError as error:
+        raise ValueError(str(error)) from None
+
+
+def _write_result(value: Measured) -> Any:
+    if isinstance(value, float):
+        return value if math.isfinite(value) else json.dumps(value)
+    if len(value) <= LONGEST_LISTED and np.isfinite(value).all():
+        return value.tolist()
+    return {"float64": base64.b64encode(value.astype("<f8").tobytes()).decode()}
+
+
+StoredResult = Annotated[Any, PlainValidator(_read_result), PlainSerializer(_write_result, when_used="json")]
+
+
 class Entry(Line):
-    """One line of the journal: the values that the model received, and what it gave."""
+    """One line of the journal: the values that the model received, each element apart, and what it gave."""
 
     x: tuple[Choice, ...]
     objective: float
@@ -38,7 +67,7 @@ class Entry(Line):
     # The limit in seconds, if the call ran into it.
     timeout: float | None = None
     # Version 2 added the rest.
-    results: dict[str, float] = {}
+    results: dict[str, StoredResult] = {}
     seed: int | None = None
     began: float | None = None
     ended: float | None = None
@@ -148,8 +177,10 @@ def read_ending(folder: Path) -> dict[str, Any]:
 
 def _has_values(entry: Entry, problem: UserProblem) -> bool:
     """A function's results outlast a limit that misnamed one of them."""
-    goal = problem.definition.goal
-    return not entry.cause or (bool(entry.results) and goal.rank(entry).f < math.inf)
+    fits = len(entry.x) == len(problem.goal.designs.slots)
+    return not entry.cause or (
+        bool(entry.results) and fits and problem.goal.rank(entry.x, entry).f < math.inf
+    )
 
 
 def _carry_over(

@@ -4,20 +4,26 @@ import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
-from statistics import fmean
+from typing import Any
+
+import numpy as np
 
 from asem_cli.engine.gateway import Gateway
 from asem_cli.engine.methods import start_search
 from asem_cli.engine.protocol import Ticket, Value
-from asem_cli.engine.result import Result
+from asem_cli.engine.result import Result, Status
+from asem_cli.engine.search import Outputs
 from asem_cli.engine.space import Vector
-from asem_cli.model.goal import FAILED, Judged
-from asem_cli.model.kinds import Choice
-from asem_cli.model.problem_file import ProblemFile
+from asem_cli.model.designs import Values
+from asem_cli.model.goal import FAILED
+from asem_cli.model.outcome import plain
+from asem_cli.model.uncertainty import standard_errors
+from asem_cli.model.user import UserProblem
 from asem_cli.solving.failures import count_causes, is_stand_in, stand_in_cause
 from asem_cli.solving.journal import Entry, Journal
 
-Values = tuple[Choice, ...]
+# Beyond so many results, the models' time is not spent again. The search starts anew from all the calls.
+MAX_RETRACED_NUMBERS = 2_000_000
 SUSPECT_BEST = (
     "The best value is huge and round. If the model gives it for a failure, have it give NaN instead."
 )
@@ -29,13 +35,19 @@ class Ledger:
     Where that fails, as it may under another release, a new search is told everything before its first point.
     """
 
-    def __init__(self, definition: ProblemFile, journal: Journal, known: Sequence[Entry]) -> None:
-        self._definition, self._journal, self._known = definition, journal, known
+    def __init__(self, problem: UserProblem, journal: Journal, known: Sequence[Entry]) -> None:
+        self._problem, self._journal, self._known = problem, journal, known
+        self._definition, self._goal, self._designs = problem.definition, problem.goal, problem.goal.designs
+        # By the id of each entry, which is kept so that no other gets that id.
+        self._verdicts: dict[int, tuple[Entry, bool | None]] = {}
         counts = (len(each.constraints) for each in (*journal.entries, *known) if not each.cause)
         self.constraint_counts = [count for count in [next(counts, None)] if count is not None]
         entries = journal.entries
         start = entries[-1].start if entries and entries[-1].search == journal.search else len(entries)
-        self._begin(min(start, len(entries)))
+        # One that has spent its budget asks for nothing more, so the method's time need not be spent again.
+        is_over = journal.ending.get("stopped") == Status.BUDGET
+        numbers = sum(np.size(value) for entry in entries for value in entry.results.values())
+        self._begin(len(entries) if is_over or numbers > MAX_RETRACED_NUMBERS else min(start, len(entries)))
         self.is_retraced = all(map(self._retrace, entries[self.start :]))
         if not self.is_retraced:
             self._begin(len(entries))
@@ -45,14 +57,14 @@ class Ledger:
         if self._held:
             return self._held.popleft()
         while ticket := self.search.ask():
-            values = tuple(self._definition.design(ticket.x).values())
+            values = self._designs.values(ticket.x)
             if self._definition.noisy or values not in self._by_values:
                 self.asked += 1
                 return ticket, values
             # On a log scale, two points of the search may be one design.
             self.search.take_back(ticket)
             self._by_point.setdefault(ticket.x.tobytes(), self._by_values[values])
-            self.search.add(ticket.x, self._judge(self._by_values[values][0]) or FAILED)
+            self.search.add(ticket.x, self._outputs(self._by_values[values][0]))
         return None
 
     def tell(self, ticket: Ticket | None, entry: Entry) -> None:
@@ -61,53 +73,62 @@ class Ledger:
             self.search.gateway.count(Value(0.0, entry.objective))
         else:
             self._remember(ticket.x, entry)
-            self.search.tell(ticket, self._judge(entry) or FAILED)
+            self.search.tell(ticket, self._outputs(entry))
 
     def seeds_used(self, values: Values) -> set[int | None]:
         return {entry.seed for entry in self._by_values.get(values, [])}
 
+    def locate(self, values: Values) -> Vector | None:
+        """The point that stands for these values. None if today's variables do not offer them."""
+        x = self._designs.locate(values)
+        return None if x is None else self._goal.conditions.held(x[None])[0] + 0.0
+
     def best_calls(self) -> list[Entry]:
         """The call that gave the result. Under noise, all that its mean is made of."""
         at_best = self._by_point.get(self.search.gateway.best_point().tobytes(), [])
-        calls = [entry for entry in at_best if self._judge(entry) is not FAILED]
+        calls = [entry for entry in at_best if self._has_value(entry)]
         return calls if self._definition.noisy else calls[:1]
 
-    def own_calls(self) -> list[Entry]:
-        return [
+    def result(self) -> Result:
+        """In the user's own sign, names and values."""
+        goal, result, calls = self._goal, self.search.gateway.result(), self.best_calls()
+        values, fun = calls[0].x if calls else self._designs.values(result.x), goal.sign * result.fun + 0.0
+        own = [
             each
             for each in self._journal.entries
             if each.search == self._journal.search and not each.withdrawn
         ]
-
-    def result(self) -> Result:
-        """In the user's own sign, names and values."""
-        definition, result, calls = self._definition, self.search.gateway.result(), self.best_calls()
-        names = [name for each in calls[:1] for name in each.results]
-        names = [name for name in names if all(name in each.results for each in calls)]
-        design = (
-            dict(zip(definition.variables, calls[0].x, strict=True)) if calls else definition.design(result.x)
-        )
-        fun, own = definition.goal.sign * result.fun + 0.0, self.own_calls()
-        objectives = [each.objective for each in own if not each.cause and not each.is_probe]
-        stand_ins = [each for each in objectives if is_stand_in(each, fun)]
-        causes = [each.cause for each in own if self._judge(each) is FAILED]
+        stand_ins = [
+            each.objective
+            for each in own
+            if not each.cause and not each.is_probe and is_stand_in(each.objective, fun)
+        ]
+        causes = [each.cause for each in own if each.cause and self._has_value(each) is False]
         is_suspect = any(is_stand_in(fun, each.objective) for each in self._journal.entries)
+        uncertainty = standard_errors(
+            goal, [each for each in (*self._journal.entries, *self._known) if not each.cause], calls
+        )
         return replace(
             result,
             fun=fun,
-            design=design,
-            message=f"{result.message} {SUSPECT_BEST}" if is_suspect else result.message,
-            results={name: fmean(each.results[name] for each in calls) for name in names},
+            design=goal.shown_design(values),
+            message=" ".join(
+                [result.message, *([SUSPECT_BEST] if is_suspect else []), *uncertainty.warnings]
+            ),
+            results=_means([goal.with_formulas(each.x, each.results) for each in calls]),
             nfail=result.nfail + len(stand_ins),
             failures=count_causes([*causes, *map(stand_in_cause, stand_ins)]),
+            uncertainty=uncertainty.errors,
         )
 
     def _begin(self, start: int) -> None:
         definition, journal = self._definition, self._journal
+        self._question = self._problem.question()
         gateway = Gateway(
-            definition.space(),
+            self._problem.space,
+            question=self._question,
             budget=definition.max_evaluations,
-            target=None if definition.target is None else definition.goal.sign * definition.target,
+            target=None if definition.target is None else self._goal.sign * definition.target,
             noisy=definition.noisy,
             equality_tolerance=definition.equality_tolerance,
         )
@@ -119,12 +140,17 @@ class Ledger:
         self._by_point: dict[bytes, list[Entry]] = {}
         # A point keeps its first value, so one that worked goes before one that failed.
         for entry in sorted(
-            [*journal.entries[:start], *self._known], key=lambda each: self._judge(each) is FAILED
+            [*journal.entries[:start], *self._known], key=lambda each: self._has_value(each) is False
         ):
-            x, judged, is_own = definition.locate(entry.x), self._judge(entry), entry.search == journal.search
-            if x is not None and judged and not entry.withdrawn and not entry.is_probe:
-                self._remember(x + 0.0, entry)
-                self.search.add(x, judged, is_counted=is_own)
+            x, is_own = self.locate(entry.x), entry.search == journal.search
+            if (
+                x is not None
+                and self._has_value(entry) is not None
+                and not entry.withdrawn
+                and not entry.is_probe
+            ):
+                self._remember(x, entry)
+                self.search.add(x, self._outputs(entry), is_counted=is_own)
             elif is_own and not entry.withdrawn:
                 self.tell(None, entry)
 
@@ -141,7 +167,7 @@ class Ledger:
             held.append(found)
         match = None if entry.is_probe else next((each for each in held if each[1] == entry.x), None)
         self._held.extend(each for each in held if each is not match)
-        if not entry.is_probe and (match is None or self._judge(entry) is None):
+        if not entry.is_probe and (match is None or self._has_value(entry) is None):
             return False
         self.tell(match and match[0], entry)
         return True
@@ -149,16 +175,41 @@ class Ledger:
     def _remember(self, x: Vector, entry: Entry) -> None:
         self._by_point.setdefault(x.tobytes(), self._by_values.setdefault(entry.x, [])).append(entry)
 
-    def _judge(self, entry: Entry) -> Judged | None:
+    def _outputs(self, entry: Entry) -> Outputs:
+        if self._has_value(entry):
+            return self._question.outputs(entry.x, entry)
+        reading = self._goal.reading()
+        has_others = (
+            reading.inequalities or reading.equalities or self._definition.count_positional_constraints()
+        )
+        return FAILED if has_others else (math.nan, entry.constraints, ())
+
+    def _has_value(self, entry: Entry) -> bool | None:
         """None if the entry says nothing of today's goal, since it lacks a result that is now needed."""
-        definition, judged = self._definition, self._definition.goal.judge(entry)
-        if entry.results and definition.goal.objective is None:
+        if id(entry) not in self._verdicts:
+            self._verdicts[id(entry)] = entry, self._judge(entry)
+        return self._verdicts[id(entry)][1]
+
+    def _judge(self, entry: Entry) -> bool | None:
+        goal = self._goal
+        if entry.results and goal.objective is None:
             return None
-        is_whole = bool(entry.results) and all(name in entry.results for name in definition.results)
-        if judged[0] < math.inf and (not entry.cause or is_whole):
+        is_whole = bool(entry.results) and all(name in entry.results for name in self._definition.results)
+        if (not entry.cause or is_whole) and goal.gives_value(entry.x, entry):
             if not self.constraint_counts:
                 self.constraint_counts.append(len(entry.constraints))
-            return judged if len(entry.constraints) == self.constraint_counts[0] else None
-        lacks_a_result = any(name not in entry.results for name in definition.goal.names)
+            return len(entry.constraints) == self.constraint_counts[0] or None
+        lacks_a_result = any(name not in entry.results for name in goal.reading(entry.results).needs)
         is_foreign = entry.search not in (None, self._journal.search)
-        return None if lacks_a_result and is_foreign and (entry.results or not entry.cause) else FAILED
+        return None if lacks_a_result and is_foreign and (entry.results or not entry.cause) else False
+
+
+def _means(calls: list[dict[str, Any]]) -> dict[str, Any]:
+    """Of what all calls have in common. A vector is a list."""
+    means = {}
+    for name, first in calls[0].items() if calls else ():
+        found = [each[name] for each in calls if np.shape(each.get(name, [])) == np.shape(first)]
+        if len(found) == len(calls):
+            is_numeric = len(found) > 1 and np.asarray(first).dtype.kind == "f"
+            means[name] = np.mean(found, axis=0).tolist() if is_numeric else plain(first)
+    return means

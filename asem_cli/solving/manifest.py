@@ -4,11 +4,13 @@
 points are asked. `stops` decides when a search ends, and `shown` is what a report needs.
 """
 
+import hashlib
 import os
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from asem_cli.model.snapshot import snapshot
 from asem_cli.model.sources import fingerprints
@@ -16,7 +18,7 @@ from asem_cli.model.user import UserProblem
 from asem_cli.model.variables import Variable
 from asem_cli.solving.identity import describe_search
 
-FORMAT, VERSION = "asem solve", 2
+FORMAT, VERSION = "asem solve", 3
 RESULT_PREFIX = "the result "
 NAMES = "the list of variables"
 
@@ -32,15 +34,20 @@ def describe(problem: UserProblem, old: dict[str, Any], *, with_files: bool) -> 
         return fingerprints((path for path in paths if os.path.relpath(path, folder) not in written), folder)
 
     known = [folder / definition.known] if definition.known else []
-    sources = [path for path in problem.sources() if path not in (problem.file, *known)] if with_files else []
+    sources = (
+        [path for path in problem.sources() if path not in (problem.file, *known, *problem.table_files)]
+        if with_files
+        else []
+    )
     return {
         "format": FORMAT,
         "version": VERSION,
         "model": _settings(problem, old) | digests(sources),
         "mentioned": digests(sorted(set(reached) - set(sources))),
         "held": held_values(problem) if with_files else {},
+        "rows": part(old, "rows") | _rows(problem),
         "written": written,
-        "search": describe_search(definition),
+        "search": describe_search(problem),
         "stops": [
             definition.max_evaluations,
             definition.target,
@@ -48,7 +55,7 @@ def describe(problem: UserProblem, old: dict[str, Any], *, with_files: bool) -> 
         ],
         "shown": {
             "title": definition.title or (problem.file.stem if problem.file else None),
-            "goal": asdict(definition.goal),
+            "goal": problem.goal.stored(),
             "variables": {name: _as_given(each) for name, each in definition.variables.items()},
         },
     }
@@ -79,6 +86,8 @@ def model_changes(old: dict[str, Any], new: dict[str, Any], problem: UserProblem
     added = [key for key in after if key not in files_before and not key.startswith(RESULT_PREFIX)]
     lost = [key for key in before if key not in files_after and not os.path.isfile(folder / key)]  # noqa: PTH113
     changed = [key for key in (*edited, *added, *lost) if before.get(key) != after.get(key) or key in edited]
+    rows = [key for key, cell in part(old, "rows").items() if new["rows"][key] != cell]
+    changed += rows[:3]
     changed += _differences(part(old, "held"), new["held"]) if "held" in old else []
     return ", ".join(key for key in changed if key not in new["written"])
 
@@ -102,18 +111,39 @@ def _settings(problem: UserProblem, old: dict[str, Any]) -> dict[str, Any]:
     definition = problem.definition
     # A result that is dropped for a while must still mean the same when it comes back.
     settings = {key: value for key, value in part(old, "model").items() if key.startswith(RESULT_PREFIX)}
-    settings |= {RESULT_PREFIX + name: reader.model_dump() for name, reader in definition.results.items()}
+    settings |= {
+        RESULT_PREFIX + name: reader.model_dump(exclude=set() if reader.all else {"all"})
+        for name, reader in definition.results.items()
+    }
     for key in ("objective", "constraints", "outputs"):
         value = getattr(definition, key)
         settings[f"`{key}`"] = (
             getattr(value, "__qualname__", type(value).__name__) if callable(value) else value
         )
+    settings |= {
+        f"the size of `{name}`": each.size for name, each in definition.variables.items() if each.size
+    }
+    for name in filter(problem.uses, definition.data):
+        settings[f"`{name}` in `data`"] = hashlib.sha256(repr(definition.data[name]).encode()).hexdigest()[
+            :32
+        ]
     return settings | {
         "`command`": definition.command_template() or None,
         "`shell`": definition.shell or None,
         "`private`": (definition.private and not definition.templates) or None,
         "`templates`": sorted(problem.decks) or None,
         NAMES: list(definition.variables),
+    }
+
+
+def _rows(problem: UserProblem) -> dict[str, Any]:
+    """Each cell of a table that the model reads. Rows may come and go, but one that stays must not change."""
+    tables = {name: problem.definition.variables[name].table or {} for name in problem.columns_read}
+    return {
+        f"{column} of the row {row} in `{name}`": cell
+        for name, table in tables.items()
+        for column in problem.columns_read[name]
+        for row, cell in zip(next(iter(table.values())), table[column], strict=True)
     }
 
 
@@ -128,5 +158,10 @@ def _is_own_output(path: Path) -> bool:
 
 
 def _as_given(variable: Variable) -> dict[str, Any]:
-    given = variable.model_dump(exclude_defaults=True, exclude={"start", "bounds"})
-    return given | ({"bounds": list(map(repr, variable.bounds))} if variable.bounds else {})
+    given = variable.model_dump(exclude_defaults=True, exclude={"bounds"})
+    # As text, since JSON has no infinity.
+    return given | (
+        {"bounds": np.vectorize(repr)(np.array(variable.bounds, dtype=object)).tolist()}
+        if variable.bounds
+        else {}
+    )

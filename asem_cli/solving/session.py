@@ -44,13 +44,14 @@ def open_bench(
     problem: UserProblem, jobs: int | None, scheduler: str | None, say: Callable[[str], None]
 ) -> Iterator[Bench]:
     """Whatever keeps the model from loading shows here, before any folder is touched."""
+    problem.start()  # rules that no design keeps show here too
     definition = problem.definition
     jobs = jobs or definition.jobs
     # A cluster's threads share their worker's copy of the folder.
     problem.refuse_shared_results(jobs or (2 if scheduler else 1))
     if _runs_here(problem, jobs, scheduler):
         with open_model(problem) as model, _noticing_interrupts() as checked:
-            yield Bench(partial(checked, partial(make_call, model, definition.goal)), None, lambda: 1)
+            yield Bench(partial(checked, partial(make_call, model)), None, lambda: 1)
         return
     remote = RemoteModel(problem, is_alone=scheduler is None and jobs in (None, 1))
     with open_executor(
@@ -76,8 +77,8 @@ def known_entries(problem: UserProblem, say: Callable[[str], None]) -> list[Entr
     definition = problem.definition
     if definition.known is None:
         return []
-    rows, left_out = read_known(problem.folder / Path(definition.known), definition)
-    inside = [(x, outcome) for x, outcome in rows if definition.locate(x) is not None]
+    rows, left_out = read_known(problem.folder / Path(definition.known), problem)
+    inside = [(x, outcome) for x, outcome in rows if definition.designs.locate(x) is not None]
     parts = [f"{definition.known} gives {counted(len(inside), 'evaluation')}"]
     if len(inside) < len(rows):
         parts.append(f"{len(rows) - len(inside)} more that today's variables do not allow")
@@ -91,7 +92,7 @@ def known_entries(problem: UserProblem, say: Callable[[str], None]) -> list[Entr
             objective=each.objective,
             constraints=each.constraints,
             results=each.results,
-            cause=None if definition.goal.rank(each).f < float("inf") else "it has no value",
+            cause=None if problem.goal.rank(x, each).f < float("inf") else "it has no value",
         )
         for x, each in inside
     ]

@@ -13,13 +13,15 @@ from asem_cli.engine.result import MESSAGES, Result, Status
 from asem_cli.engine.space import Vector
 from asem_cli.model.calls import keep_count
 from asem_cli.model.causes import is_setup_fault
-from asem_cli.model.goal import Outcome
+from asem_cli.model.designs import Values
+from asem_cli.model.mistakes import refuse_mistakes
+from asem_cli.model.outcome import Outcome
 from asem_cli.model.user import UserProblem
 from asem_cli.solving.driver import lowest_free
 from asem_cli.solving.failures import is_stand_in
 from asem_cli.solving.journal import CALLS, Entry, Journal
 from asem_cli.solving.kept import BEST, FAILED, keep_folder, kept_folders, remove_unfinished
-from asem_cli.solving.ledger import Ledger, Values
+from asem_cli.solving.ledger import Ledger
 from asem_cli.solving.outage import OutageWatch
 from asem_cli.solving.processes import ProcessDied
 from asem_cli.solving.worker import Answer, Call, call_seed
@@ -64,14 +66,18 @@ class Solver:
         on_progress: Callable[[Progress], None],
     ) -> None:
         definition = self._definition = problem.definition
+        self._problem, self._designs, self._goal = problem, definition.designs, problem.goal
         self._journal, self._on_progress = journal, on_progress
         self._written = Writes(problem) if journal.folder else None
         self._calls = journal.folder / CALLS if journal.folder and definition.is_private else None
         if self._calls:
             self._calls.mkdir(exist_ok=True)
             remove_unfinished(self._calls)
+        self._are_formulas_checked = False
+        for entry in [each for each in journal.entries if each.results][-1:]:
+            refuse_mistakes(problem, entry.x, entry.results)
         again = self._withdraw_stored(retry_failed)
-        self._ledger = Ledger(definition, journal, known)
+        self._ledger = Ledger(problem, journal, known)
         self._search = self._ledger.search
         for x in again:
             self._search.insist(x)
@@ -80,7 +86,7 @@ class Solver:
         worked = (
             each
             for each in reversed(journal.entries)
-            if not each.cause and definition.locate(each.x) is not None
+            if not each.cause and self._designs.locate(each.x) is not None
         )
         self._watch = OutageWatch(journal.entries, next(worked, None))
         self._flights: dict[int, Flight] = {}
@@ -111,7 +117,7 @@ class Solver:
         outcome, ended = keep_count(answer.outcome, ledger.constraint_counts), time.time()
         self._note_writes(outcome.overwritten)
         entry = Entry(
-            x=tuple(call.design.values()),
+            x=self._designs.flatten(call.design),
             objective=outcome.objective,
             constraints=outcome.constraints,
             results=outcome.results,
@@ -127,6 +133,7 @@ class Solver:
             asked=ledger.asked,
         )
         journal.add(entry)
+        self._check_formulas(entry)
         self._watch.note(entry, flight.stored_before)
         if entry.is_probe and entry.cause:
             self._outage = entry.cause
@@ -180,11 +187,16 @@ class Solver:
             failures=failures | {cause: n + failures.get(cause, 0) for cause, n in result.failures.items()},
         )
 
+    def _check_formulas(self, entry: Entry) -> None:
+        """On the first results, which show what no check before a call can."""
+        if entry.results and not self._are_formulas_checked:
+            self._are_formulas_checked = refuse_mistakes(self._problem, entry.x, entry.results)
+
     def _withdraw_stored(self, retry_failed: bool) -> list[Vector]:
         """Return the points to call again. One that ran out of time is worth that once it is given more."""
         definition, entries = self._definition, self._journal.entries
         places = {
-            number: definition.locate(entry.x)
+            number: self._designs.locate(entry.x)
             for number, entry in enumerate(entries)
             if entry.cause and not entry.withdrawn
             if retry_failed or (entry.timeout or math.inf) < (definition.timeout or math.inf)
@@ -230,7 +242,7 @@ class Solver:
         # Under noise any point that is called again may turn out to be the result.
         is_repeat = self._definition.noisy and self._ledger.seeds_used(values)
         call = Call(
-            dict(zip(self._definition.variables, values, strict=True)),
+            self._designs.design(values),
             self._seed(values),
             lowest_free({flight.call.worker for flight in self._flights.values()}),
             self._calls,
@@ -270,5 +282,5 @@ class Solver:
         if definition.max_evaluations and made and self._began:
             pace = (time.monotonic() - self._began) / made
             left = min(left, pace * (definition.max_evaluations - log.evaluations))
-        best, seconds = definition.goal.sign * log.best.f, max(left, 0) if left < math.inf else None
+        best, seconds = self._goal.sign * log.best.f, max(left, 0) if left < math.inf else None
         return Progress(len(self._flights), log.evaluations, self._failed, best, log.best.violation, seconds)

@@ -16,8 +16,8 @@ from asem_cli.engine.protocol import FAILURE, Value
 from asem_cli.files.folder import naming
 from asem_cli.model.calls import Model, open_model
 from asem_cli.model.command import Turn
-from asem_cli.model.goal import Goal, Outcome
-from asem_cli.model.problem_file import Design
+from asem_cli.model.designs import Design
+from asem_cli.model.outcome import Outcome
 from asem_cli.model.sources import source_of
 from asem_cli.model.user import UserProblem, make_problem
 from asem_cli.solving.processes import Packed, is_remote, mirrored
@@ -52,7 +52,7 @@ def call_seed(is_noisy: bool, *identity: object) -> int:
     return 1 + is_noisy * (zlib.crc32(repr(identity).encode()) % (2**31 - 1))
 
 
-def make_call(model: Model, goal: Goal, call: Call) -> Answer:
+def make_call(model: Model, call: Call) -> Answer:
     began = time.perf_counter()
     if model.command is None:
         return Answer(model(call.design, Turn(call.seed, call.worker, Path())), time.perf_counter() - began)
@@ -63,7 +63,9 @@ def make_call(model: Model, goal: Goal, call: Call) -> Answer:
         with naming(scratch):
             outcome = model(call.design, turn)
         seconds = time.perf_counter() - began
-        if call.keep_in and (outcome.cause or goal.rank(outcome) < call.rival):
+        if call.keep_in and (
+            outcome.cause or model.goal.rank(model.goal.designs.flatten(call.design), outcome) < call.rival
+        ):
             kept = _archive(scratch) if is_remote() else scratch
     finally:
         if kept is not scratch:
@@ -77,7 +79,7 @@ class RemoteModel:
     def __init__(self, problem: UserProblem, *, is_alone: bool) -> None:
         """A model that is alone keeps the random streams that it has by hand."""
         self._token, self._folder = uuid.uuid4().hex, problem.folder
-        self._goal, definition = problem.definition.goal, problem.definition
+        definition = problem.definition
         self._arguments = Packed(make_problem, problem.document)
         self._file = problem.file
         self._homes = [path.parent for path in map(source_of, definition.callables().values()) if path]
@@ -87,7 +89,7 @@ class RemoteModel:
         self._load()
 
     def __call__(self, call: Call) -> Answer:
-        return make_call(self._load(), self._goal, call)
+        return make_call(self._load(), call)
 
     def _load(self) -> Model:
         if self._token not in _loaded:

@@ -15,7 +15,7 @@ from asem_cli.solving.worker import Call, make_call
 def call_at(path, **design):
     problem = read_problem(path)
     with open_model(problem) as model:
-        return make_call(model, problem.definition.goal, Call(design, 1)).outcome
+        return make_call(model, Call(design, 1)).outcome
 
 
 def call(here, script, arguments="{x}", settings="", values=(1.5,), variable="{type: real}"):
@@ -106,8 +106,9 @@ def test_values_arrive_in_their_own_types(here):
           off: {bounds: [1, 2]}
         command: echo {no} {on} {off}
         """
-    definition = read_problem(here.write("p.yaml", text)).definition
-    assert repr(definition.design(definition.space().start)) == "{'no': 1000000, 'on': 2, 'off': 1.5}"
+    problem = read_problem(here.write("p.yaml", text))
+    definition = problem.definition
+    assert repr(problem.start()) == "{'no': 1000000, 'on': 2, 'off': 1.5}"
     assert definition.variables["on"].values == [0.5, 2, "3", "off"]
 
 

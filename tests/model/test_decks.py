@@ -7,8 +7,9 @@ import tracemalloc
 import pytest
 
 from asem_cli import InputError
+from asem_cli.formulas.limits import read_limit
+from asem_cli.formulas.names import Scope
 from asem_cli.model import readers
-from asem_cli.model.limits import parse_limit_line
 from asem_cli.model.readers import Reader
 from asem_cli.model.templates import Deck
 from asem_cli.model.user import read_problem
@@ -82,7 +83,7 @@ def test_a_result_file_must_come_from_its_own_call(here):
     ("old", "new", "message"),
     [
         ("mass >= 3", "mas >= 3", "line 9, subject_to.*did you mean 'mass'"),
-        ("mass >= 3", "mass >= cost", "line 9, subject_to.*does not compare one result with numbers"),
+        ("mass >= 3", "mass + 3", "line 9, subject_to.*compares nothing"),
         ("mass >= 3", "9 <= mass <= 3", "no value meets"),
         ("minimize: cost", "minimize: cots", "line 8, minimize.*did you mean 'cost'"),
         ("minimize: cost", "", "name the objective"),
@@ -185,8 +186,7 @@ def test_output_above_the_limit_is_a_clear_failure(tmp_path):
     ],
 )
 def test_the_forms_of_a_limit(text, ends):
-    limit = parse_limit_line(text)
-    assert (limit.name, limit.low, limit.high) == ("m", *ends)
+    assert read_limit(text, Scope({}, {}, {}, ["m"]), 1e-6).as_range() == ("m", *ends)
 
 
 def test_a_noisy_model_gets_another_seed_at_each_repeat(here):

@@ -60,7 +60,7 @@ def test_with_no_budget_or_no_new_point_it_is_not():
     "model",
     [
         "objective: m.py:misspelt",
-        "objective: m.py:named\nminimize: cots",
+        "objective: m.py:named",
         "command: sh -c 'no-such-simulator {x}'",
         "command: echo cost = {x}\nminimize: f\nresults: {f: {match: 'cots = (.+)'}}",
     ],

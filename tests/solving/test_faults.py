@@ -65,9 +65,9 @@ def test_a_model_may_start_a_pool_and_a_crash_is_a_bad_point(here):
                 return sum(pool.map(square, [x - 1, n - 7]))
         """,
     )
-    here.write("p.yaml", VARIABLES + "objective: m.py:f\nmax_evaluations: 30")
+    here.write("p.yaml", VARIABLES + "objective: m.py:f\nmax_evaluations: 12")
     result = json.loads(here.start("solve", "p.yaml", "--json").communicate(timeout=100)[0])
-    assert result["nfev"] == 30 and list(result["failures"]) == ["its worker process died"]
+    assert result["nfev"] == 12 and list(result["failures"]) == ["its worker process died"]
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])

@@ -1,7 +1,6 @@
 """`solve` with named variables and results, and evaluations from earlier."""
 
 import math
-import re
 
 import numpy as np
 import pytest
@@ -42,10 +41,10 @@ def test_another_limit_or_objective_reuses_every_evaluation(here):
 
 
 def test_a_result_that_a_function_lacks_is_named_with_those_it_gave():
-    result = solve({"variables": VARIABLES, "objective": Plate(), "minimize": "cots", "max_evaluations": 2})
-    assert result.status == "failed" and re.search(
-        "no number for cots; it gave cost = .*grip", str(result.failures)
-    )
+    plate = Plate()
+    with pytest.raises(InputError, match=r"minimize: unknown name 'cots'; did you mean 'cost'.*cost, grip"):
+        solve({"variables": VARIABLES, "objective": plate, "minimize": "cots"})
+    assert len(plate.calls) == 1
 
 
 def test_a_callable_with_no_source_file_draws_a_warning(here):

@@ -1,14 +1,16 @@
 """One descent: stages of moves, from the cheapest to the dearest, until none of them gains.
 
+0. If the question says more than a number and its limits, follow models of its outputs. That is often enough.
 1. Sweep along each variable.
 2. Fit the reals coarsely, on models.
 3. A walker that lags gets one more chance, and ends. One that leads tries each way to escape.
 4. Polish the reals.
 5. Confirm that no integer step gains.
 
-A gain at any stage leads back to the first.
+A gain at any stage leads back to the sweep.
 """
 
+import math
 from collections.abc import Callable
 from typing import Optional, Protocol
 
@@ -18,6 +20,7 @@ from asem_cli.engine.plus.moves.labels import try_labels
 from asem_cli.engine.plus.moves.lattice import lattice_moves
 from asem_cli.engine.plus.moves.line_search import line_search
 from asem_cli.engine.plus.moves.neighbours import poll
+from asem_cli.engine.plus.moves.outputs.search import follow_outputs
 from asem_cli.engine.plus.moves.polishing import polish
 from asem_cli.engine.plus.moves.population import smooth
 from asem_cli.engine.plus.moves.probe import probe_noise
@@ -35,6 +38,8 @@ LAG = 3
 COARSE = 1e-3
 # Sweeps that leave more than this share of a violation are stuck between constraints, and models take over.
 CREEPING = 0.5
+# A failure within this share of each variable's scale may be what holds a walker back.
+NEAR_BORDER = 0.3
 
 
 class Race(Protocol):
@@ -69,11 +74,45 @@ class Descent:
         self._has_swept = False
         # The value at which the reals were last polished.
         self._polished = FAILURE
+        # The value at which it last stopped on a border.
+        self._at_border = FAILURE
 
     def run(self) -> Steps[None]:
-        stage: Stage | None = self._sweep
+        terrain = self._terrain
+        stage: Stage | None = (
+            self._follow_outputs
+            if terrain.question.is_structured and terrain.uses("outputs")
+            else self._sweep
+        )
         while stage is not None:
             stage = yield from stage()
+
+    def _follow_outputs(self) -> Steps[Stage | None]:
+        """Once this has settled, the other stages add nothing to a fit or to a known cost."""
+        walker, terrain, is_failed = self._walker, self._terrain, self._walker.value.f == math.inf
+        self._count_stage()
+        has_settled = yield from follow_outputs(walker, self._race.rival)
+        yield from walker.refresh()
+        self._race.catch_up()
+        if is_failed:
+            return self._sweep_to_a_value
+        if not self._leads() or self._is_trial:
+            return None
+        is_exact = has_settled and not terrain.precision.is_noisy
+        if is_exact and terrain.question.is_objective_known and not len(terrain.variables.reals):
+            return None
+        return (
+            self._confirm_fit
+            if is_exact and terrain.question.is_fit and not walker.value.constraints
+            else self._sweep
+        )
+
+    def _sweep_to_a_value(self) -> Steps[Stage | None]:
+        yield from self._step_each_variable()
+        return self._follow_outputs if self._walker.value.f < math.inf else None
+
+    def _confirm_fit(self) -> Steps[Stage | None]:
+        return self._follow_outputs if (yield from poll(self._walker)) else None
 
     def _sweep(self) -> Steps[Stage | None]:
         walker, terrain = self._walker, self._terrain
@@ -98,10 +137,12 @@ class Descent:
 
     def _fit_reals(self) -> Steps[Stage | None]:
         walker = self._walker
-        self._region = TrustRegion(walker)
+        yield from self._slide_along_border()
+        self._region = TrustRegion(walker, stops_at_border=self._leads() and self._may_slide())
         if not is_level(walker.value, self._polished):
             yield from self._region.run(COARSE, None if self._leads() else self._race.rival())
             yield from probe_noise(walker, self._region.error)
+            yield from self._slide_along_border()
         self._moves_when_fitted = walker.moves
         self._race.catch_up()
         return self._escape if self._leads() else self._give_last_chance
@@ -138,6 +179,35 @@ class Descent:
 
     def _leads(self) -> bool:
         return beats(self._walker.value, self._race.rival())
+
+    def _may_slide(self) -> bool:
+        terrain = self._terrain
+        is_new = beats(self._walker.value, self._at_border)
+        return (
+            is_new
+            and len(terrain.variables.reals) > 0
+            and terrain.uses("borders")
+            and not terrain.precision.is_noisy
+        )
+
+    def _slide_along_border(self) -> Steps[None]:
+        """Where calls near by fail or trip a flag.
+
+        Only the models of the outputs learn where that happens.
+        """
+        walker, terrain = self._walker, self._terrain
+        reach = NEAR_BORDER * terrain.scales.widths + terrain.space.integer
+        if not (
+            self._may_slide()
+            and self._leads()
+            and terrain.record.calls.has_border_near(walker.x, reach, terrain.record.best)
+        ):
+            return
+        has_settled = yield from follow_outputs(walker, self._race.rival)
+        self._at_border = walker.value
+        if has_settled and not walker.value.violation:
+            # The other ways to polish would only cross the border again and again.
+            self._polished = walker.value
 
     def _is_hopeless(self, before: Value) -> bool:
         walker, terrain, value = self._walker, self._terrain, self._walker.value

@@ -96,6 +96,16 @@ def _has_no_limits(walker: Walker) -> bool:
     return not walker.value.constraints
 
 
+def _may_have_overshot(walker: Walker) -> bool:
+    """Line searches side by side make up for each other, which can carry an unbounded integer far."""
+    variables = walker.terrain.variables
+    return (
+        walker.terrain.log.workers > 1
+        and _has_no_limits(walker)
+        and not variables.boxed[variables.integers].all()
+    )
+
+
 def _is_small(walker: Walker) -> bool:
     return len(walker.terrain.variables.ordered) <= SMALL and not walker.terrain.precision.is_limited
 
@@ -106,6 +116,7 @@ ESCAPES = (
     Escape("poll", _alone(poll)),
     Escape("branching", _alone(branch_and_bound), _has_limits),
     Escape("re-solve", _alone(re_solve), _has_limits),
+    Escape("re-solve", _alone(re_solve), _may_have_overshot),
     Escape("labels", Escapes.try_labels_in_full),
     Escape("scan", Escapes.scan_once, _is_small),
     Escape("population", Escapes.evolve_once),

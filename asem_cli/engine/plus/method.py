@@ -4,12 +4,15 @@ from asem_cli.engine.gateway import Gateway
 from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.moves.neighbours import poll
 from asem_cli.engine.plus.moves.selection import conclude
+from asem_cli.engine.plus.moves.survey import Survey, labels_dominate
 from asem_cli.engine.plus.parameters import PlusParameters
 from asem_cli.engine.plus.portfolio import Portfolio
 from asem_cli.engine.plus.state.terrain import Terrain
 from asem_cli.engine.plus.state.walker import Walker
-from asem_cli.engine.protocol import Fork, Method, evaluate, together
+from asem_cli.engine.protocol import Fork, Method, Steps, evaluate, together
 from asem_cli.engine.result import Status
+
+FEW_DESIGNS, FEW_DESIGNS_WITH_BUDGET = 100, 2_000
 
 
 def asem_plus(gateway: Gateway, parameters: PlusParameters, seed: int | None) -> Method:
@@ -21,9 +24,11 @@ def asem_plus(gateway: Gateway, parameters: PlusParameters, seed: int | None) ->
 def _search(terrain: Terrain) -> Method:
     """It knows whether there is a budget but not how large, so a raised budget only lengthens a run."""
     portfolio, polled = Portfolio(terrain), None
+    yield from _survey(terrain)
     # "Converged" speaks of the best point, which a late value or round-off may yet replace.
     while polled != terrain.record.best:
         yield from portfolio.run()
+        yield from _call_the_rest(terrain)
         polled = terrain.record.best
         yield from poll(Walker(terrain, terrain.record.best_x, polled, terrain.scales.widths))
         yield from together([evaluate(ticket.point) for ticket in terrain.log.pending])
@@ -41,7 +46,24 @@ def _search_under_noise(terrain: Terrain, budget: int | None) -> Method:
     def is_closing() -> bool:
         return budget is not None and log.evaluations + len(log.pending) >= budget - closing
 
-    yield Fork([Portfolio(terrain).run()], until=is_closing)
+    portfolio = Portfolio(terrain)
+    yield Fork([_survey(terrain)], until=is_closing)
+    yield Fork([portfolio.run()], until=is_closing)
     is_spent = is_closing()
     yield from conclude(terrain, closing, budget)
     return Status.BUDGET if is_spent else Status.CONVERGED
+
+
+def _survey(terrain: Terrain) -> Steps[None]:
+    if labels_dominate(terrain) and terrain.uses("survey"):
+        yield from Survey(terrain).run()
+
+
+def _call_the_rest(terrain: Terrain) -> Steps[None]:
+    """Rules and conditions may leave few designs, and cut the ways between them that the moves would take."""
+    designs = terrain.allowed.designs if terrain.allowed else None
+    if designs is not None and len(designs) <= (
+        FEW_DESIGNS_WITH_BUDGET if terrain.has_budget else FEW_DESIGNS
+    ):
+        distances = abs((designs - terrain.record.best_x) / terrain.scales.widths).sum(axis=1)
+        yield from together(map(evaluate, designs[distances.argsort(kind="stable")]))

@@ -6,7 +6,19 @@ from asem_cli.engine.parameters import Parameters, parameter
 from asem_cli.engine.plus.escapes import ESCAPES
 
 # What `without` may name: the escapes, and these parts of other stages.
-PARTS = tuple(dict.fromkeys([*(each.part for each in ESCAPES), "trust-region", "simplex", "restarts"]))
+PARTS = tuple(
+    dict.fromkeys(
+        [
+            *(each.part for each in ESCAPES),
+            "trust-region",
+            "simplex",
+            "restarts",
+            "outputs",
+            "borders",
+            "survey",
+        ]
+    )
+)
 
 
 @dataclass(frozen=True)

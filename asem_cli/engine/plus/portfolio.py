@@ -91,6 +91,7 @@ class Portfolio:
             and is_rugged
             and not self._is_evolving
             and terrain.has_budget
+            and (terrain.precision.is_noisy or not (terrain.question.is_fit or terrain.question.has_rules))
             and suits_population(terrain, terrain.record.best)
         )
 
@@ -136,9 +137,11 @@ class Portfolio:
     def _descend(self, number: int, x: Vector, step: float) -> Steps[None]:
         terrain, is_first = self._terrain, not self._descents
         self._descents += 1
+        if terrain.allowed and (allowed := terrain.allowed.near(x)) is not None:
+            x = allowed
         walker = self._walkers[number] = Walker(terrain, x, FAILURE, step * terrain.scales.widths)
         yield from walker.visit(x)
-        if walker.value is not FAILURE or is_first:
+        if is_first or not self._is_beyond_border(walker.value):
             yield from Descent(walker, _Entrant(self, number)).run()
         if (
             terrain.precision.is_noisy
@@ -148,6 +151,16 @@ class Portfolio:
             walker.x, walker.value = terrain.record.best_x, terrain.record.best
         del self._walkers[number]
         self._take_in(walker)
+
+    def _is_beyond_border(self, value: Value) -> bool:
+        """A failure shows no way back to where calls work, and nor does a flag."""
+        record = self._terrain.record
+        has_tripped = bool(value.constraints) and any(
+            value.constraints[index] > 0 for index in record.calls.flags
+        )
+        return value is FAILURE or (
+            has_tripped and not record.best.violation and len(self._terrain.variables.reals) > 0
+        )
 
     def _take_in(self, walker: Walker) -> None:
         terrain, settled = self._terrain, self._settled

@@ -64,6 +64,7 @@ def _solve(run: Run, problem: Problem) -> Record:
         )
     gateway = Gateway(
         place_start(problem, run.start, run.label, run.seed, hard_bounds=not as_in_paper),
+        question=problem.question,
         budget=run.budget,
         target=problem.target,
         remember=not as_in_paper,

@@ -90,11 +90,13 @@ class Guest:
             wants_draw = is_objective and self._gateway.tallies is not None and key not in self._unread
             if key in self._values and not wants_draw:
                 self._repeats += 1
-                if self._repeats > MAX_REPEATS:
-                    self._refuse(f"The solver asked for {MAX_REPEATS:,} known points in a row.")
             else:
-                self._values[key], self._repeats = self._fetch(point), 0
+                before, self._values[key] = self._gateway.log.evaluations, self._fetch(point)
+                # A point that breaks a rule costs no budget either.
+                self._repeats = 0 if self._gateway.log.evaluations > before else self._repeats + 1
                 self._unread.add(key)
+            if self._repeats > MAX_REPEATS:
+                self._refuse(f"The solver asked for {MAX_REPEATS:,} known points in a row.")
             if is_objective:
                 self._unread.discard(key)
             return self._values[key]

@@ -27,20 +27,24 @@ def open_user_problem(path: Path, expected: dict[str, str], seed: int, worker: i
     ]
     if any(found.get(name) != expected[name] for name in fixed):
         raise InputError(f"{path.name} or its model was edited while the experiment ran")
-    goal, first_failure, counts, calls = definition.goal, list[str](), list[int](), count()
+    goal, question, designs = problem.goal, problem.question(), definition.designs
+    first_failure, counts, calls = list[str](), list[int](), count()
     with open_model(problem) as model:
 
         def evaluate(point: Vector) -> Outputs:
-            call = Call(definition.design(point), call_seed(definition.noisy, seed, next(calls)), worker)
-            outcome = keep_count(make_call(model, goal, call).outcome, counts)
+            values = designs.values(point)
+            call = Call(designs.design(values), call_seed(definition.noisy, seed, next(calls)), worker)
+            outcome = keep_count(make_call(model, call).outcome, counts)
             if outcome.cause and not first_failure:
                 first_failure.append(outcome.cause)
-            return FAILED if outcome.cause else goal.judge(outcome)
+            return FAILED if outcome.cause else question.outputs(values, outcome)
 
         yield Problem(
-            definition.space(),
+            problem.space,
             evaluate,
-            is_constrained=bool(goal.limits) or definition.count_constraints() != 0,
+            question=question,
+            is_constrained=len(goal.reading().limits) > len(goal.rules)
+            or definition.count_constraints() != 0,
             sign=goal.sign,
             target=None if definition.target is None else goal.sign * definition.target,
             noisy=definition.noisy,

@@ -12,7 +12,7 @@ from asem_cli.reports.solve.summary import summarise
 def render_study(study: Study, form: str) -> str:
     if form in ("csv", "json"):
         return evaluations_csv(study) if form == "csv" else to_json(study.outcome())
-    report = summarise(study, with_failures=True)
+    report = summarise(study, is_whole=True)
     if form == "html":
         return render.to_html(report, _images(study), notes_first=True)
     return render.to_latex(report) if form == "latex" else render.to_markdown(report, {})
@@ -20,7 +20,7 @@ def render_study(study: Study, form: str) -> str:
 
 def _images(study: Study) -> dict[str, bytes]:
     from asem_cli.reports.canvas import draw
-    from asem_cli.reports.solve import plots
+    from asem_cli.reports.solve import fit, plots
 
     painters = {
         "Convergence": plots.convergence,
@@ -29,4 +29,7 @@ def _images(study: Study) -> dict[str, bytes]:
     painters = painters if study.offered else {}
     if any(entry.began for entry in study.entries):
         painters["The workers' time line"] = plots.time_line
-    return {title: draw(partial(paint, study=study)) for title, paint in painters.items()}
+    images = {title: draw(partial(paint, study=study)) for title, paint in painters.items()}
+    if curves := fit.curves(study):
+        return {"The fit": draw(partial(fit.fitted, found=curves))} | images
+    return images

@@ -43,24 +43,24 @@ def convergence(figure: Figure, study: Study) -> None:
 
 def against_variables(figure: Figure, study: Study) -> None:
     numbers, best = _drawable(study), study.outcome()
-    if len(study.names) > MAX_PANELS:
-        figure.suptitle(f"The first {MAX_PANELS} of {len(study.names)} variables")
-    for index, axes in enumerate(panels(figure, min(len(study.names), MAX_PANELS))):
-        name = study.names[index]
-        variable, values = study.variables.get(name), [study.entries[number].x[index] for number in numbers]
-        labels: list[Any] = variable.kind.values if variable and isinstance(variable.kind, Catalogue) else []
-        labels = labels or list(
-            dict.fromkeys(values) if any(isinstance(each, str) for each in values) else []
+    if len(study.labels) > MAX_PANELS:
+        figure.suptitle(f"The first {MAX_PANELS} of {len(study.labels)} variables")
+    for index, axes in enumerate(panels(figure, min(len(study.labels), MAX_PANELS))):
+        name = study.labels[index]
+        variable, values = (
+            study.designs.slots[index].variable,
+            [study.entries[number].x[index] for number in numbers],
         )
+        labels: list[Any] = variable.kind.values if isinstance(variable.kind, Catalogue) else []
         place = {label: position for position, label in enumerate(labels)}
         _dots(axes, study, numbers, [place.get(each, each) for each in values])
-        chosen = best.get("x", {}).get(name)
-        if best.get("fun") is not None and (chosen in place or not (labels or isinstance(chosen, str))):
+        chosen = study.goal.held_values(best.get("x", {}))[index]
+        if best.get("fun") is not None and (chosen in place or not labels):
             axes.plot(place.get(chosen, chosen), best["fun"], "*", color="C1", markersize=12, label="result")
         if labels:
             ticks = range(0, len(labels), (len(labels) - 1) // MAX_TICKS + 1)
             axes.set_xticks(ticks, [spell(labels[tick])[:14] for tick in ticks], rotation=30, ha="right")
-        elif variable and variable.log:
+        elif variable.log:
             logarithmic(axes, "x")
         elif values and all(isinstance(each, int) for each in values):
             axes.xaxis.set_major_locator(MaxNLocator(MAX_TICKS, integer=True))

@@ -10,7 +10,11 @@ from asem_cli.engine.errors import InputError
 from asem_cli.engine.protocol import Value
 from asem_cli.files.folder import MANIFEST, read_manifest
 from asem_cli.files.line_log import read_lines
+from asem_cli.model.designs import Designs
 from asem_cli.model.goal import Goal
+from asem_cli.model.outcome import plain
+from asem_cli.model.rules import Rules
+from asem_cli.model.user import as_given
 from asem_cli.model.variables import Variable
 from asem_cli.solving.failures import is_stand_in, stand_in_cause
 from asem_cli.solving.journal import JOURNAL, Entry, read_ending
@@ -22,34 +26,45 @@ class Study:
         self, manifest: dict[str, Any], entries: list[Entry], ending: dict[str, Any] | None = None
     ) -> None:
         self.entries, self.ending = entries, ending or {}
-        self.names: list[str] = list(manifest["model"][NAMES])
+        names: list[str] = list(manifest["model"][NAMES])
         # Version 1 has no `shown`, and tells little more than the names.
         shown = manifest.get("shown") or {"goal": {"maximize": manifest["search"]["`maximize`"] == "True"}}
         self.title: str = shown.get("title") or "asem solve"
-        self.goal = Goal(**shown["goal"])
-        self.variables = {
-            name: Variable.model_validate(each) for name, each in shown.get("variables", {}).items()
+        stored = shown.get("variables") or {
+            name: _guessed(entries, place) for place, name in enumerate(names)
         }
+        self.designs = Designs({name: Variable.model_validate(as_given(stored[name])) for name in names})
+        # Version 2 had no formulas, so each name in its goal is a result's.
+        results = {"results": list(dict.fromkeys(name for each in entries for name in each.results))}
+        self.goal = Goal(self.designs, **results | shown["goal"])
         self.is_noisy = manifest["search"].get("`noisy`") == "True"
+
+    @property
+    def labels(self) -> list[str]:
+        return self.designs.labels
 
     @cached_property
     def ranks(self) -> list[Value]:
-        return [self.goal.rank(entry) for entry in self.entries]
+        return [self.goal.rank(entry.x, entry) for entry in self.entries]
 
     @cached_property
     def offered(self) -> list[int]:
-        """The numbers, from 0, of the calls that gave a value and lie within today's bounds."""
-        kinds = [each.kind for each in self.variables.values()]
-        return [
-            number
+        """The numbers, from 0, of the calls that gave a value and that today's bounds and rules allow."""
+        points = {
+            number: self.designs.locate(entry.x)
             for number, entry in enumerate(self.entries)
             if self.ranks[number].f < math.inf
-            and all(kind.encode(value) is not None for kind, value in zip(kinds, entry.x, strict=False))
+        }
+        rules = Rules(self.goal) if self.goal.rules else None
+        return [
+            number
+            for number, x in points.items()
+            if x is not None and (rules is None or rules.are_kept(x[None])[0])
         ]
 
     def objective(self, number: int) -> float:
-        entry = self.entries[number]
-        return entry.results.get(self.goal.objective, math.nan) if self.goal.objective else entry.objective
+        f = self.ranks[number].f
+        return self.goal.sign * f + 0.0 if f < math.inf else self.entries[number].objective
 
     def causes(self) -> list[str | None]:
         """Why each call failed, or None."""
@@ -65,24 +80,28 @@ class Study:
             return self.ending
         number = min(self.offered, key=self.ranks.__getitem__)
         entry = self.entries[number]
-        design = dict(zip(self.names, entry.x, strict=True))
+        results = self.goal.with_formulas(entry.x, entry.results)
         return {
-            "x": design,
+            "x": self.goal.shown_design(entry.x),
             "fun": self.objective(number),
             "maxcv": self.ranks[number].violation,
-            "results": entry.results,
+            "results": {name: plain(each) for name, each in results.items()},
         }
 
-    def values_of(self, design: dict[str, Any]) -> tuple[Any, ...]:
-        """In the journal's order."""
-        return tuple(design[name] for name in self.names)
+    def calls_at(self, design: dict[str, Any]) -> list[Entry]:
+        values = self.goal.held_values(design)
+        return [each for each in self.entries if each.x == values and not each.cause]
 
     def constraints_at(self, design: dict[str, Any]) -> list[float]:
         """The means of those that have no name."""
-        found = [
-            each.constraints for each in self.entries if each.x == self.values_of(design) and not each.cause
+        return [
+            fmean(each) for each in zip(*(call.constraints for call in self.calls_at(design)), strict=False)
         ]
-        return [fmean(each) for each in zip(*found, strict=False)]
+
+
+def _guessed(entries: list[Entry], place: int) -> dict[str, Any]:
+    values = list(dict.fromkeys(entry.x[place] for entry in entries))
+    return {"choices": values} if any(isinstance(each, str) for each in values) else {}
 
 
 def read_study(folder: Path) -> Study:

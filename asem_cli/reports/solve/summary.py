@@ -2,60 +2,139 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from asem_cli.files.text import counted
+from asem_cli.formulas.evaluation import Evaluation
+from asem_cli.formulas.limits import Limit
+from asem_cli.formulas.tree import RESULT
 from asem_cli.model.goal import Goal
 from asem_cli.model.kinds import Choice, spell
 from asem_cli.model.variables import Variable
 from asem_cli.reports.solve.study import Study
-from asem_cli.reports.table import Report, Table, number
+from asem_cli.reports.table import MISSING, Report, Table, number
 from asem_cli.solving.failures import count_causes
 
 # A real this near a bound, as a share of its range, sits on it.
 ON_BOUND = 1e-6
 MAX_CAUSES = 10
+MAX_SCREEN_ROWS, MAX_PAGE_ROWS = 10, 2_000
+MAX_SPELT_ELEMENTS, LONGEST_CELL = 6, 60
 
 
-def summarise(study: Study, *, with_failures: bool) -> Report:
+def summarise(study: Study, *, is_whole: bool) -> Report:
+    """Unless it `is_whole`, it has no failures, and long tables are cut to fit a screen."""
     outcome, tables, notes = study.outcome(), [], []
     if outcome.get("fun") is not None or outcome.get("status") == "unbounded":
-        design = outcome["x"]
-        # Every digit: a rounded design may violate an active constraint.
-        rows = [
-            [name, spell(value), bound_note(study.variables.get(name), value)]
-            for name, value in design.items()
-        ]
-        tables.append(_table(["variable", "value", ""], rows))
-        tables += result_tables(study.goal, outcome.get("results", {}), study.constraints_at(design))
-        notes.append(objective_line(study.goal, outcome))
-    if with_failures and (causes := count_causes(study.causes())):
+        goal, design, most = study.goal, outcome["x"], MAX_PAGE_ROWS if is_whole else MAX_SCREEN_ROWS
+        values = goal.held_values(design)
+        tables.append(design_table(goal, values, outcome.get("uncertainty", {}), most))
+        tables += result_tables(goal, values, outcome.get("results", {}), study.constraints_at(design), most)
+        notes.append(objective_line(goal, outcome))
+    if is_whole and (causes := count_causes(study.causes())):
         rows = [[str(count), cause] for cause, count in list(causes.items())[:MAX_CAUSES]]
         tables.append(Table("Failures by cause", ["calls", "the first of them"], rows, 2))
     return Report(study.title, tables, [*notes, ending_line(outcome, len(study.entries))])
 
 
+def design_table(goal: Goal, values: Sequence[Choice], errors: Mapping[str, Any], most: int) -> Table:
+    designs, rows = goal.designs, []
+    by_slot = designs.flatten(
+        {
+            name: errors.get(name, [None] * each.size if each.size else None)
+            for name, each in designs.variables.items()
+        }
+    )
+    for slot, value, error in zip(designs.slots, goal.shown_values(values), by_slot, strict=True):
+        # Every digit: a rounded design may violate an active constraint.
+        shown, note = (
+            (MISSING, "switched off") if value is None else (spell(value), bound_note(slot.variable, value))
+        )
+        rows.append([slot.label, shown, "" if error is None else number(float(error), 3), note])
+    # Numbers that a user must copy get more room than those that only inform.
+    return _table(
+        ["variable", "value", "standard error", ""], rows, 2 * most if len(rows) <= 2 * most else most
+    )
+
+
 def result_tables(
-    goal: Goal, results: Mapping[str, float | None], constraints: Sequence[float]
+    goal: Goal, values: Sequence[Choice], results: Mapping[str, Any], constraints: Sequence[float], most: int
 ) -> list[Table]:
-    limits = []
-    for limit in goal.limits:
-        if (value := results.get(limit.name)) is not None:
-            margin = limit.margin(value) + (goal.equality_tolerance if limit.low == limit.high else 0)
-            limits.append(_limit_row(limit.text, value, margin))
-    limits += [
-        _limit_row(f"constraint {index} <= 0", each, -each) for index, each in enumerate(constraints, 1)
+    given = {
+        name: np.asarray(each, dtype=float)
+        for name, each in results.items()
+        if name not in goal.formulas or name in goal.reading(results).needs
+    }
+    evaluate = goal.evaluation(values, given)
+    limits = [
+        _margin(limit, evaluate, goal)
+        for limit in goal.reading(given).limits
+        if all(name in given for name in limit.condition.leaves(RESULT))
     ]
-    values = [[name, number(value, 10)] for name, value in results.items()]
+    limits += [
+        Margin(f"constraint {index} <= 0", each, -each, "") for index, each in enumerate(constraints, 1)
+    ]
+    limits = sorted(limits, key=lambda each: each.margin) if len(limits) > most else limits
+    limit_rows = [
+        [
+            _shortened(text),
+            number(value, 7),
+            number(margin + 0.0, 3),
+            ", ".join(filter(None, ["" if margin >= 0 else "violated", where])),
+        ]
+        for text, value, margin, where in limits
+    ]
     tables = [
-        Table("", ["result", "value"], values, 2),
-        _table(["limit", "value", "margin", ""], limits),
+        _table(["result", "value"], [[name, _spelt(value)] for name, value in results.items()], most),
+        _table(["limit", "value", "margin", ""], limit_rows, most),
     ]
     return [table for table in tables if table.rows]
 
 
+class Margin(NamedTuple):
+    text: str
+    value: float | None
+    # How far inside the limit that is. Negative outside.
+    margin: float
+    element: str
+
+
+def _margin(limit: Limit, evaluate: Evaluation, goal: Goal) -> Margin:
+    """Of a vector, that of its worst element."""
+    excesses = [evaluate(node)[0] for node in limit.inequalities]
+    excesses += [abs(evaluate(node)[0]) - goal.equality_tolerance for node in limit.equalities]
+    worst = np.nan_to_num(max(excesses, key=np.max), nan=math.inf, posinf=math.inf)
+    index, subject = int(worst.argmax()), evaluate(limit.subject)[0] if limit.subject else None
+    value = None if subject is None or subject.dtype == object else float(subject[index % len(subject)])
+    margin = -float(worst[index])
+    return Margin(
+        limit.text,
+        value,
+        max(margin, 0.0) if limit.is_rule and margin > -1e-9 else margin,
+        f"worst of {len(worst)} at [{index}]" if len(worst) > 1 else "",
+    )
+
+
+def _spelt(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if not isinstance(value, list | np.ndarray):
+        return number(value, 10)
+    if len(value) <= MAX_SPELT_ELEMENTS or isinstance(value[0], str):
+        return _shortened(", ".join(each if isinstance(each, str) else number(each, 6) for each in value))
+    numbers = np.array(value, dtype=float)
+    return f"{len(value):,} numbers from {number(numbers.min(), 6)} to {number(numbers.max(), 6)}"
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= LONGEST_CELL else f"{text[: LONGEST_CELL - 1]}…"
+
+
 def objective_line(goal: Goal, outcome: Mapping[str, Any]) -> str:
     value = -goal.sign * math.inf if outcome["fun"] is None else outcome["fun"]
-    line = f"Objective: {f'{goal.objective} = ' if goal.objective else ''}{value:.10g}"
+    line = f"Objective: {f'{_shortened(goal.objective)} = ' if goal.objective else ''}{value:.10g}"
     if outcome.get("stderr") is not None:
         line += f" ± {outcome['stderr']:.2g} (mean and standard error of {outcome['repeats']} calls)"
     return line + (f". Violation: {outcome['maxcv']:.4g}" if outcome.get("maxcv") else "")
@@ -65,11 +144,11 @@ def ending_line(outcome: Mapping[str, Any], stored: int) -> str:
     if "status" not in outcome:
         return f"The search has not ended. {stored} evaluations are stored."
     failed = f", of which {outcome['nfail']} failed" if outcome.get("nfail") else ""
-    return f"Stopped after {outcome['nfev']} evaluations{failed}. {outcome['message']}"
+    return f"Stopped after {counted(outcome['nfev'], 'evaluation')}{failed}. {outcome['message']}"
 
 
-def bound_note(variable: Variable | None, value: Choice) -> str:
-    if variable is None or variable.choices or variable.type == "boolean":
+def bound_note(variable: Variable, value: Choice) -> str:
+    if variable.kind.is_unordered or variable.type == "boolean":
         return ""
     place, (low, high) = variable.kind.encode(value), variable.kind.limits
     if place is None or low == high:
@@ -89,11 +168,11 @@ def bound_note(variable: Variable | None, value: Choice) -> str:
     )
 
 
-def _table(header: list[str], rows: list[list[str]]) -> Table:
-    """The last column is for remarks, and goes if there is none."""
-    width = len(header) - (not any(row[-1] for row in rows))
-    return Table("", header[:width], [row[:width] for row in rows], width)
-
-
-def _limit_row(text: str, value: float, margin: float) -> list[str]:
-    return [text, number(value, 7), number(margin + 0.0, 3), "" if margin >= 0 else "violated"]
+def _table(header: list[str], rows: list[list[str]], most: int) -> Table:
+    """A column with nothing in it goes."""
+    if len(rows) > most:
+        rows = [*rows[: most - 1], [f"and {len(rows) - most + 1:,} more", *[""] * (len(header) - 1)]]
+    kept = [column for column in range(len(header)) if column < 2 or any(row[column] for row in rows)]
+    return Table(
+        "", [header[each] for each in kept], [[row[each] for each in kept] for row in rows], len(kept)
+    )

@@ -44,9 +44,17 @@ def re_solve(walker: Walker) -> Steps[bool]:
             if not (yield from any_of(_follow(walker, index, step * each) for each in strides)):
                 return
             moved.add(index)
+            if terrain.log.workers > 1 and not terrain.variables.boxed[index]:
+                yield from _stride_on(walker, index, step)
 
     yield from together(attempt(*each) for each in enumerate(order))
     return bool(moved)
+
+
+def _stride_on(walker: Walker, index: int, step: int) -> Steps[None]:
+    """Double the step while that gains, since with no bounds the way may be long."""
+    while (yield from _follow(walker, index, step := 2 * step)):
+        pass
 
 
 def _follow(walker: Walker, index: int, step: int) -> Steps[bool]:

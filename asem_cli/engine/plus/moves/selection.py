@@ -89,7 +89,7 @@ def select_best(
     `x` is a favourite.
     """
     record, log = _noisy(terrain), terrain.log
-    favourite = record.tallies.find(x) or record.tallies.find(record.best_x)
+    favourite = record.tally(x) or record.tally(record.best_x)
     if not favourite:
         return None
     end = log.evaluations + calls
@@ -137,7 +137,7 @@ def conclude(terrain: Terrain, closing: int, budget: int | None) -> Steps[None]:
         )
         while left > 0:
             yield from together([record.repeat(twin) for _ in range(min(log.workers, left))])
-            measured, left = tallies.find(twin), end - log.evaluations - len(log.pending)
+            measured, left = record.tally(twin), end - log.evaluations - len(log.pending)
             is_sound = measured is not None and measured.value.violation <= winner.value.violation
             record.nominate(measured if measured and is_sound and measured.count > 1 else fallback)
             if not measured or (not is_sound and measured.count >= record.MAX_REFRESHES):

@@ -39,7 +39,10 @@ class TrustRegion:
     The centre may cut through constraints, while the walker keeps the best feasible point.
     """
 
-    def __init__(self, walker: Walker, radius: float = tuning.FIRST_RADIUS) -> None:
+    def __init__(
+        self, walker: Walker, radius: float = tuning.FIRST_RADIUS, *, stops_at_border: bool = False
+    ) -> None:
+        self._stops_at_border = stops_at_border
         self._walker, self._terrain, self.frame = walker, walker.terrain, Frame(walker)
         self._memory = self._terrain.memory(Curvature)
         self._radius = self.resolution = radius
@@ -201,6 +204,9 @@ class TrustRegion:
         if not all(usable):
             self._least_curvature = 0.0  # a border of failed points is a kink that no curvature shows
             self._steps_left = max(self._steps_left - tuning.STEPS_PER_FAILURE, 0)
+        calls, best = self._terrain.record.calls, self._terrain.record.best
+        if self._stops_at_border and calls.has_border_near(places[0], np.zeros(len(places[0])), best):
+            self._steps_left = 0
         for number in np.flatnonzero(usable).tolist():
             x, found, place = places[number], outputs(values[number]), self.frame.position(places[number])
             if number:

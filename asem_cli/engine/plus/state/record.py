@@ -2,19 +2,27 @@
 
 import math
 
+from asem_cli.engine.allowed import Allowed
 from asem_cli.engine.plus.state.archive import Archive
+from asem_cli.engine.plus.state.calls import Calls
 from asem_cli.engine.plus.state.precision import Precision
 from asem_cli.engine.protocol import FAILURE, Log, Steps, Value
+from asem_cli.engine.question import Learnt
 from asem_cli.engine.space import Space, Vector
 from asem_cli.engine.tallies import Tallies, Tally
 
 
 class Record:
-    def __init__(self, space: Space, widths: Vector, precision: Precision) -> None:
-        self._precision = precision
+    def __init__(self, space: Space, widths: Vector, precision: Precision, allowed: Allowed | None) -> None:
+        self._precision, self._allowed = precision, allowed
+        self.calls = Calls()
         # The best point in each small cell, and the latest calls as they came.
         self.archive, self.history = Archive(space, widths), Archive(space, None)
         self.best_x, self.best = space.start, FAILURE
+
+    def mended(self, x: Vector) -> Vector | None:
+        """The point that is called in place of this one, if there are rules or conditions."""
+        return x if self._allowed is None or math.isnan(x @ x) else self._allowed.mended(x)
 
     def evaluate(self, x: Vector) -> Steps[Value]:
         if math.isnan(x @ x):  # a model overflowed
@@ -27,7 +35,10 @@ class Record:
         yield from ()
         return None
 
-    def add(self, x: Vector, value: Value) -> None:
+    def add(self, x: Vector, value: Value, learnt: Learnt | None) -> None:
+        self.calls.add(x, value, learnt)
+        if value.violation == math.inf and self._allowed:
+            return
         self.archive.add(x, value)
         self._precision.note(value.f)
         if self._precision.may_be_limited:
@@ -46,9 +57,15 @@ class NoisyRecord(Record):
     MAX_REFRESHES = 4
 
     def __init__(
-        self, space: Space, widths: Vector, precision: Precision, tallies: Tallies, log: Log
+        self,
+        space: Space,
+        widths: Vector,
+        precision: Precision,
+        allowed: Allowed | None,
+        tallies: Tallies,
+        log: Log,
     ) -> None:
-        super().__init__(space, widths, precision)
+        super().__init__(space, widths, precision, allowed)
         self.tallies, self._log = tallies, log
         tallies.capacity = self.history.capacity
         # The gateway would call any point again, and these are not worth it.
@@ -56,19 +73,23 @@ class NoisyRecord(Record):
 
     def evaluate(self, x: Vector) -> Steps[Value]:
         """A point gets a new call only if it has none."""
-        if tally := self.tallies.find(x):
+        if tally := self.tally(x):
             return tally.value
-        if x.tobytes() in self._failed:
+        if (mended := self.mended(x)) is None or mended.tobytes() in self._failed:
             return FAILURE
         return (yield from super().evaluate(x))
 
+    def tally(self, x: Vector) -> Tally | None:
+        mended = self.mended(x)
+        return None if mended is None else self.tallies.find(mended)
+
     def repeat(self, x: Vector) -> Steps[Value]:
         value: Value = yield x
-        tally = self.tallies.find(x)
+        tally = self.tally(x)
         return tally.value if tally else value
 
     def refresh(self, x: Vector) -> Steps[Value | None]:
-        tally = self.tallies.find(x)
+        tally = self.tally(x)
         if tally is None or tally.count >= self.MAX_REFRESHES:
             return None
         return (yield from self.repeat(x))
@@ -78,9 +99,9 @@ class NoisyRecord(Record):
         self.best_x = self._log.nominee = tally.x
         self.best = tally.value
 
-    def add(self, x: Vector, value: Value) -> None:
-        super().add(x, value)
-        if value is FAILURE:
+    def add(self, x: Vector, value: Value, learnt: Learnt | None) -> None:
+        super().add(x, value, learnt)
+        if value.f == math.inf:
             self._failed.add(x.tobytes())
 
     def _follows_draws(self) -> bool:

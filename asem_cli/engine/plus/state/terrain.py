@@ -16,6 +16,7 @@ Memory = TypeVar("Memory")
 class Terrain:
     def __init__(self, gateway: Gateway, tolerance: float, without: str, seed: int | None) -> None:
         self.space, self.variables = gateway.space, Variables(gateway.space)
+        self.question, self.allowed = gateway.question, gateway.allowed
         self.scales = Scales(self.variables, tolerance)
         self.log, self.has_budget, self.rng = (
             gateway.log,
@@ -28,10 +29,12 @@ class Terrain:
         self.record: Record
         if gateway.tallies:
             self.precision = NoisyPrecision(has_reals, gateway.tallies)
-            self.record = NoisyRecord(self.space, widths, self.precision, gateway.tallies, self.log)
+            self.record = NoisyRecord(
+                self.space, widths, self.precision, self.allowed, gateway.tallies, self.log
+            )
         else:
             self.precision = Precision(has_reals)
-            self.record = Record(self.space, widths, self.precision)
+            self.record = Record(self.space, widths, self.precision, self.allowed)
         self.log.listener = self.record.add
 
     def uses(self, part: str) -> bool:

@@ -1,0 +1,83 @@
+"""The model step from a walker's point, for any mix of variables."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from asem_cli.engine.cheap.mixed import solve_mixed
+from asem_cli.engine.plus.models.errors import MODEL_FAILURES
+from asem_cli.engine.plus.moves.outputs.continuous import ContinuousSearch
+from asem_cli.engine.plus.moves.outputs.discrete import DiscreteSearch
+from asem_cli.engine.plus.moves.outputs.local import Point, point_at, visit
+from asem_cli.engine.plus.state.values import beats
+from asem_cli.engine.plus.state.walker import Walker
+from asem_cli.engine.protocol import Steps, Value, any_of
+from asem_cli.engine.space import Vector
+
+# The reals are solved to this share of the objective before other integers are tried.
+COARSE = 1e-4
+# How far the reals may follow other integers, as a radius.
+FOLLOWING_RADIUS = 0.5
+# Other discrete values to try, for each discrete variable and at most.
+TRIES_PER_VARIABLE, MAX_TRIES = 2, 12
+
+
+def follow_outputs(walker: Walker, rival: Callable[[], Value]) -> Steps[bool]:
+    """Return whether it settled, and did not stall on a kink or give up."""
+    terrain = walker.terrain
+    mended = terrain.record.mended(walker.x)
+    if mended is None or (start := point_at(terrain, mended)) is None:
+        return False
+    if not len(terrain.variables.reals):
+        yield from DiscreteSearch(walker, start).run()
+        return True
+    none, solved = np.zeros(terrain.space.size, dtype=bool), list[Vector]()
+    search = ContinuousSearch(walker, start, none, rival)
+    while terrain.space.integer.any():
+        yield from search.run(COARSE)
+        if beats(rival(), walker.value) and search.is_fit:
+            return False
+        solved.append(search.centre.x)
+        if (better := (yield from _try_other_discrete_values(walker, search, solved))) is None:
+            break
+        search = ContinuousSearch(walker, better, none, rival)
+    return (yield from search.run())
+
+
+def _try_other_discrete_values(
+    walker: Walker, search: ContinuousSearch, solved: list[Vector]
+) -> Steps[Point | None]:
+    """Those that the models like best, each with its reals solved anew."""
+    terrain, incumbent, found = walker.terrain, walker.value, list[Point]()
+    labels = int(terrain.space.upper[terrain.space.unordered].sum())
+
+    def attempt() -> Steps[bool]:
+        if (x := _next_values(search, solved, len(solved) - before)) is None:
+            return False
+        solved.append(x)
+        scout = yield from walker.branch(terrain.variables.snap(x))
+        if (start := (yield from visit(scout, x))) is not None:
+            nested = ContinuousSearch(scout, start, terrain.space.integer, lambda: incumbent)
+            yield from nested.run(COARSE)
+            found.extend([nested.centre] if beats(scout.value, incumbent) else [])
+        walker.adopt(scout)
+        return bool(found)
+
+    with suppress(*MODEL_FAILURES):
+        yield from search.measure_all()
+    before, tries = len(solved), min(TRIES_PER_VARIABLE * len(terrain.variables.integers), MAX_TRIES) + labels
+    yield from any_of(attempt() for _ in range(tries))
+    return min(found, key=lambda each: each.call.value.standing, default=None)
+
+
+def _next_values(search: ContinuousSearch, solved: list[Vector], turn: int) -> Vector | None:
+    with suppress(*MODEL_FAILURES):
+        local = search.local(FOLLOWING_RADIUS)
+        # By turns the reals may go far and anywhere, since a switch may free their whole range.
+        reach = local.reach * (1 if turn % 2 else 2)
+        cheap = local.cheap(*search.box(reach, np.zeros(len(reach), dtype=bool)))
+        for x in solve_mixed(cheap, search.centre.x, np.array(solved)):
+            if (mended := search.mended(x)) is not None:
+                return mended
+    return None

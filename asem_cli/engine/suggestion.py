@@ -1,0 +1,43 @@
+"""The next batch of experiments, from all that is known and with no search that goes on between batches."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from asem_cli.engine.gateway import Gateway
+from asem_cli.engine.plus.moves.survey import Survey
+from asem_cli.engine.plus.parameters import PlusParameters
+from asem_cli.engine.plus.state.terrain import Terrain
+from asem_cli.engine.protocol import Method, Ticket
+from asem_cli.engine.result import Status
+from asem_cli.engine.search import Outputs, Search
+from asem_cli.engine.space import Vector
+
+
+def suggest(gateway: Gateway, known: Iterable[tuple[Vector, Outputs]], count: int, seed: int) -> list[Vector]:
+    """Fewer if the space has no more.
+
+    A descent's steps depend on its earlier ones and may be tiny, so experiments by hand get the survey's
+    points.
+    """
+    known = list(known)
+    # Each batch draws other candidates, and the same knowledge draws the same.
+    terrain = Terrain(gateway, PlusParameters().tolerance, "none", seed + 1_000_003 * len(known))
+    search, survey, points = Search(gateway, _nothing()), Survey(terrain), list[Vector]()
+    for x, outputs in known:
+        search.add(x, outputs)
+    with np.errstate(all="ignore"):
+        while (
+            len(points) < count
+            and (point := survey.next_point() if gateway.space.size else gateway.space.start) is not None
+        ):
+            if isinstance(ticket := gateway.admit(point), Ticket):
+                points.append(ticket.x)
+            if not gateway.space.size:
+                break
+    return points
+
+
+def _nothing() -> Method:
+    yield from ()
+    return Status.CONVERGED

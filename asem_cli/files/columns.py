@@ -1,0 +1,117 @@
+"""A whole table by column, where no name is known beforehand: measured data, or a catalogue."""
+
+import re
+from itertools import islice
+from pathlib import Path
+from typing import TextIO
+
+from asem_cli.files.header import COMMENT_MARK, SEPARATORS, is_number, readings, split
+from asem_cli.files.tables import DECORATION, MISSING, UNIT_SYMBOL, Row, Table
+from asem_cli.files.text import open_text
+
+Cell = float | int | str | None
+MAX_TITLE_LINES = 200
+MAX_CELLS = 2_000_000
+
+
+def read_columns(path: Path) -> dict[str, list[Cell]]:
+    """Numbers where all of a column's cells are, and otherwise text.
+
+    An empty cell is None. Raises a ValueError.
+    """
+    with open_text(path) as text:
+        start, names = text.tell(), _find_names(text)
+        text.seek(start)
+        if not names:
+            return {"value": _bare_numbers(text)}
+        rows = list(islice(Table(text, names), MAX_CELLS // len(names) + 1))
+    if len(rows) * len(names) > MAX_CELLS:
+        raise ValueError(f"it has more than the limit of {MAX_CELLS:,} cells")
+    if len(rows) > 1 and _is_units(rows[0]) and rows[1].has_numbers:
+        del rows[0]
+    if not rows:
+        raise ValueError("it has no rows")
+    return {name: _column(rows, name) for name in names}
+
+
+def _find_names(text: TextIO) -> list[str]:
+    """Of the first line that has as many names as the rows have cells. None if the numbers have no header."""
+    lines = [
+        line for line in islice(iter(text.readline, ""), MAX_TITLE_LINES) if not DECORATION.fullmatch(line)
+    ]
+    lines = [line for line in lines if not re.fullmatch(r"sep=.\s*", line)]
+    first = next((place for place, line in enumerate(lines) if _is_row(line)), None)
+    if first is None:  # a table of text alone
+        lines, first = lines[:2], min(1, len(lines) - 1)
+    found: list[list[str]] = []
+    for line in lines[:first]:
+        for header in readings(line, 0):
+            names = [name for name in header.names if name]
+            cells = split(lines[first], header.separator)
+            fits = len(header.names) == len(cells) or (
+                header.separator != " " and len(header.names) > len(cells) > 1
+            )
+            if fits and names and not all(map(is_number, names)):
+                found.append(names)
+                break
+    widest = [names for names in found if len(names) == max(map(len, found))]
+    # Below a title comes the header, and below that perhaps units, or a row of text.
+    named = [names for names in widest if not all(map(UNIT_SYMBOL.fullmatch, names))] or widest
+    is_delimited = any(separator in lines[first] for separator in SEPARATORS[:-1]) if lines else False
+    return named[0 if is_delimited else -1] if named else []
+
+
+def _is_row(line: str) -> bool:
+    """Half of its cells or more are numbers, or at least one if something other than spaces parts them."""
+    if COMMENT_MARK.match(line):
+        return False
+    words = line.split()
+    delimited = (split(line, separator) for separator in SEPARATORS[:-1] if separator in line)
+    is_delimited_row = any(any(map(is_number, cells)) and all(cells[-1:]) for cells in delimited)
+    return (
+        is_delimited_row
+        or (2 * sum(map(is_number, words)) >= len(words) > 2)
+        or all(map(is_number, words[-1:] + words[:1]))
+    )
+
+
+def _bare_numbers(text: TextIO) -> list[Cell]:
+    words = [line.strip() for line in text if line.strip() and not COMMENT_MARK.match(line)]
+    try:
+        return [float(word) for word in words] or [float("no numbers")]
+    except ValueError:
+        raise ValueError("it has no line that names its columns") from None
+
+
+def _is_units(row: Row) -> bool:
+    return not any(is_number(cell) and cell != "1" for cell in row.cells)
+
+
+def _column(rows: list[Row], name: str) -> list[Cell]:
+    cells = []
+    for row in rows:
+        try:
+            cells.append(row.text(name))
+        except ValueError as error:
+            raise ValueError(str(error) if row.doubt else f"line {row.line}: {error}") from None
+    given = [cell for cell in cells if not MISSING.fullmatch(cell)]
+    # A code such as 0012 is no number.
+    numbers = sum(is_number(cell) and not re.match(r"0\d", cell) for cell in given)
+    if 2 * numbers <= len(given):
+        return [cell or None for cell in cells]
+    return [
+        None if MISSING.fullmatch(cell) else _number(row, name, cell)
+        for row, cell in zip(rows, cells, strict=True)
+    ]
+
+
+def _number(row: Row, name: str, cell: str) -> Cell:
+    try:
+        number = row.header.number(cell)
+    except ValueError as error:
+        if name == next(filter(None, row.header.names)) and not is_number(cell):
+            return cell  # the name of a row, such as "none" among sizes
+        raise ValueError(f"line {row.line}, {name}: {error}") from None
+    if not abs(number) < 1e300:
+        raise ValueError(f"line {row.line}, {name}: {cell!r} is not a finite number")
+    return int(number) if re.fullmatch(r"[-+]?\d{1,15}", cell) else number

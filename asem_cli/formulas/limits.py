@@ -1,0 +1,193 @@
+"""A line of `subject_to` as excesses: at most 0 where it holds, and growing with its violation."""
+
+import math
+import re
+from dataclasses import dataclass
+
+from asem_cli.formulas.names import Scope
+from asem_cli.formulas.tree import (
+    COMPARISONS,
+    CONSTANT,
+    ORDERINGS,
+    RESULT,
+    VARIABLE,
+    FormulaError,
+    Node,
+    constant,
+    difference,
+    negative,
+)
+
+BAND = re.compile(r"(.*?)(?<![<>!=])==?(.*?)(?:\+-|±|\+/-)(.*)")
+OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
+LOGIC = ("and", "or", "not", "any", "all")
+
+
+@dataclass(frozen=True)
+class Limit:
+    text: str
+    condition: Node
+    # Each may be a vector.
+    inequalities: list[Node]
+    equalities: list[Node]
+
+    @property
+    def is_rule(self) -> bool:
+        """It names no result, so it can be kept with no call."""
+        return not self.condition.has_results
+
+    @property
+    def subject(self) -> Node | None:
+        """The side whose value is worth showing."""
+        first = self.condition.args[0] if self.condition.op == "and" else self.condition
+        if first.op not in (*ORDERINGS, "=="):
+            return None
+        return max(first.args, key=lambda side: (side.has_results, side.has_variables))
+
+    def as_range(self) -> tuple[str, float, float] | None:
+        """A result's name and its lowest and highest value, if the line says no more than that."""
+        subject, low, high = self.subject, -math.inf, math.inf
+        links = self.condition.args if self.condition.op == "and" else (self.condition,)
+        for link in links:
+            ends = [each.number for each in link.args if each.number is not None]
+            if not subject or not _is_name(subject) or len(ends) != 1 or link.op not in (*ORDERINGS, "=="):
+                return None
+            if subject.key not in (each.key for each in link.args):
+                return None
+            is_upper = link.op.startswith("<") == (link.args[0].key == subject.key)
+            end = (
+                ends[0]
+                if link.op.endswith("=")
+                else math.nextafter(ends[0], -math.inf if is_upper else math.inf)
+            )
+            low = max(low, end) if link.op == "==" or not is_upper else low
+            high = min(high, end) if link.op == "==" or is_upper else high
+        return (subject.text, low, high) if subject else None
+
+
+def read_limit(text: str, scope: Scope, tolerance: float) -> Limit:
+    """`tolerance` is for an equality that stands within `or` and the like."""
+    condition = _band(text, scope) or scope.read(text)
+    if not is_condition(condition, scope):
+        raise FormulaError(f"{text!r} compares nothing; write a limit such as mass <= 2.5 or a + b == 1")
+    limit = Limit(text, condition, [], [])
+    waiting = [condition]
+    while waiting:
+        node = waiting.pop(0)
+        if node.op in ("and", "all"):
+            waiting[:0] = node.args
+        elif node.op == "==" and not _is_of_labels(node, scope):
+            limit.equalities.append(difference(*sorted(node.args, key=lambda side: side.op == CONSTANT)))
+        else:
+            limit.inequalities.append(_Excess(scope, tolerance)(node))
+    if (ends := limit.as_range()) and ends[1] > ends[2]:
+        raise FormulaError(f"no value meets {text!r}")
+    return limit
+
+
+def is_condition(node: Node, scope: Scope) -> bool:
+    if node.op == VARIABLE:
+        offered = scope.variables[node.value[0]].get(node.value[1], [])
+        return bool(offered) and set(offered) <= {0, 1}
+    if node.op in ("where", "index"):
+        return is_condition(node.args[1 if node.op == "where" else 0], scope)
+    return node.op in (*COMPARISONS, *LOGIC, CONSTANT)
+
+
+def smooth_parts(excess: Node) -> list[Node]:
+    """Excesses whose largest is this one.
+
+    `max(abs(v)) - 3` has a kink, where `v - 3` and `-v - 3` have none.
+    """
+    if excess.op != "+" or len(excess.args) != 2:
+        return [excess]
+    first, second = excess.args
+    # Without its reduction a side is a vector, which fits the other side only if that is one number.
+    has_reduction = any(each.op in ("max", "min") for each in excess.walk())
+    if has_reduction and not any(map(_is_one_number, excess.args)):
+        return [excess]
+    return [Node("+", one, other) for one in pieces(first) for other in pieces(second)]
+
+
+def pieces(node: Node) -> list[Node]:
+    """Vectors whose largest element is the largest of this one."""
+    inner = node.args[0] if node.args else node
+    if node.op in ("max", "maximum"):
+        return [piece for each in node.args for piece in pieces(each)]
+    if node.op == "abs":
+        return [inner, negative(inner)]
+    if node.op == "neg" and inner.op in ("min", "minimum"):
+        return [piece for each in inner.args for piece in pieces(negative(each))]
+    if node.op in ("*", "/") and (node.args[1].number or 0) > 0:
+        return [node.with_args([piece, node.args[1]]) for piece in pieces(inner)]
+    return [node]
+
+
+def _is_name(node: Node) -> bool:
+    """A function's mass-kg looks like a difference until it has been called."""
+    is_hyphenated = (
+        node.op in ("+", "/")
+        and " " not in node.text
+        and all(each.args or each.op == RESULT for each in node.walk())
+    )
+    return bool(node.text) and (node.op == RESULT or is_hyphenated)
+
+
+def _is_one_number(node: Node) -> bool:
+    return all(each.args or each.number is not None for each in node.walk()) and node.op != "list"
+
+
+def _band(text: str, scope: Scope) -> Node | None:
+    """NAME == 1000 +- 5, or +- 1%."""
+    if not (found := BAND.fullmatch(text)):
+        return None
+    subject, centre, width = scope.read(found[1]), scope.read(found[2]), scope.read(found[3].rstrip("% "))
+    if width.op == CONSTANT and (width.value.dtype == object or (width.value < 0).any()):
+        raise FormulaError(f"the tolerance {found[3].strip()} is negative")
+    if centre.number is not None and width.number is not None:
+        reach = width.number * (abs(centre.number) / 100 if text.rstrip().endswith("%") else 1)
+        low, high = constant(centre.number - reach), constant(centre.number + reach)
+    else:
+        if text.rstrip().endswith("%"):
+            width = Node("*", width, Node("/", Node("abs", centre), constant(100)))
+        low, high = difference(centre, width), Node("+", centre, width)
+    if low.key == high.key:
+        return Node("==", subject, centre)
+    return Node("and", Node("<=", low, subject), Node("<=", subject, high))
+
+
+def _is_of_labels(node: Node, scope: Scope) -> bool:
+    def is_label(side: Node) -> bool:
+        while side.op in ("index", "slice"):
+            side = side.args[0]
+        if side.op == VARIABLE:
+            return any(
+                isinstance(each, str) for each in scope.variables[side.value[0]].get(side.value[1], [])
+            )
+        return side.op == CONSTANT and side.value.dtype == object
+
+    return any(map(is_label, node.args))
+
+
+class _Excess:
+    def __init__(self, scope: Scope, tolerance: float) -> None:
+        self._scope, self._tolerance = scope, tolerance
+
+    def __call__(self, node: Node, *, holds: bool = True) -> Node:
+        """Of the condition, or of its opposite."""
+        op = node.op if holds else OPPOSITES.get(node.op, node.op)
+        if op == "not":
+            return self(node.args[0], holds=not holds)
+        if op in ("and", "or", "all", "any"):
+            extreme = "max" if (op in ("and", "all")) == holds else "min"
+            parts = [self(each, holds=holds) for each in node.args]
+            return Node(extreme if op in ("all", "any") else f"{extreme}imum", *parts)
+        if op == "where":
+            return Node(op, node.args[0], *(self(each, holds=holds) for each in node.args[1:]))
+        if op in ORDERINGS:
+            small, large = node.args if op.startswith("<") else reversed(node.args)
+            return difference(small, large if op.endswith("=") else Node("below", large))
+        if op == "==" and not _is_of_labels(node, self._scope):
+            return difference(Node("abs", difference(*node.args)), constant(self._tolerance))
+        # It holds or not, with nothing between.
+        return Node("where", node, constant(-1.0 if holds else 1.0), constant(1.0 if holds else -1.0))

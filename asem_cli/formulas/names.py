@@ -1,0 +1,194 @@
+"""Giving each name in a formula its meaning."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from asem_cli.engine.errors import unknown
+from asem_cli.formulas.evaluation import Evaluation
+from asem_cli.formulas.functions import FUNCTIONS, OTHER_NAMES
+from asem_cli.formulas.parsing import LOOSE_NAME, NAME, parse
+from asem_cli.formulas.tree import CONSTANT, MAX_DEPTH, RESULT, VARIABLE, FormulaError, Node, constant
+
+CONSTANTS = {"pi": math.pi, "true": 1.0, "false": 0.0}
+
+
+class UnknownName(FormulaError):
+    def __init__(self, name: str, known: Collection[str]) -> None:
+        super().__init__(unknown("name", name, known))
+        self.name = name
+
+
+@dataclass
+class Scope:
+    """A result goes before a variable of the same name, and a formula before both."""
+
+    # For each variable, the values that it offers in each column. Its own are under None, if they are listed.
+    variables: Mapping[str, Mapping[str | None, list[Any]]]
+    # A number, a list, or lists by column.
+    data: Mapping[str, Any]
+    formulas: Mapping[str, str]
+    results: Collection[str]
+    # Until a function has been called, any other name may be one of its results.
+    is_open: bool = False
+    _resolved: dict[str, Node] = field(default_factory=dict)
+    _under_way: list[str] = field(default_factory=list)
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.results, *self.formulas, *self.variables, *self.data]
+
+    def read(self, text: str) -> Node:
+        return self._resolve(parse(text, self.names))
+
+    def formula(self, name: str) -> Node:
+        if name in self._under_way:
+            raise FormulaError(f"it goes round in a circle: {' → '.join([*self._under_way, name])}")
+        if len(self._under_way) > MAX_DEPTH // 2:
+            raise FormulaError(f"more than {MAX_DEPTH // 2} formulas use one another in a chain")
+        if name not in self._resolved:
+            self._under_way.append(name)
+            try:
+                self._resolved[name] = self.read(self.formulas[name])
+            except RecursionError:
+                raise FormulaError("with the formulas that it uses, it is too deep") from None
+            finally:
+                self._under_way.pop()
+        return self._resolved[name]
+
+    def _resolve(self, node: Node) -> Node:
+        if node.op == NAME:
+            return self._named(node.value)
+        if node.op == CONSTANT:
+            return node
+        if node.text in self.results:
+            return Node(RESULT, value=node.text, text=node.text)
+        try:
+            node = self._column(node) if node.op == "column" else self._applied(node)
+        except _NoSuchPart:
+            # As in "v(out)" or "stress.max".
+            if self.is_open and LOOSE_NAME.fullmatch(node.text) and not self._is_slip(node):
+                return Node(RESULT, value=node.text, text=node.text)
+            raise
+        if node.has_results or node.has_variables or node.op == CONSTANT:
+            return node
+        return Node(CONSTANT, value=Evaluation(NotImplemented)(node), text=node.text)
+
+    def _is_slip(self, node: Node) -> bool:
+        """Whether it works on a name that is known here, and so can hardly be the name of a result."""
+        is_misspelt = (
+            node.op == "call"
+            and "did you mean" in unknown("", node.value, FUNCTIONS)
+            and " (" not in node.text
+        )
+        return is_misspelt or any(each.op == NAME and each.value in self.names for each in node.walk())
+
+    def _named(self, name: str) -> Node:
+        may_be_result = name in self.results or self.is_open
+        if name in self.formulas and not (self._under_way[-1:] == [name] and may_be_result):
+            return self.formula(name)
+        if name in self.results:
+            return Node(RESULT, value=name, text=name)
+        if name in self.variables:
+            return Node(VARIABLE, value=(name, None), text=name)
+        if name in self.data:
+            values = self.data[name]
+            if isinstance(values, Mapping) and len(values) > 1:
+                raise FormulaError(
+                    f"{name} has several columns; choose one, as in {name}.{next(iter(values))}"
+                )
+            return _data(name, next(iter(values.values())) if isinstance(values, Mapping) else values)
+        if name in CONSTANTS:
+            return constant(CONSTANTS[name])
+        if self.is_open and (name.isidentifier() or not self._holds_known_name(name)):
+            return Node(RESULT, value=name, text=name)
+        raise UnknownName(name, self.names)
+
+    def _holds_known_name(self, text: str) -> bool:
+        return all(word in self.names for word in text.split())
+
+    def _column(self, node: Node) -> Node:
+        table, wanted = node.args[0], node.value
+        if table.op in ("index", "slice"):  # pipe[0].price is pipe.price[0]
+            whole = Node("column", table.args[0], value=wanted)
+            return self._applied(table.with_args([whole, *table.args[1:]]))
+        name = str(table.value) if table.op == NAME else ""
+        columns = self.variables.get(name) or self.data.get(name)
+        names = [each for each in columns if each] if isinstance(columns, Mapping) else []
+        if not names:
+            cause = f"{table.text} is no table, so it has no column {wanted!r}"
+            raise _NoSuchPart(cause if not name or name in self.names else unknown("name", name, self.names))
+        column = find_column(wanted, names)
+        if column is None:
+            raise FormulaError(f"{name}: {unknown('column', wanted, names)}")
+        if name in self.variables:
+            _refuse_gaps(node.text, self.variables[name][column])
+            return Node(VARIABLE, value=(name, column), text=node.text)
+        return _data(node.text, self.data[name][column])
+
+    def _applied(self, node: Node) -> Node:
+        op = _function(node) if node.op == "call" else node.op
+        args = list(map(self._resolve, node.args))
+        if op in ("==", "!=", "in"):
+            self._check_labels(*args)
+            self._check_labels(*reversed(args))
+        return Node(op, *args, value=node.value if op == "slice" else None, text=node.text)
+
+    def _check_labels(self, side: Node, labels: Node) -> None:
+        """A misspelt label would only never be equal."""
+        while side.op in ("index", "slice"):
+            side = side.args[0]
+        if side.op != VARIABLE or labels.op != CONSTANT:
+            return
+        name, column = side.value
+        offered = self.variables[name].get(column, [])
+        for label in labels.value.ravel().tolist():
+            is_text_wanted = bool(offered) and all(isinstance(each, str) for each in offered)
+            if (isinstance(label, str) or is_text_wanted) and label not in offered:
+                raise FormulaError(f"{side.text}: {unknown('label', label, map(str, offered))}")
+
+
+class _NoSuchPart(FormulaError):
+    """An unknown function, or a column of what is no table."""
+
+
+def find_column(wanted: str, names: Collection[str]) -> str | None:
+    """In any letter case, with _ for a space, and with or without its unit."""
+
+    def plain(name: str) -> str:
+        return name.casefold().replace("_", "").replace(" ", "")
+
+    for spell in (str, plain, lambda name: plain(name.replace("[", "(").partition("(")[0])):
+        if (
+            len(
+                found := [
+                    name for name in names if spell(name) == (wanted if spell is str else plain(wanted))
+                ]
+            )
+            == 1
+        ):
+            return found[0]
+    return None
+
+
+def _function(node: Node) -> str:
+    name, count = OTHER_NAMES.get(node.value, node.value), len(node.args)
+    name = {"min": "minimum", "max": "maximum"}.get(name, name) if count > 1 else name
+    if name not in FUNCTIONS:
+        raise _NoSuchPart(unknown("function", name, FUNCTIONS))
+    if not FUNCTIONS[name].fewest <= count <= FUNCTIONS[name].most:
+        raise FormulaError(f"{name} takes {FUNCTIONS[name].fewest} argument(s), not {count}")
+    return str(name)
+
+
+def _data(text: str, values: Any) -> Node:
+    _refuse_gaps(text, values if isinstance(values, list) else [values])
+    node = constant(values)
+    node.text = text
+    return node
+
+
+def _refuse_gaps(text: str, values: list[Any]) -> None:
+    if None in values:
+        raise FormulaError(f"{text} has no value in row {values.index(None) + 1}")

@@ -1,0 +1,82 @@
+"""A formula as a tree.
+
+Every value in one is an array with a row for each point and a column for each element. A number has one
+column.
+"""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+MAX_DEPTH, MAX_NODES = 60, 100_000
+# The leaves, once names are resolved. An output is a part that the search models.
+CONSTANT, VARIABLE, RESULT, OUTPUT = "constant", "variable", "result", "output"
+ORDERINGS = ("<", "<=", ">", ">=")
+COMPARISONS = (*ORDERINGS, "==", "!=", "in")
+
+
+class FormulaError(ValueError):
+    pass
+
+
+class Node:
+    """`op` is an operator, a function's name or a kind of leaf. `text` is how a short one was written."""
+
+    __slots__ = ("args", "depth", "has_results", "has_variables", "key", "op", "size", "text", "value")
+
+    def __init__(self, op: str, *args: "Node", value: Any = None, text: str = "") -> None:
+        self.op, self.args, self.value, self.text = op, args, value, text
+        self.depth: int = 1 + max((each.depth for each in args), default=0)
+        self.size: int = 1 + sum(each.size for each in args)
+        if self.depth > 2 * MAX_DEPTH or self.size > MAX_NODES:
+            raise FormulaError("with the formulas that it uses, it is too deep or too long")
+        self.has_results: bool = op in (RESULT, OUTPUT) or any(each.has_results for each in args)
+        self.has_variables: bool = op == VARIABLE or any(each.has_variables for each in args)
+        content = repr(value.tolist() if isinstance(value, np.ndarray) else value)
+        # Equal for equal trees, however they were written.
+        self.key: str = hashlib.sha256(f"{op}{content}{[each.key for each in args]}".encode()).hexdigest()[
+            :24
+        ]
+
+    def with_args(self, args: Iterable["Node"]) -> "Node":
+        return Node(self.op, *args, value=self.value, text=self.text)
+
+    def walk(self) -> Iterator["Node"]:
+        waiting = [self]
+        while waiting:
+            node = waiting.pop()
+            yield node
+            waiting += reversed(node.args)
+
+    def leaves(self, kind: str) -> list[Any]:
+        return list(dict.fromkeys(node.value for node in self.walk() if node.op == kind))
+
+    @property
+    def number(self) -> float | None:
+        """Its value, if it is one constant number."""
+        is_number = self.op == CONSTANT and self.value.size == 1 and self.value.dtype.kind == "f"
+        return float(self.value.item()) if is_number else None
+
+
+def as_row(values: Any) -> Array:
+    """Numbers as floats. If any is text, all stay what they are."""
+    if isinstance(values, np.ndarray) and values.dtype.kind == "f":
+        return values.reshape(1, -1)
+    listed = list(values) if isinstance(values, list | tuple | np.ndarray) else [values]
+    return np.array([listed], dtype=object if any(isinstance(each, str) for each in listed) else float)
+
+
+def constant(values: Any) -> Node:
+    return Node(CONSTANT, value=as_row(values))
+
+
+def negative(node: Node) -> Node:
+    return node.args[0] if node.op == "neg" else Node("neg", node)
+
+
+def difference(first: Node, second: Node) -> Node:
+    return Node("+", first, negative(second))

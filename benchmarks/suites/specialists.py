@@ -1,0 +1,94 @@
+"""Other open tools on the problems that they are made for. Each gives its best value after every call."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from asem_cli.engine.space import Vector
+from benchmarks.suites.fits import Fit
+from benchmarks.suites.labels import Yields
+from benchmarks.suites.sizing import Sizing
+
+HUGE = 1e100
+
+
+class Done(Exception):
+    pass
+
+
+def calls_to_fit(
+    fit: Fit, solver: Callable[[Callable[[Vector], Vector], Vector, int], object], budget: int
+) -> float:
+    """A solver that stops early starts again from a point near the start."""
+    sums, goal, rng, start = list[float](), fit.goal, np.random.default_rng(0), fit.start
+
+    def residuals(x: Vector) -> Vector:
+        found = np.nan_to_num(fit.residuals(x), nan=HUGE).clip(-HUGE, HUGE)
+        sums.append(float(found @ found))
+        if sums[-1] <= goal or len(sums) >= budget:
+            raise Done
+        return found
+
+    with suppress(Done), warnings.catch_warnings(action="ignore"):
+        for _ in range(budget):
+            with suppress(ValueError, np.linalg.LinAlgError):
+                solver(residuals, start, budget)
+            start = fit.start * np.exp(rng.normal(size=len(start)))
+    return len(sums) if sums[-1] <= goal else np.inf
+
+
+def least_squares(residuals: Callable[[Vector], Vector], start: Vector, budget: int) -> None:
+    """With the Jacobian's scaling, the best of its three settings here."""
+    from scipy import optimize
+
+    optimize.least_squares(residuals, start, x_scale="jac", max_nfev=budget)
+
+
+def dfo_ls(residuals: Callable[[Vector], Vector], start: Vector, budget: int) -> None:
+    """In units of the start, as its manual advises for variables of unlike sizes."""
+    import dfols
+
+    units = np.where(start == 0, 1.0, abs(start))
+    dfols.solve(lambda x: residuals(x * units), start / units, maxfun=budget, do_logging=False)
+
+
+def _study(sampler: str, seed: int) -> Any:
+    import optuna
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    with warnings.catch_warnings(action="ignore"):
+        if sampler == "TPE":
+            return optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed, multivariate=True))
+        return optuna.create_study(sampler=optuna.samplers.GPSampler(seed=seed))
+
+
+def optuna_on_labels(yields: Yields, sampler: str, seed: int, budget: int) -> Vector:
+    table, study, found = yields.shuffled(seed), _study(sampler, seed), []
+    for _ in range(budget):
+        trial = study.ask()
+        labels = tuple(
+            trial.suggest_categorical(str(axis), range(count)) for axis, count in enumerate(table.shape)
+        )
+        found.append(float(np.nan_to_num(table[labels])))
+        study.tell(trial, -found[-1])
+    return np.maximum.accumulate(found)
+
+
+def optuna_on_sizes(sizing: Sizing, sampler: str, seed: int, budget: int) -> Vector:
+    """On the rows' numbers, with the worst excess of each result as a constraint."""
+    study, found = _study(sampler, seed), []
+    for _ in range(budget):
+        trial = study.ask()
+        rows = [
+            trial.suggest_int(str(member), 0, len(sizing.sizes) - 1) for member in range(len(sizing.lengths))
+        ]
+        sizes = np.array(sizing.sizes)[rows]
+        excesses = sizing.excesses(sizes)
+        for number, excess in enumerate(excesses):
+            trial.set_constraint(str(number), float(np.arcsinh(excess)))
+        study.tell(trial, sizing.cost(sizes.tolist()))
+        found.append(sizing.cost(sizes.tolist()) if max(excesses) <= 0 else np.inf)
+    return np.minimum.accumulate(found)

@@ -1,0 +1,68 @@
+"""Running a problem as `solve` states it, in whole rounds and with nothing stored."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from asem_cli.engine.gateway import Gateway
+from asem_cli.engine.methods import start_search
+from asem_cli.engine.space import Vector
+from asem_cli.model.calls import open_model
+from asem_cli.model.goal import FAILED
+from asem_cli.model.user import problem_from_mapping
+from asem_cli.solving.worker import Call, make_call
+
+
+class Trace(NamedTuple):
+    # After each call: the best feasible objective so far, with the sign that is minimised, and the round.
+    best: Vector
+    rounds: Vector
+    # The search's own, without the model's.
+    seconds: float
+
+    def after(self, calls: int) -> float:
+        return float(self.best[:calls][-1])
+
+    def calls_to(self, value: float) -> float:
+        reached = np.flatnonzero(self.best <= value)
+        return float(reached[0] + 1) if len(reached) else np.inf
+
+    def rounds_to(self, value: float) -> float:
+        return float(self.rounds[int(calls) - 1]) if (calls := self.calls_to(value)) < np.inf else np.inf
+
+
+def trace(
+    stated: dict[str, Any], budget: int, workers: int = 1, until: Callable[[float], bool] = lambda _: False
+) -> Trace:
+    problem = problem_from_mapping(stated)
+    definition, question, designs = problem.definition, problem.question(), problem.goal.designs
+    gateway = Gateway(
+        problem.space,
+        question=question,
+        budget=budget,
+        noisy=definition.noisy,
+        equality_tolerance=definition.equality_tolerance,
+    )
+    gateway.log.workers = workers
+    search, best, rounds, seconds = (
+        start_search(gateway, definition.parameters(), definition.seed),
+        list[float](),
+        [0],
+        0.0,
+    )
+    with open_model(problem) as model:
+        while not (best and until(best[-1])):
+            began, number = time.perf_counter(), rounds[-1] + 1
+            tickets = list(filter(None, (search.ask() for _ in range(workers))))
+            seconds += time.perf_counter() - began
+            for ticket in tickets:
+                values = designs.values(ticket.x)
+                outcome = make_call(model, Call(designs.design(values), 1)).outcome
+                search.tell(ticket, FAILED if outcome.cause else question.outputs(values, outcome))
+                best.append(np.inf if gateway.log.best.violation else gateway.log.best.f)
+                rounds.append(number)
+            if not tickets:
+                break
+    return Trace(np.array(best), np.array(rounds[1:]), seconds)
