@@ -6,6 +6,7 @@ import subprocess
 import sys
 import textwrap
 import time
+from concurrent.futures import Executor, Future
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 
 from asem_cli.cli.main import asem as commands
+from asem_cli.experiments import runner
 from asem_cli.reports import canvas
 from asem_cli.solving import session
 
@@ -60,7 +62,7 @@ class Workspace:
             return list(csv.DictReader(file))
 
     def invoke(self, *arguments, status=0):
-        """In this process, which is quicker. Runs still go to worker processes."""
+        """In this process, which is quicker."""
         result = CliRunner().invoke(commands, list(map(str, arguments)), catch_exceptions=False)
         assert result.exit_code == status, result.output
         return result
@@ -109,12 +111,30 @@ class Workspace:
             time.sleep(0.02)
 
 
+class InThisProcess(Executor):
+    def size(self):
+        return 1
+
+    def submit(self, function, *arguments):
+        future = Future()
+        future.set_result(function(*arguments))
+        return future
+
+
 @pytest.fixture(autouse=True)
 def _quickly(request, monkeypatch):
     """A worker's start and a plot take most of a small solve's time. A test that is about them is marked."""
     if not request.node.get_closest_marker("workers"):
         monkeypatch.setattr(
             session, "_runs_here", lambda _, jobs, scheduler: not scheduler and (jobs or 1) == 1
+        )
+        elsewhere = runner.open_executor
+        monkeypatch.setattr(
+            runner,
+            "open_executor",
+            lambda jobs, scheduler, *more: (
+                elsewhere(jobs, scheduler, *more) if scheduler else InThisProcess()
+            ),
         )
     if not request.node.get_closest_marker("plots"):
         monkeypatch.setattr(canvas, "draw", lambda _: b"")

@@ -82,6 +82,9 @@ def test_commands_run_in_turn(checkout, page):
     # test_examples.py solves these to the end.
     for path in (checkout.path / "configs/examples").glob("*.yaml"):
         if "variables:\n" in (text := path.read_text()):
-            path.write_text(re.sub(r"max_evaluations: .*", "", text) + "\nmax_evaluations: 30\n")
+            path.write_text(
+                re.sub(r"max_evaluations: .*|(?<=>= ).*", "", text).replace(">= ", ">= 0")
+                + "\nmax_evaluations: 200\ntarget: 1e9\n"
+            )
     for command in commands(page):
         assert checkout.invoke(*shlex.split(command, comments=True)).stdout

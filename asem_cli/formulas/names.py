@@ -1,6 +1,7 @@
 """Giving each name in a formula its meaning."""
 
 import math
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 from asem_cli.engine.errors import unknown
 from asem_cli.formulas.evaluation import Evaluation
 from asem_cli.formulas.functions import FUNCTIONS, OTHER_NAMES
-from asem_cli.formulas.parsing import LOOSE_NAME, NAME, parse
+from asem_cli.formulas.parsing import LONGEST_NAME, LOOSE_NAME, NAME, parse
 from asem_cli.formulas.tree import CONSTANT, MAX_DEPTH, RESULT, VARIABLE, FormulaError, Node, constant
 
 CONSTANTS = {"pi": math.pi, "true": 1.0, "false": 0.0}
@@ -41,6 +42,21 @@ class Scope:
 
     def read(self, text: str) -> Node:
         return self._resolve(parse(text, self.names))
+
+    def read_objective(self, text: str) -> Node:
+        """Text that is no formula, and holds no known word, may be what a function calls its result."""
+        try:
+            return self.read(text)
+        except FormulaError:
+            words = set(re.findall(r"[^\W\d]\w*", text))
+            if (
+                not self.is_open
+                or len(text) > LONGEST_NAME
+                or words & {*self.names, *FUNCTIONS}
+                or "__" in text
+            ):
+                raise
+            return Node(RESULT, value=text, text=text)
 
     def formula(self, name: str) -> Node:
         if name in self._under_way:

@@ -233,7 +233,7 @@ class Goal:
                 )
                 reading.equalities.extend((line, each) for each in limit.equalities)
         with at(self.key):
-            objective = None if self.objective is None else scope.read(self.objective)
+            objective = None if self.objective is None else scope.read_objective(self.objective)
         trees: list[tuple[Place, Node]] = [((self.key,), objective)] if objective else []
         trees += [(("subject_to", line), limit.condition) for line, limit in enumerate(reading.limits)]
         for place, tree in trees:

@@ -64,12 +64,8 @@ class UserQuestion(Question):
         )
         has_limits = has_constraints or bool(self._cut.groups[-1])
         self.is_objective_known, self.is_fit = self._cut.is_objective_known, self._cut.is_fit
-        self.is_structured = (
-            self._cut.has_shape
-            or self.has_rules
-            or bool(self.logarithmic)
-            or (has_limits and bool(self.catalogues))
-        )
+        is_sizing = has_limits and bool(self.catalogues) and bool(designs.space.integer.all())
+        self.is_structured = self._cut.has_shape or self.has_rules or bool(self.logarithmic) or is_sizing
         # Of the parts and of the inequalities, at the first call that worked.
         self._lengths: list[int] | None = None
         self._limit_lengths: list[int] = []

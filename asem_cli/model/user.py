@@ -1,6 +1,7 @@
 """A user's problem, read and checked as far as that can be done without running anything."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -14,7 +15,6 @@ from asem_cli.engine.space import Space
 from asem_cli.files.document import Document, Quoted
 from asem_cli.files.models import Fault
 from asem_cli.files.yaml_reader import read_yaml
-from asem_cli.formulas.tree import VARIABLE
 from asem_cli.model.arguments import SEED, WORKER
 from asem_cli.model.designs import Design
 from asem_cli.model.goal import Goal
@@ -24,7 +24,7 @@ from asem_cli.model.problem_file import ProblemFile
 from asem_cli.model.question import UserQuestion
 from asem_cli.model.reach import Reach
 from asem_cli.model.source_hints import columns_read, returned_names, text_of
-from asem_cli.model.sources import fingerprints, normal, source_files
+from asem_cli.model.sources import fingerprints, normal, source_files, source_of
 from asem_cli.model.tables import with_files_read
 from asem_cli.model.templates import Deck
 
@@ -43,22 +43,25 @@ class UserProblem:
     @cached_property
     def goal(self) -> Goal:
         goal = self.definition.goal()
+        if goal.is_open:
+            # Only the function's text shows that `mass <= 3` is no rule, though a variable has that name too.
+            lines = "\n".join([goal.objective or "", *goal.subject_to, *goal.formulas.values()])
+            odd = (
+                name
+                for name in self.returned_names
+                if name in goal.designs.variables or not name.isidentifier()
+            )
+            goal = self.definition.goal(
+                sorted(name for name in odd if re.search(r"[^\W\d]", name) and name in lines)
+            )
         with self.naming_faults():
-            # `mass <= 3` is no rule if the function gives a result of that name, as the variable has.
-            bounded = {
-                limit.subject.value[0]
-                for limit in goal.rules
-                if limit.subject and limit.subject.op == VARIABLE
-            }
-            if goal.is_open and (returned := bounded and sorted(bounded & self.returned_names)):
-                goal = self.definition.goal(returned)
             goal.check(goal.designs.values(goal.conditions.held(goal.designs.space.start[None])[0]))
         return goal
 
     @cached_property
     def returned_names(self) -> set[str]:
         """Those that its function seems to give."""
-        return returned_names(path for path in self.sources() if path.suffix == ".py")
+        return returned_names(self._function_files())
 
     @cached_property
     def columns_read(self) -> dict[str, list[str]]:
@@ -75,6 +78,11 @@ class UserProblem:
             return {name: columns_read(columns, texts) for name, columns in tables.items()}
         texts = [text_of(path) for path in self.sources() if path.suffix == ".py"]
         return {name: columns_read(columns, texts) or columns for name, columns in tables.items()}
+
+    def _function_files(self) -> list[Path]:
+        objective = self.definition.objective
+        named = self.definition.function_files().get("objective")
+        return list(filter(None, [self.folder / named if named else source_of(objective)]))
 
     def question(self) -> UserQuestion:
         return UserQuestion(self.goal, self.definition.count_constraints() != 0, self.columns_read)

@@ -45,7 +45,7 @@ class Ledger:
         entries = journal.entries
         start = entries[-1].start if entries and entries[-1].search == journal.search else len(entries)
         # One that has spent its budget asks for nothing more, so the method's time need not be spent again.
-        is_over = journal.ending.get("stopped") == Status.BUDGET
+        is_over = journal.ending.get("stopped") == Status.BUDGET and not self._definition.noisy
         numbers = sum(np.size(value) for entry in entries for value in entry.results.values())
         self._begin(len(entries) if is_over or numbers > MAX_RETRACED_NUMBERS else min(start, len(entries)))
         self.is_retraced = all(map(self._retrace, entries[self.start :]))

@@ -211,6 +211,8 @@ class Solver:
             search.log.has_converged |= bool(ending.get("success"))
             search.log.iterations = max(search.log.iterations, int(ending.get("nit") or 0))
         stopped = ending.get("stopped") or self._guess_stop(ending.get("status"))
+        if stopped == Status.BUDGET and search.room <= 0 and not self._definition.noisy:
+            search.gateway.stop(Status.BUDGET)
         if stopped in OWN_ENDS and search.room > 0:
             if self._ledger.is_retraced:
                 search.look_ahead()

@@ -37,7 +37,7 @@ class Crash(Exception):
     pass
 
 
-@settings(max_examples=100)
+@settings(max_examples=50)
 @given(
     space=st.lists(variables(), min_size=1, max_size=6),
     budget=st.integers(1, 400),

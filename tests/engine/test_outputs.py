@@ -94,7 +94,9 @@ def test_parameters_that_the_data_cannot_tell_apart_are_named():
     def product(height, rate, drift, idle):
         return height * rate * TIME + drift
 
-    result = solve(fit(TIME + np.sin(TIME), product, idle={"start": 1}))
+    result = solve(
+        fit(TIME + np.sin(TIME), product, idle={"start": 1}) | {"options": {"without": "restarts"}}
+    )
     assert "cannot tell height, rate apart" in result.message and "does not depend on idle" in result.message
     assert result.uncertainty["height"] == np.inf and result.uncertainty["drift"] < 1
 

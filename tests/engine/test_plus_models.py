@@ -74,7 +74,7 @@ def test_a_hessian_that_has_blown_up_is_dropped(blown, is_kept):
     bowl, first = Bowl(8, 0), np.vstack([np.zeros(8), np.eye(8)])
     points = Interpolation(first, bowl(first)[:, None], blown * bowl.hessian[None])
     model, point = points.fit(first[0], np.zeros(1)), bowl.rng.normal(size=8)
-    points.doubt(point, bowl(point[None]), abs(bowl(point) - model.change(point)))
+    points.drop_wild_hessians(point, bowl(point[None]), abs(bowl(point) - model.change(point)))
     np.testing.assert_allclose(
         points.fit(first[0], np.zeros(1)).hessians[0], is_kept * bowl.hessian, atol=1e-6
     )

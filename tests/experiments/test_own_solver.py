@@ -42,6 +42,7 @@ def test_it_takes_a_grid_and_an_edit_recomputes_its_runs_only(here):
     assert "Best: reach=2" in here.invoke("sweep", *flags, "--dim", 2).stdout
 
 
+@pytest.mark.workers
 def test_a_faulty_solver_is_reported_and_harms_no_other_run(here):
     here.write("bad.py", FAULTY)
     causes = {

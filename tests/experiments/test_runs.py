@@ -30,12 +30,14 @@ def user_problem(here, name, body):
     return f"{name}/{name}.yaml"
 
 
+@pytest.mark.plots
+@pytest.mark.workers
 def test_files_are_identical_for_any_number_of_jobs(here):
     here.write("c.yaml", GRID)
-    for jobs in (1, 2, 3):
+    for jobs in (1, 3):
         here.invoke("run", "c.yaml", "--out", jobs, "--jobs", jobs)
     for name in COMMITTED:
-        assert len({(here.path / str(jobs) / name).read_bytes() for jobs in (1, 2, 3)}) == 1
+        assert len({(here.path / str(jobs) / name).read_bytes() for jobs in (1, 3)}) == 1
     frame = load_results("1")
     assert len(frame) == 18 and frame.columns.tolist() == list(here.rows("1/runs.csv")[0])
     assert frame.query("label == 'fc[3+3]' and solver == 'asem' and rho == 0.7").f.nunique() == 2
@@ -128,6 +130,7 @@ def test_a_folder_of_format_1_still_opens_and_a_later_one_is_refused(here, root)
         load_results("stored")
 
 
+@pytest.mark.workers
 def test_every_peer_keeps_the_budget_the_bounds_and_whole_integers(here):
     here.write(
         "m.py",

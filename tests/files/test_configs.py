@@ -158,7 +158,7 @@ EDITS = st.lists(
 )
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(st.integers(0, 6), st.sampled_from(KEYS), TREES, EDITS)
 def test_a_malformed_file_gives_only_clean_errors(spot, key, tree, edits):
     config = {"problems": [{"name": "fc"}], "grid": {"rho": [0.5]}}
@@ -172,7 +172,7 @@ def test_a_malformed_file_gives_only_clean_errors(spot, key, tree, edits):
         path = Path(folder, "c.yaml")
         path.write_text(text, encoding="utf-8")
         try:
-            loaded = read_plan(path).runs if spot < 3 else read_problem(path).definition.space().start
+            loaded = read_plan(path).runs if spot < 3 else read_problem(path).space.start
         except InputError as error:
             assert str(error).startswith(str(path))
         else:

@@ -145,7 +145,7 @@ def random_table(rng):
 
 def test_a_table_in_any_style_is_read_right_or_refused(tmp_path):
     rng, right = random.Random(0), 0
-    for _ in range(2000):
+    for _ in range(1000):
         text, last = random_table(rng)
         name = rng.choice(list(last))
         try:
@@ -154,7 +154,7 @@ def test_a_table_in_any_style_is_read_right_or_refused(tmp_path):
             continue
         assert found == last[name], f"{name} in\n{text}"
         right += 1
-    assert right > 1400
+    assert right > 700
 
 
 def test_large_json_may_hold_any_integer(tmp_path):

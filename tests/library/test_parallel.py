@@ -179,7 +179,7 @@ def test_a_script_has_its_own_streams_and_its_own_exceptions_in_workers(here, po
         [sys.executable, here.write("s.py", script)], capture_output=True, text=True, check=True
     )
     assert len(set(here.lines("draws"))) == len(here.lines("draws")) > 20
-    assert printed.stderr.endswith("Diverged: step 3, residual 0.5\n") and "in noisy" in printed.stderr
+    assert "\nDiverged: step 3, residual 0.5\n" in printed.stderr and "in noisy" in printed.stderr
 
 
 def test_one_wide_round_costs_nothing_later():

@@ -153,12 +153,12 @@ def test_a_result_is_read_as_windows_and_spreadsheets_save_it(tmp_path, reader, 
         ({"match": r"f = (\S+)"}, "f = 1\nf = 2.5\n", "x" * 999 + "\n", ""),
         ({"match": r"f = (\S+)"}, "f = 1 ", "x" * 1000, " f = 2.5"),
         ({"key": "last.1"}, '{"rows": [', f'"{"x" * 997}",', '0], "last": [1, 2.5]}'),
-        ({"column": "f"}, "note,f\n", "x" * 997 + ",1\n", "end,2.5\n"),
+        ({"column": "f"}, "note,f\n", "x" * 19_997 + ",1\n", "end,2.5\n"),
     ],
     ids=["lines", "one line", "json", "csv"],
 )
 def test_100_megabytes_are_read_in_bounded_memory(tmp_path, reader, head, filler, tail):
-    (tmp_path / "out").write_text(head + filler * 100_000 + tail)
+    (tmp_path / "out").write_text(head + filler * (10**8 // len(filler)) + tail)
     tracemalloc.start()
     value, (_, peak) = Reader(**reader).read(tmp_path / "out"), tracemalloc.get_traced_memory()
     tracemalloc.stop()

@@ -77,13 +77,9 @@ class Descent:
         # The value at which it last stopped on a border.
         self._at_border = FAILURE
 
-    def run(self) -> Steps[None]:
-        terrain = self._terrain
-        stage: Stage | None = (
-            self._follow_outputs
-            if terrain.question.is_structured and terrain.uses("outputs")
-            else self._sweep
-        )
+    def run(self, *, follows_outputs: bool = True) -> Steps[None]:
+        follows_outputs &= self._terrain.question.is_structured and self._terrain.uses("outputs")
+        stage: Stage | None = self._follow_outputs if follows_outputs else self._sweep
         while stage is not None:
             stage = yield from stage()
 

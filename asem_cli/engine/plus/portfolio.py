@@ -137,12 +137,13 @@ class Portfolio:
     def _descend(self, number: int, x: Vector, step: float) -> Steps[None]:
         terrain, is_first = self._terrain, not self._descents
         self._descents += 1
+        follows_outputs = self._descents % 2 == 1 or not self._needs_sweeps()
         if terrain.allowed and (allowed := terrain.allowed.near(x)) is not None:
             x = allowed
         walker = self._walkers[number] = Walker(terrain, x, FAILURE, step * terrain.scales.widths)
         yield from walker.visit(x)
         if is_first or not self._is_beyond_border(walker.value):
-            yield from Descent(walker, _Entrant(self, number)).run()
+            yield from Descent(walker, _Entrant(self, number)).run(follows_outputs=follows_outputs)
         if (
             terrain.precision.is_noisy
             and lead(self._settled, walker.value) < 2 * terrain.precision.deviation(walker.value) + 1e-300
@@ -151,6 +152,12 @@ class Portfolio:
             walker.x, walker.value = terrain.record.best_x, terrain.record.best
         del self._walkers[number]
         self._take_in(walker)
+
+    def _needs_sweeps(self) -> bool:
+        """For every other descent. Their long steps cross valleys in which a model of the outputs stays."""
+        question, has_reals = self._terrain.question, len(self._terrain.variables.reals) > 0
+        is_sizing = not has_reals and (question.is_objective_known or bool(question.catalogues))
+        return not (question.is_fit or is_sizing)
 
     def _is_beyond_border(self, value: Value) -> bool:
         """A failure shows no way back to where calls work, and nor does a flag."""

@@ -12,6 +12,7 @@ from asem_cli.engine.cheap.mixed import solve_mixed
 from asem_cli.engine.cheap.problem import Cheap, Outlook
 from asem_cli.engine.plus.models.errors import MODEL_FAILURES
 from asem_cli.engine.plus.moves.outputs.local import (
+    UNKNOWN,
     Local,
     Point,
     axis_steps,
@@ -34,8 +35,6 @@ FEW = 3
 PATIENCE, LEAST_PATIENCE = 1.5, 8
 # As a share of the excess.
 OVERSHOOT = 0.3
-# A slope counts as unknown above this doubt.
-UNKNOWN = 30
 
 
 class DiscreteSearch:

@@ -16,6 +16,8 @@ from asem_cli.engine.plus.state.walker import Walker
 from asem_cli.engine.protocol import Steps
 from asem_cli.engine.space import Mask, Vector
 
+# Above this doubt, a slope counts as unknown.
+UNKNOWN = 30
 # A fit takes this many points for each term of a quadratic, within these bounds.
 POINTS_PER_TERM, FEWEST_POINTS, MOST_POINTS = 1.5, 30, 160
 # A step that made a fit this many times worse says nothing of the curvature near by.

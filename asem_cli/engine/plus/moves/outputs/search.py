@@ -10,6 +10,7 @@ from asem_cli.engine.plus.models.errors import MODEL_FAILURES
 from asem_cli.engine.plus.moves.outputs.continuous import ContinuousSearch
 from asem_cli.engine.plus.moves.outputs.discrete import DiscreteSearch
 from asem_cli.engine.plus.moves.outputs.local import Point, point_at, visit
+from asem_cli.engine.plus.moves.outputs.region import Region
 from asem_cli.engine.plus.state.values import beats
 from asem_cli.engine.plus.state.walker import Walker
 from asem_cli.engine.protocol import Steps, Value, any_of
@@ -36,9 +37,10 @@ def follow_outputs(walker: Walker, rival: Callable[[], Value]) -> Steps[bool]:
     search = ContinuousSearch(walker, start, none, rival)
     while terrain.space.integer.any():
         yield from search.run(COARSE)
-        if beats(rival(), walker.value) and search.is_fit:
+        # Under rules, the best integers for a restart's reals may lie far from those that it began with.
+        if beats(rival(), walker.value) and not terrain.question.has_rules:
             return False
-        solved.append(search.centre.x)
+        solved.append(search.region.centre.x)
         if (better := (yield from _try_other_discrete_values(walker, search, solved))) is None:
             break
         search = ContinuousSearch(walker, better, none, rival)
@@ -53,31 +55,32 @@ def _try_other_discrete_values(
     labels = int(terrain.space.upper[terrain.space.unordered].sum())
 
     def attempt() -> Steps[bool]:
-        if (x := _next_values(search, solved, len(solved) - before)) is None:
+        if (x := _next_values(search.region, solved, len(solved) - before)) is None:
             return False
         solved.append(x)
         scout = yield from walker.branch(terrain.variables.snap(x))
         if (start := (yield from visit(scout, x))) is not None:
             nested = ContinuousSearch(scout, start, terrain.space.integer, lambda: incumbent)
             yield from nested.run(COARSE)
-            found.extend([nested.centre] if beats(scout.value, incumbent) else [])
+            found.extend([nested.region.centre] if beats(scout.value, incumbent) else [])
         walker.adopt(scout)
         return bool(found)
 
     with suppress(*MODEL_FAILURES):
-        yield from search.measure_all()
+        yield from search.release_integers()
     before, tries = len(solved), min(TRIES_PER_VARIABLE * len(terrain.variables.integers), MAX_TRIES) + labels
     yield from any_of(attempt() for _ in range(tries))
     return min(found, key=lambda each: each.call.value.standing, default=None)
 
 
-def _next_values(search: ContinuousSearch, solved: list[Vector], turn: int) -> Vector | None:
+def _next_values(region: Region, solved: list[Vector], turn: int) -> Vector | None:
+    terrain = region.terrain
     with suppress(*MODEL_FAILURES):
-        local = search.local(FOLLOWING_RADIUS)
+        local = region.local(FOLLOWING_RADIUS)
         # By turns the reals may go far and anywhere, since a switch may free their whole range.
         reach = local.reach * (1 if turn % 2 else 2)
-        cheap = local.cheap(*search.box(reach, np.zeros(len(reach), dtype=bool)))
-        for x in solve_mixed(cheap, search.centre.x, np.array(solved)):
-            if (mended := search.mended(x)) is not None:
+        cheap = region.within(local, reach, np.zeros(len(reach), dtype=bool))
+        for x in solve_mixed(cheap, region.centre.x, np.array(solved)):
+            if (mended := terrain.record.mended(terrain.variables.snap(x))) is not None:
                 return mended
     return None
