@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import TextIO
 
 from asem_cli.files.header import COMMENT_MARK, SEPARATORS, is_number, readings, split
-from asem_cli.files.tables import DECORATION, MISSING, UNIT_SYMBOL, Row, Table
+from asem_cli.files.tables import DECORATION, MISSING, UNIT_SYMBOL, Row, Table, refuse_thousands_points
 from asem_cli.files.text import open_text
 
 Cell = float | int | str | None
 MAX_TITLE_LINES = 200
 MAX_CELLS = 2_000_000
+SUMMARY = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 
 
 def read_columns(path: Path) -> dict[str, list[Cell]]:
@@ -31,6 +32,11 @@ def read_columns(path: Path) -> dict[str, list[Cell]]:
         del rows[0]
     if not rows:
         raise ValueError("it has no rows")
+    refuse_thousands_points(rows)
+    for label in filter(SUMMARY.fullmatch, rows[-1].cells[:1]):
+        raise ValueError(
+            f"line {rows[-1].line} is called {label!r}, so it may sum up the others; remove or rename it"
+        )
     return {name: _column(rows, name) for name in names}
 
 

@@ -21,6 +21,8 @@ DECORATION = re.compile(r"[\s,;|#\x1a]*|[\s|:+#]*(-{3}|={3}|_{3})[-=_\s|:+#]*")
 UNIT_SYMBOL = re.compile(
     r"[(\[].*[)\]]|.*[/^°%²³].*|-|[nuµmckMG]?(m|g|s|N|Pa|Hz|V|A|W|J|K|F|H|Ohm|Nm|eV)\d?|sec|min|h|deg|rad|bar|psi|dB"
 )
+DECIMAL_COMMA = re.compile(r"[-+−]?[\d.]*\d,\d+")
+THOUSANDS_POINT = re.compile(r"[-+−]?[1-9]\d{0,2}\.\d{3}")
 PROSE = {"in", "of", "the", "for", "is", "at", "vs", "and", "per", "by", "with", "over", "from", "versus"}
 
 
@@ -254,6 +256,18 @@ class Table:
         missing = [name for name in self._wanted if not header.places(name)] or self._wanted
         there = ", ".join(header.names)[:300] or "none"
         raise ValueError(f"no column {', '.join(map(repr, missing))}; there are: {there}")
+
+
+def refuse_thousands_points(rows: Sequence[Row]) -> None:
+    """Beside decimal commas, 3.100 may well mean 3100. Raises a ValueError."""
+    if not any("," in cell and DECIMAL_COMMA.fullmatch(cell) for row in rows for cell in row.cells):
+        return
+    for row in rows:
+        for cell in filter(THOUSANDS_POINT.fullmatch, row.cells):
+            raise ValueError(
+                f"line {row.line}: the table has decimal commas, so the point in {cell!r} may separate "
+                "thousands; write it with no point"
+            )
 
 
 def _fitting(headers: list[Header], text: str) -> Header | None:

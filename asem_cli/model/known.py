@@ -11,7 +11,7 @@ import numpy as np
 from asem_cli.engine.errors import InputError
 from asem_cli.files.fields import SWITCHES
 from asem_cli.files.header import Header, is_number
-from asem_cli.files.tables import MISSING, Row, Table
+from asem_cli.files.tables import MISSING, Row, Table, refuse_thousands_points
 from asem_cli.files.text import open_text
 from asem_cli.formulas.tree import RESULT
 from asem_cli.model.goal import Goal
@@ -50,7 +50,9 @@ def read_known(path: Path, problem: UserProblem) -> Known:
 
 def _read(table: Table, problem: UserProblem) -> Known:
     known, columns = Known([], []), dict[int, _Columns]()
-    for row in table:
+    rows = list(table)
+    refuse_thousands_points(rows)
+    for row in rows:
         if row.doubt:
             raise ValueError(row.doubt)
         if row.header.line not in columns:

@@ -86,6 +86,19 @@ def test_a_mistake_is_refused_before_any_call(network, old, new, message):
     assert not (network.path / "out").exists()
 
 
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("huge;90;3.100", "line 6: .*'3.100' may separate thousands"),
+        ("Total;60;15", "line 6 is called 'Total'"),
+    ],
+)
+def test_a_table_that_would_be_misread_is_refused(network, row, message):
+    network.write("pipes.csv", f"{PIPES}{row}\n")
+    with pytest.raises(InputError, match=message):
+        solve(network.write("p.yaml", NETWORK))
+
+
 def test_one_that_only_results_show_is_refused_at_the_first_call_which_is_kept(network):
     failed = network.solve(NETWORK.replace("pressure >= 30", "'pressure >= [30, 30, 30]'"), status=2)
     assert "line 9" in failed["stderr"] and len(network.lines("out/journal.jsonl")) == 1

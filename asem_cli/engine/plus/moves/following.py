@@ -41,20 +41,24 @@ def re_solve(walker: Walker) -> Steps[bool]:
             return
         strides = range(1, 1 + (longest if terrain.scales.widths[index] > 2 * longest else 1))
         while walker.can_step(index, step):
-            if not (yield from any_of(_follow(walker, index, step * each) for each in strides)):
+            lengths = [*_way_back(walker, index, step), *strides]
+            if not (yield from any_of(_follow(walker, index, step * each) for each in lengths)):
                 return
             moved.add(index)
-            if terrain.log.workers > 1 and not terrain.variables.boxed[index]:
-                yield from _stride_on(walker, index, step)
 
     yield from together(attempt(*each) for each in enumerate(order))
     return bool(moved)
 
 
-def _stride_on(walker: Walker, index: int, step: int) -> Steps[None]:
-    """Double the step while that gains, since with no bounds the way may be long."""
-    while (yield from _follow(walker, index, step := 2 * step)):
-        pass
+def _way_back(walker: Walker, index: int, step: int) -> list[int]:
+    """A long stride towards the start: line searches side by side can carry an unbounded integer far off."""
+    terrain = walker.terrain
+    distance = int((terrain.space.start[index] - walker.x[index]) * step)
+    return (
+        [distance // 3]
+        if terrain.log.workers > 1 and not terrain.variables.boxed[index] and distance >= 6
+        else []
+    )
 
 
 def _follow(walker: Walker, index: int, step: int) -> Steps[bool]:
