@@ -6,13 +6,13 @@ from itertools import count, islice
 
 import numpy as np
 
+from asem_cli.engine.cheap.boxes import split
 from asem_cli.engine.cheap.picking import pick
 from asem_cli.engine.cheap.problem import Cheap, Ranking
 from asem_cli.engine.cheap.smooth import Solution, solve_smooth
 from asem_cli.engine.space import Vector
 
 MAX_NODES, LEAVES = 150, 3
-WHOLE = 1e-6
 # Of the search among neighbours: how far one variable moves, how many pairs are tried, and how often.
 REACH, MAX_PAIRS, MAX_ROUNDS = 3, 600, 8
 # The reals start nearly right once the integers are chosen.
@@ -75,30 +75,16 @@ def _leaves(cheap: Cheap, relaxed: Solution) -> Iterator[Vector]:
         ) is None:
             continue
         place = origin[free] + advice.step * units
-        fractions = np.where(is_whole & (low < high), abs(place - np.rint(place)), -1.0)
-        is_leaf = fractions.max() < WHOLE
-        # Fix a variable and keep the two sides for later. A leaf fixes all, so that it cannot recur.
-        for index in np.flatnonzero(fractions >= 0).tolist() if is_leaf else [int(fractions.argmax())]:
-            whole = np.rint(place[index])
-            for first, last in ((low[index], whole - 1), (whole + 1, high[index])):
-                if first <= last:
-                    heapq.heappush(
-                        nodes, (advice.value, next(order), *_narrowed(low, high, index, first, last))
-                    )
-            low, high = _narrowed(low, high, index, whole, whole)
-        if is_leaf:
+        sides, middle = split(place, low, high, is_whole)
+        for side in sides:
+            heapq.heappush(nodes, (advice.value, next(order), side.low, side.high))
+        if middle is None:
             leaf = origin.copy()
             leaf[free] = np.where(is_whole, np.rint(place), place)
             yield leaf
         else:
-            heapq.heappush(nodes, (-np.inf, next(order), low, high))
+            heapq.heappush(nodes, (-np.inf, next(order), *middle))
     yield np.where(cheap.space.integer, np.rint(relaxed.x), relaxed.x)
-
-
-def _narrowed(low: Vector, high: Vector, index: int, first: float, last: float) -> tuple[Vector, Vector]:
-    low, high = low.copy(), high.copy()
-    low[index], high[index] = first, last
-    return low, high
 
 
 def _best_neighbours(

@@ -6,12 +6,11 @@ from itertools import count
 
 import numpy as np
 
+from asem_cli.engine.cheap.boxes import WHOLE, narrowed, split
 from asem_cli.engine.plus import tuning
 from asem_cli.engine.plus.models.quadratic import Quadratic, Subproblem
 from asem_cli.engine.plus.models.quadratic_program import row_lengths
 from asem_cli.engine.space import Mask, Vector
-
-WHOLE = 1e-6
 
 
 def leaves(model: Quadratic, low: Vector, high: Vector, integer: Mask) -> Iterator[Vector]:
@@ -54,23 +53,14 @@ def _tree(
         if found is None or not (bound := model.change(found * units)[0]) < ceiling:
             continue
         near, step = found, found * units
-        fractions = np.where(integer & (low < high), abs(step - np.rint(step)), -1.0)
-        is_leaf = fractions.max() < WHOLE
-        # Fix a variable and keep the two sides for later. A leaf fixes all, so that it cannot recur.
-        for index in np.flatnonzero(fractions >= 0).tolist() if is_leaf else [int(fractions.argmax())]:
-            whole = np.rint(step[index])
-            for first, last in ((low[index], whole - 1), (whole + 1, high[index])):
-                if first <= last:
-                    away = min(abs(first - step[index]), abs(last - step[index]))
-                    rank = bound / (1 + away) if bound < 0 else bound
-                    heapq.heappush(
-                        nodes, (rank, next(order), *_narrowed(low, high, index, first, last), near)
-                    )
-            low, high = _narrowed(low, high, index, whole, whole)
-        if is_leaf:
+        sides, middle = split(step, low, high, integer)
+        for side in sides:
+            rank = bound / (1 + side.distance) if bound < 0 else bound
+            heapq.heappush(nodes, (rank, next(order), side.low, side.high, near))
+        if middle is None:
             yield step
         else:
-            heapq.heappush(nodes, (-np.inf, next(order), low, high, near))
+            heapq.heappush(nodes, (-np.inf, next(order), *middle, near))
 
 
 def _dive(
@@ -83,10 +73,4 @@ def _dive(
         if fractions.max() < WHOLE:
             return step
         index = int(fractions.argmax())
-        low, high = _narrowed(low, high, index, np.rint(step[index]), np.rint(step[index]))
-
-
-def _narrowed(low: Vector, high: Vector, index: int, first: float, last: float) -> tuple[Vector, Vector]:
-    low, high = low.copy(), high.copy()
-    low[index], high[index] = first, last
-    return low, high
+        low, high = narrowed(low, high, index, np.rint(step[index]), np.rint(step[index]))
