@@ -49,6 +49,11 @@ class Designs:
         unordered = np.array([slot.kind.is_unordered for slot in self.slots])
         return replace(make_space(start, integer, lower, upper, self.labels), unordered=unordered)
 
+    @property
+    def start(self) -> Design:
+        """As the variables state it. It may yet break a rule."""
+        return self.design(self.values(self.space.start))
+
     def values(self, point: Vector) -> Values:
         return tuple(slot.kind.decode(each) for slot, each in zip(self.slots, point.tolist(), strict=True))
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from asem_cli.engine.gateway import EQUALITY_TOLERANCE, Numbers, condensed, make_value
 from asem_cli.engine.protocol import Value
+from asem_cli.engine.space import Vector
 from asem_cli.files.document import Place
 from asem_cli.files.models import Fault
 from asem_cli.formulas.evaluation import Evaluation
@@ -148,6 +149,11 @@ class Goal:
             return False
         return True
 
+    def locate(self, x: Sequence[Choice]) -> Vector | None:
+        """The point that stands for these values. None if today's variables do not offer them."""
+        point = self.designs.locate(x)
+        return None if point is None else self.conditions.held(point[None])[0] + 0.0
+
     def shown_values(self, x: Sequence[Choice]) -> list[Choice | None]:
         """With None for each that is switched off."""
         if not self.conditions or (point := self.designs.locate(x)) is None:
@@ -166,7 +172,7 @@ class Goal:
 
     def held_values(self, design: Design) -> Values:
         """The inverse of `shown_design`."""
-        start = self.designs.design(self.designs.values(self.designs.space.start))
+        start = self.designs.start
         given = self.designs.flatten(
             {name: start[name] if design.get(name) is None else design[name] for name in start}
         )

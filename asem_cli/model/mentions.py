@@ -44,7 +44,7 @@ def mentions_in_file(path: Path) -> set[Mention]:
     if path.suffix.lower() in PROSE:
         return set()
     if path.suffix == ".py":
-        return mentions_in_strings(_strings(_parsed(path)))
+        return mentions_in_strings(_strings(syntax_tree(path)))
     try:
         with open_text(path) as file:
             text = file.read(MAX_SCANNED_CHARACTERS)
@@ -87,7 +87,7 @@ def module_files(name: str, root: Path) -> Iterator[Path]:
 
 def imported(path: Path, roots: Iterable[Path]) -> Iterator[Path]:
     """Every place where an import in this file could be found."""
-    for node in ast.walk(_parsed(path)):
+    for node in ast.walk(syntax_tree(path)):
         if isinstance(node, ast.Import):
             bases, names = roots, [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
@@ -104,7 +104,7 @@ def _words(text: str) -> set[str]:
     return set(re.findall(r"[\w./*+@~-]+", text))
 
 
-def _parsed(path: Path) -> ast.AST:
+def syntax_tree(path: Path) -> ast.AST:
     try:
         return ast.parse(path.read_bytes())
     except (SyntaxError, ValueError, OSError, RecursionError):

@@ -231,7 +231,7 @@ class ProblemFile(Model):
         for name in sorted(self.arguments().used().difference(known)):
             cause = f"{unknown('placeholder', name, known)} (write {{{{ and }}}} for plain braces)"
             raise Fault(cause, "command")
-        start = self.designs.given(self.designs.design(self.designs.values(self.designs.space.start)), list)
+        start = self.designs.given(self.designs.start, list)
         try:
             self.arguments().fill(dict.fromkeys(known, 0) | start)
         except LookupError as error:

@@ -16,6 +16,7 @@ from itertools import islice, pairwise
 from pathlib import Path
 
 from asem_cli.files.folder import is_ours
+from asem_cli.files.shipped import PACKAGE
 from asem_cli.model.mentions import (
     Mention,
     imported,
@@ -95,9 +96,8 @@ class Reach:
             roots += [path.parent.parent] if b"sys.path" in path.read_bytes() else []
             self._add_files(imported(path, roots))
             variable = [Path(each).absolute() for each in os.environ.get("PYTHONPATH", "").split(os.pathsep)]
-            own_package = Path(__file__).parents[1]
             for each in imported(path, variable):
-                if not each.is_relative_to(own_package):
+                if not each.is_relative_to(PACKAGE):
                     self._add_elsewhere(each)
 
     def _follow(

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
+from asem_cli.engine.digits import MOST_PRINTED_DIGITS, digits_and_exponent
 from asem_cli.model.outcome import Measured, Results
 
-# A computed float has 15 digits or more. Single precision has about 7 that mean anything.
-MOST_PRINTED_DIGITS, SINGLE_DIGITS = 12, 7
+# Single precision has about so many that mean anything.
+SINGLE_DIGITS = 7
 LOOKED_AT = 12
 
 
@@ -30,10 +31,9 @@ class Rounding:
         values = np.atleast_1d(value)
         for each in values[:: len(values) // LOOKED_AT + 1].tolist():
             if 0 < abs(each) < 1e38:
-                mantissa, _, exponent = np.format_float_scientific(abs(each), trim="-").partition("e")
-                count = len(mantissa.replace(".", ""))
+                count, exponent = digits_and_exponent(each)
                 count = min(count, SINGLE_DIGITS) if float(np.float32(each)) == each else count
-                digits, last_place = max(digits, count), min(last_place, int(exponent) + 1 - count)
+                digits, last_place = max(digits, count), min(last_place, exponent + 1 - count)
         self._seen[name] = digits, last_place
         if not 0 < digits <= MOST_PRINTED_DIGITS:
             return 0.0

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
+from asem_cli.model.mentions import syntax_tree
+
 MAX_BYTES = 1_000_000
 
 
@@ -13,18 +15,16 @@ def returned_names(files: Iterable[Path]) -> set[str]:
     """The keys of every dict that these Python files write out, but for those that only echo a variable."""
     pairs: list[tuple[object, ast.expr]] = []
     for path in files:
-        with suppress(SyntaxError, ValueError, OSError, RecursionError):
-            for node in ast.walk(ast.parse(path.read_bytes())):
-                match node:
-                    case ast.Dict(keys=keys, values=values):
-                        pairs += [
-                            (getattr(key, "value", None), each)
-                            for key, each in zip(keys, values, strict=True)
-                        ]
-                    case ast.Call(func=ast.Name(id="dict"), keywords=keywords):
-                        pairs += [(each.arg, each.value) for each in keywords]
-                    case ast.Assign(targets=[ast.Subscript(slice=ast.Constant(value=key))], value=value):
-                        pairs.append((key, value))
+        for node in ast.walk(syntax_tree(path)):
+            match node:
+                case ast.Dict(keys=keys, values=values):
+                    pairs += [
+                        (getattr(key, "value", None), each) for key, each in zip(keys, values, strict=True)
+                    ]
+                case ast.Call(func=ast.Name(id="dict"), keywords=keywords):
+                    pairs += [(each.arg, each.value) for each in keywords]
+                case ast.Assign(targets=[ast.Subscript(slice=ast.Constant(value=key))], value=value):
+                    pairs.append((key, value))
     # A dict within a dict describes a variable, and is no result.
     pairs = [
         (key, value)

@@ -21,7 +21,7 @@ from asem_cli.model.rounding import Rounding
 FARTHEST = 0.05
 NEAREST_CALLS = 300
 # The data cannot tell variables apart if a mix of them has an effect this much smaller than each has alone.
-DEPENDENT = 1e-5
+DEPENDENT = 1e-6
 # They can hardly do so beyond this correlation.
 CORRELATED = 0.9999
 
@@ -84,7 +84,7 @@ def standard_errors(goal: Goal, calls: Sequence[Stored], at_best: Sequence[Store
     jacobian, error = found
     lengths = np.linalg.norm(jacobian, axis=0)
     _, values, axes = np.linalg.svd(jacobian / (lengths + 1e-300), full_matrices=False)
-    is_lost = values < max(DEPENDENT * 0.1, error)
+    is_lost = values < max(DEPENDENT, error)
     covariance = axes[~is_lost].T / values[~is_lost] ** 2 @ axes[~is_lost]
     spreads = np.sqrt(covariance.diagonal())
     is_unfixed = np.linalg.norm(axes[is_lost], axis=0) > 0.01
@@ -137,7 +137,8 @@ def _jacobian(
     moved = [rounding.moved(alike[row].results) for row in nearest[:3].tolist()][-1] and rounding.moved(
         best.results
     )
-    noise = float(np.linalg.norm(_or(residuals(goal, best.x, moved), misfit) - misfit)) if moved else 0.0
+    blurred = residuals(goal, best.x, moved) if moved else None
+    noise = 0.0 if blurred is None else float(np.linalg.norm(blurred - misfit))
     noise += 1e-15 * max(float(np.linalg.norm(np.atleast_1d(each))) for each in best.results.values())
     differs = offsets[:, None] != offsets[None]
     firsts, seconds = np.nonzero(np.triu(differs.sum(axis=2) == 1))
@@ -149,7 +150,7 @@ def _jacobian(
         options = []
         for pair in np.argsort(distances + steps**2, kind="stable")[:8].tolist():
             first, second = (alike[nearest[each[pairs[pair]]]] for each in (firsts, seconds))
-            change = _residuals(goal, second) - _or(_residuals(goal, first), misfit)
+            change = _residuals(goal, second) - _residuals(goal, first)
             blur = noise / size if (size := float(np.linalg.norm(change))) else 0.0
             step = float(second.x[reals[column]]) - float(first.x[reals[column]])
             options.append(
@@ -159,9 +160,11 @@ def _jacobian(
                     change / step,
                 )
             )
-        if not options or min(options, key=lambda each: each[0])[0] > FARTHEST:
+        if not options:
             return None
-        _, error, slope = min(options, key=lambda each: each[0])
+        distance, error, slope = min(options, key=lambda each: each[0])
+        if distance > FARTHEST:
+            return None
         columns.append(slope)
         worst = max(worst, min(error, 1e-3))
     return np.column_stack(columns), worst
@@ -171,7 +174,3 @@ def _residuals(goal: Goal, call: Stored) -> Vector:
     found = residuals(goal, call.x, call.results)
     assert found is not None
     return found
-
-
-def _or(found: Vector | None, other: Vector) -> Vector:
-    return other if found is None else found

@@ -190,7 +190,7 @@ def make_problem(
             remedy = f"put {{{{ {name} }}}} in a template" if decks else f"add {{{name}}} or {{input}}"
             raise document.error(("command",), f"the command never receives {name}; {remedy}")
     designs = problem.goal.designs
-    start = designs.given(designs.design(designs.values(designs.space.start)), list)
+    start = designs.given(designs.start, list)
     for deck in decks.values():
         deck.render({SEED: 0, WORKER: 0, **definition.data, **start})
     return problem

@@ -22,9 +22,7 @@ def next_designs(problem: UserProblem, count: int, say: Callable[[str], None]) -
     for entry in [each for each in entries if each.results][:1]:
         with problem.naming_faults():
             goal.check(entry.x, entry.results)
-    places = [
-        goal.conditions.held(x[None])[0] for each in entries if (x := goal.designs.locate(each.x)) is not None
-    ]
+    places = [x for each in entries if (x := goal.locate(each.x)) is not None]
     outputs = [FAILED if each.cause else question.outputs(each.x, each) for each in entries]
     # An experiment that is repeated gives another value, and each one counts.
     gateway = Gateway(

@@ -78,11 +78,6 @@ class Ledger:
     def seeds_used(self, values: Values) -> set[int | None]:
         return {entry.seed for entry in self._by_values.get(values, [])}
 
-    def locate(self, values: Values) -> Vector | None:
-        """The point that stands for these values. None if today's variables do not offer them."""
-        x = self._designs.locate(values)
-        return None if x is None else self._goal.conditions.held(x[None])[0] + 0.0
-
     def best_calls(self) -> list[Entry]:
         """The call that gave the result. Under noise, all that its mean is made of."""
         at_best = self._by_point.get(self.search.gateway.best_point().tobytes(), [])
@@ -142,7 +137,7 @@ class Ledger:
         for entry in sorted(
             [*journal.entries[:start], *self._known], key=lambda each: self._has_value(each) is False
         ):
-            x, is_own = self.locate(entry.x), entry.search == journal.search
+            x, is_own = self._goal.locate(entry.x), entry.search == journal.search
             if (
                 x is not None
                 and self._has_value(entry) is not None

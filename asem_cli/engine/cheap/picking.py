@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from asem_cli.engine.cheap.problem import Cheap
+from asem_cli.engine.cheap.problem import LIMIT_PRICE, RULE_PRICE, Cheap
 from asem_cli.engine.space import Vector
 
 # An integer with more values in the box gets one slope, and not an effect for each value.
@@ -26,8 +26,6 @@ OPTIONS: dict[str, Any] = {
     "mip_detect_symmetry": False,
 }
 NEGLIGIBLE = 1e-8
-# Prices of breaking a limit and a rule, where each and the objective vary by about 1.
-LIMIT_PRICE, RULE_PRICE = 1e2, 1e4
 # Above HiGHS's tolerance.
 MARGIN = 1e-5
 MAX_ROWS = 300

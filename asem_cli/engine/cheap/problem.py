@@ -14,6 +14,8 @@ STEP, LEAST_STEP = 1e-4, 1e-7
 # A limit counts as met to this share of how it varies in the box.
 MET = 1e-9
 HUGE = 1e100
+# Where no step meets them all: the prices of breaking a limit and a rule, with all slopes scaled to about 1.
+LIMIT_PRICE, RULE_PRICE = 1e2, 1e4
 
 
 class Outlook(NamedTuple):

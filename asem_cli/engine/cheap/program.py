@@ -5,14 +5,12 @@ from typing import NamedTuple
 import daqp
 import numpy as np
 
-from asem_cli.engine.cheap.problem import Outlook
+from asem_cli.engine.cheap.problem import LIMIT_PRICE, RULE_PRICE, Outlook
 from asem_cli.engine.space import Vector
 
 NONE = 1e30
 # Rows have length 1 and steps are about 1 in size, so this is near what round-off allows.
 TOLERANCE = 1e-11
-# Where no step meets them all: the prices of breaking a limit and a rule, with an objective of slope 1.
-LIMIT_PRICE, RULE_PRICE = 1e2, 1e4
 # No more rows than variables can bind, so a few times as many are enough for one step.
 ROWS_PER_VARIABLE, MORE_ROWS = 3, 40
 

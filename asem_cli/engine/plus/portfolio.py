@@ -162,9 +162,7 @@ class Portfolio:
     def _is_beyond_border(self, value: Value) -> bool:
         """A failure shows no way back to where calls work, and nor does a flag."""
         record = self._terrain.record
-        has_tripped = bool(value.constraints) and any(
-            value.constraints[index] > 0 for index in record.calls.flags
-        )
+        has_tripped = record.calls.trips_a_flag(value)
         return value is FAILURE or (
             has_tripped and not record.best.violation and len(self._terrain.variables.reals) > 0
         )

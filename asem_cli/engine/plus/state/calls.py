@@ -61,6 +61,9 @@ class Calls:
     def has_border(self) -> bool:
         return self._has_failed or bool(self.flags)
 
+    def trips_a_flag(self, value: Value) -> bool:
+        return bool(value.constraints) and any(value.constraints[index] > 0 for index in self.flags)
+
     def has_border_near(self, x: Vector, reach: Vector, best: Value) -> bool:
         if not self.has_border:
             return False

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
+from asem_cli.engine.digits import MOST_PRINTED_DIGITS, digits_and_exponent
 from asem_cli.engine.plus.state.values import lead
 from asem_cli.engine.protocol import Value
 from asem_cli.engine.space import Vector
 from asem_cli.engine.tallies import Tallies
 
-# A computed float has 15 digits or more, so this many values in a row with fewer have been rounded.
-MOST_PRINTED_DIGITS, VALUES_TO_SEE_ROUNDING = 12, 12
+# So many short values in a row are no coincidence.
+VALUES_TO_SEE_ROUNDING = 12
 # Gains below this many deviations are not sought.
 NOISE_FLOOR = 3
 # The noise is pooled over at least this many degrees of freedom, from the latest repeats: it changes with f.
@@ -34,10 +35,9 @@ class Precision:
             return
         self._seen += 1
         self._may_be_single &= float(np.float32(f)) == f
-        mantissa, _, exponent = np.format_float_scientific(abs(f), trim="-").partition("e")
-        digits = len(mantissa.replace(".", ""))
+        digits, exponent = digits_and_exponent(f)
         self._digits = max(self._digits, digits)
-        self._last_place = min(self._last_place, int(exponent) + 1 - digits)
+        self._last_place = min(self._last_place, exponent + 1 - digits)
         self._may_be_short = self._digits <= MOST_PRINTED_DIGITS
 
     @property

@@ -17,7 +17,6 @@ from asem_cli.engine.plus.moves.outputs.local import (
     Point,
     axis_steps,
     first_that_works,
-    trips_a_flag,
     visit,
 )
 from asem_cli.engine.plus.state.walker import Walker
@@ -111,7 +110,8 @@ class DiscreteSearch:
         self._move_to_best(found)
 
     def _move_to_best(self, found: list[Point | None]) -> bool:
-        usable = [each for each in found if each and not trips_a_flag(self._terrain, each)]
+        calls = self._terrain.record.calls
+        usable = [each for each in found if each and not calls.trips_a_flag(each.call.value)]
         best = min([self._centre, *usable], key=lambda each: each.call.value.standing)
         has_moved, self._centre = best is not self._centre, best
         return has_moved

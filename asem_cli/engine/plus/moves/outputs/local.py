@@ -48,7 +48,7 @@ class Point(NamedTuple):
 
 
 def visit(walker: Walker, x: Vector) -> Steps[Point | None]:
-    """None if it fails, trips a flag, or cannot be made to keep the rules."""
+    """None if it fails, or cannot be made to keep the rules."""
     record = walker.terrain.record
     if (mended := record.mended(walker.terrain.variables.snap(x))) is None:
         return None
@@ -69,10 +69,6 @@ def exact_outlook(terrain: Terrain, points: Vector, outputs: Vector) -> Outlook:
     if flags and limits.shape[1] == len(terrain.record.best.constraints):
         limits = np.delete(limits, flags, axis=1)
     return Outlook(*terms[:4], limits, *terrain.question.rules(points))
-
-
-def trips_a_flag(terrain: Terrain, point: Point) -> bool:
-    return any(point.call.value.constraints[index] > 0 for index in terrain.record.calls.flags)
 
 
 class Local:

@@ -7,7 +7,7 @@ import numpy as np
 
 from asem_cli.engine.cheap.mixed import solve_mixed
 from asem_cli.engine.cheap.problem import Outlook
-from asem_cli.engine.plus.moves.outputs.local import Local, Point, trips_a_flag
+from asem_cli.engine.plus.moves.outputs.local import Local, Point
 from asem_cli.engine.plus.moves.outputs.region import Region
 from asem_cli.engine.space import Vector
 
@@ -60,7 +60,7 @@ class Proposer:
     def gain(self, point: Point | None) -> float:
         """Over the centre. −inf for a point beyond a border, and before there is a merit."""
         region = self._region
-        if point is None or self._merit is None or trips_a_flag(region.terrain, point):
+        if point is None or self._merit is None or region.terrain.record.calls.trips_a_flag(point.call.value):
             return -np.inf
         return self._merit(region.exact(region.centre)) - self._merit(region.exact(point))
 
