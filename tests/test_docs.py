@@ -28,7 +28,7 @@ def commands(page):
 
 
 def skip_without_simulator(text):
-    for program, words in {"ngspice": "ngspice|amplifier|ringing", "ccx": "ccx|truss"}.items():
+    for program, words in {"ngspice": "ngspice|amplifier|ringing|tradeoff", "ccx": "ccx|truss"}.items():
         if re.search(words, text) and not shutil.which(program):
             pytest.skip(f"needs {program}")
 
@@ -82,9 +82,8 @@ def test_commands_run_in_turn(checkout, page):
     # test_examples.py solves these to the end.
     for path in (checkout.path / "configs/examples").glob("*.yaml"):
         if "variables:\n" in (text := path.read_text()):
-            path.write_text(
-                re.sub(r"max_evaluations: .*|(?<=>= ).*", "", text).replace(">= ", ">= 0")
-                + "\nmax_evaluations: 200\ntarget: 1e9\n"
-            )
+            stop = "max_evaluations: 8" if "maximize" in text else "max_evaluations: 200\ntarget: 1e9"
+            loosened = re.sub(r"max_evaluations: .*|(?<=>= ).*", "", text).replace(">= ", ">= 0")
+            path.write_text(f"{loosened}\n{stop}\n")
     for command in commands(page):
         assert checkout.invoke(*shlex.split(command, comments=True)).stdout

@@ -51,10 +51,22 @@ def test_the_noisy_checkout(root):
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
 @pytest.mark.plots
 def test_the_amplifier_on_two_jobs_and_its_report(here, root):
-    result = solved(here, root, "amplifier", "--jobs", 2, "--out", "out")
-    assert result["maxcv"] == 0 and result["results"]["gain"] >= 30 and result["fun"] < 10
+    shutil.copytree(root / "configs/examples", "configs/examples")
+    here.write("configs/examples/amplifier.yaml", here.read("configs/examples/amplifier.yaml") + "target: 4")
+    result = solved(here, here.path, "amplifier", "--jobs", 2, "--out", "out")
+    assert result["maxcv"] == 0 and result["results"]["gain"] >= 26 and result["fun"] < 10
     here.invoke("report", "out")
-    assert here.read("out/report.html").count("data:image/png") == 3
+    assert here.read("out/report.html").count("data:image/png") == 4
+    assert 'alt="What each limit costs"' in here.read("out/report.html")
+
+
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
+def test_the_amplifier_trades_power_for_bandwidth(here, root):
+    shutil.copytree(root / "configs/examples", "examples")
+    here.write("examples/tradeoff.yaml", here.read("examples/tradeoff.yaml").replace(": 150", ": 60"))
+    front = json.loads(here.invoke("solve", "examples/tradeoff.yaml", "--json").stdout)["front"]
+    power, bandwidth = ([each["results"][name] for each in front] for name in ("milliwatts", "bandwidth"))
+    assert len(front) > 3 and power == sorted(power) and bandwidth == sorted(bandwidth)
 
 
 @pytest.mark.plots

@@ -7,12 +7,14 @@ from pathlib import Path
 from asem_cli.engine.errors import InputError, unknown
 from asem_cli.files.document import Quoted
 from asem_cli.files.fields import SWITCHES
-from asem_cli.model.designs import Designs
+from asem_cli.model.designs import Design, Designs
 from asem_cli.model.kinds import Choice, parse_choice, spell
 from asem_cli.model.user import UserProblem
 from asem_cli.model.variables import Variable
-from asem_cli.reports.solve.study import read_study
+from asem_cli.reports.solve.study import Study, read_study
 from asem_cli.solving.worker import Call
+
+CALL = "call:"
 
 
 def chosen_call(problem: UserProblem, choices: Sequence[str], folder: Path) -> Call:
@@ -53,19 +55,35 @@ def _settings(choice: str, designs: Designs) -> dict[str, Choice]:
 
 
 def _stored_call(choice: str, folder: Path) -> tuple[dict[str, Choice], int]:
-    if choice != "best" and not choice.isdecimal():
-        raise InputError(f"--at {choice}: expected NAME=VALUE, `best`, or the number of a call")
+    """Where there is a front, a bare number is one of its rows."""
+    digits = choice.removeprefix(CALL)
+    if choice != "best" and not digits.isdecimal():
+        raise InputError(
+            f"--at {choice}: expected NAME=VALUE, `best`, or the number of a call or of a front's row"
+        )
     study = read_study(folder)
-    if choice == "best":
-        if (outcome := study.outcome()).get("fun") is None:
-            raise InputError(f"--at best: no call in {folder} has given a value")
-        values, calls = study.goal.held_values(outcome["x"]), study.calls_at(outcome["x"])
-    elif 1 <= int(choice) <= len(study.entries):
-        calls = [study.entries[int(choice) - 1]]
+    if choice == "best" or (study.front and digits == choice):
+        design = _best(study, folder) if choice == "best" else _row(study, int(choice))
+        values, calls = study.goal.held_values(design), study.calls_at(design)
+    elif 1 <= int(digits) <= len(study.entries):
+        calls = [study.entries[int(digits) - 1]]
         values = calls[0].x
     else:
         raise InputError(f"--at {choice}: {folder} holds the calls 1 to {len(study.entries)}")
     return dict(zip(study.labels, values, strict=True)), next((each.seed for each in calls), None) or 1
+
+
+def _best(study: Study, folder: Path) -> Design:
+    if (outcome := study.outcome()).get("fun") is None:
+        raise InputError(f"--at best: no call in {folder} has given a value")
+    return dict(outcome["x"])
+
+
+def _row(study: Study, number: int) -> Design:
+    if not 1 <= number <= len(study.front):
+        cause = f"the front has the rows 1 to {len(study.front)}; for a call, write {CALL}{number}"
+        raise InputError(f"--at {number}: {cause}")
+    return dict(study.front[number - 1]["design"])
 
 
 def _value(choice: str, variable: Variable, text: str) -> Choice:

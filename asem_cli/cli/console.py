@@ -24,9 +24,12 @@ def export(text: str) -> None:
     sys.stdout.buffer.flush()
 
 
+def printable(text: str) -> str:
+    return "".join(each if each.isprintable() or each == "\n" else " " for each in text)
+
+
 def say(message: str) -> None:
-    printable = "".join(each if each.isprintable() or each == "\n" else " " for each in message)
-    print(fit_encoding(printable, sys.stderr.encoding or "utf-8"), file=sys.stderr, flush=True)
+    print(fit_encoding(printable(message), sys.stderr.encoding or "utf-8"), file=sys.stderr, flush=True)
 
 
 def warn(message: str) -> None:

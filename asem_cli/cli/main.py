@@ -12,6 +12,7 @@ from asem_cli.cli.listing import list_names, schema
 from asem_cli.cli.report import report
 from asem_cli.cli.run import run
 from asem_cli.cli.solve import solve
+from asem_cli.cli.status import status
 from asem_cli.cli.suggest import suggest
 from asem_cli.cli.sweep import sweep
 from asem_cli.engine.errors import InputError
@@ -43,7 +44,7 @@ class Commands(click.Group):
 
 @click.group(
     cls=Commands,
-    commands=[run, sweep, check, report, solve, suggest, list_names, schema],
+    commands=[run, sweep, check, report, solve, status, suggest, list_names, schema],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="asem-cli")

@@ -17,7 +17,7 @@ from asem_cli.cli import console, options
     "--at",
     multiple=True,
     metavar="NAME=VALUE",
-    help="Where --try calls, if not at the start. Also `best`, or the number of a stored call.",
+    help="Where --try calls, if not at the start. Also `best`, or the number of a call or of a front's row.",
 )
 @options.out
 @click.option(

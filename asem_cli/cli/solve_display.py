@@ -11,42 +11,42 @@ from pathlib import Path
 
 from asem_cli.cli import console
 from asem_cli.engine.result import Result
+from asem_cli.files.text import counted
 from asem_cli.model.causes import failure_kind
 from asem_cli.reports.render import to_text
 from asem_cli.reports.solve.evaluations import result_json
 from asem_cli.reports.solve.study import read_study
 from asem_cli.reports.solve.summary import summarise
-from asem_cli.solving.journal import CALLS
+from asem_cli.solving.format import CALLS
 from asem_cli.solving.kept import BEST, kept_folders
-from asem_cli.solving.solver import Progress
+from asem_cli.solving.progress import Progress
 
 SHOWN_FAILURES = 5
-LOG_SECONDS = 1.0
+# A log gets a line each second at first, and then after this share of the time so far.
+LOG_SECONDS, LOG_SHARE = 1.0, 0.05
 
 
 @contextmanager
 def watch(budget: int | None) -> Iterator[Callable[[Progress], None]]:
-    """A live line on a terminal.
-
-    Elsewhere, a line for a new best, at most once a second, and now and then.
-    """
+    """A live line on a terminal, and elsewhere lines at a steady pace."""
     with ExitStack() as stack:
         line = stack.enter_context(console.live_line()) if sys.stderr.isatty() else None
         task = line.add_task("starting") if line else None
-        logged, logged_at, kinds = (math.inf, math.inf), -math.inf, set[str]()
+        began, logged_at, kinds = time.monotonic(), -math.inf, set[str]()
 
         def on_progress(progress: Progress) -> None:
-            nonlocal logged, logged_at
+            nonlocal logged_at
             cause = progress.entry and progress.entry.cause
             if cause and len(kinds) < SHOWN_FAILURES and failure_kind(cause) not in kinds:
                 kinds.add(failure_kind(cause))
                 console.say(f"evaluation {progress.done} failed: {cause}")
-            best = progress.violation, abs(progress.best)
-            pause = LOG_SECONDS if best != logged else console.LOG_SECONDS
+            now = time.monotonic()
+            pause = min(max(LOG_SECONDS, LOG_SHARE * (now - began)), console.LOG_SECONDS)
             if line:
                 line.update(task, description=_describe(progress, budget))
-            elif progress.entry and time.monotonic() - logged_at > pause:
-                logged, logged_at = best, time.monotonic()
+            # As a call starts. When one has just ended, its worker is free only for an instant.
+            elif not progress.entry and progress.done and now - logged_at > pause:
+                logged_at = now
                 console.say(_describe(progress, budget))
 
         yield on_progress
@@ -55,7 +55,9 @@ def watch(budget: int | None) -> Iterator[Callable[[Progress], None]]:
 def _describe(progress: Progress, budget: int | None) -> str:
     parts = [f"{progress.running} running", f"{progress.done}{f' of {budget}' if budget else ''} done"]
     parts.append(f"{progress.failed} failed")
-    if progress.violation < math.inf:
+    if progress.front_size:
+        parts.append(f"a front of {counted(progress.front_size, 'design')}")
+    elif progress.violation < math.inf:
         nearest = f"least violation {progress.violation:.4g}"
         parts.append(nearest if progress.violation else f"best {progress.best:.10g}")
     if progress.seconds_left is not None:
@@ -71,6 +73,11 @@ def show_result(result: Result, file: Path, folder: Path, as_json: bool) -> None
         console.say(f"The files of the best call are in {kept[max(kept)]}")
     elif (folder / CALLS).is_dir() and not math.isnan(result.fun):
         again = shlex.join(["asem", "solve", str(file), "--try", "--at", "best", "--out", str(folder)])
-        console.say(f"The files of the best call were not kept. To make them: {again}")
+        which = "balanced design" if result.front else "best call"
+        console.say(f"The files of the {which} were not kept. To make them: {again}")
     report = summarise(study, is_whole=False)
-    console.show(result_json(result) if as_json else to_text(report, sys.stdout.encoding or "utf-8"))
+    console.show(
+        result_json(result, has_front=bool(study.goal.further))
+        if as_json
+        else to_text(report, sys.stdout.encoding or "utf-8")
+    )

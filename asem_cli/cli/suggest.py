@@ -21,7 +21,7 @@ def suggest(file: Path, count: int) -> None:
     from asem_cli.model.doubts import doubts
     from asem_cli.model.user import read_problem
     from asem_cli.reports.exports import to_csv
-    from asem_cli.reports.solve.evaluations import design_cells
+    from asem_cli.reports.solve.cells import design_cells
     from asem_cli.solving.by_hand import next_designs, wanted_columns
 
     problem = read_problem(file, needs_model=False)

@@ -15,7 +15,13 @@ from asem_cli.model.outcome import Outcome, plain
 from asem_cli.model.user import UserProblem
 from asem_cli.reports.exports import to_json
 from asem_cli.reports.render import one_line, to_text
-from asem_cli.reports.solve.summary import MAX_SCREEN_ROWS, design_table, objective_line, result_tables
+from asem_cli.reports.solve.summary import (
+    MAX_SCREEN_ROWS,
+    design_table,
+    objective_line,
+    objectives_line,
+    result_tables,
+)
 from asem_cli.reports.table import Report
 from asem_cli.solving.kept import place_folder
 from asem_cli.solving.processes import ProcessDied
@@ -47,11 +53,17 @@ def try_once(
     if outcome.results:
         refuse_mistakes(problem, x, outcome.results)
     results = {name: plain(each) for name, each in goal.with_formulas(x, outcome.results).items()}
+    objectives = {}
+    if goal.further and not outcome.cause:
+        objectives = dict(
+            zip((each.text for each in goal.objectives), goal.objectives_at(x, outcome), strict=True)
+        )
     if outcome.warning:
         console.warn(outcome.warning)
     if as_json:
         made = {"command": answer.command, "folder": str(folder), "seconds": answer.seconds}
         values = {"fun": outcome.objective, "constraints": outcome.constraints, "results": results}
+        values |= {"objectives": objectives} if goal.further else {}
         console.show(to_json({"x": goal.shown_design(x), **made, **values, "failure": outcome.cause}))
         return outcome.cause is None
     facts = {
@@ -67,7 +79,8 @@ def try_once(
     ]
     console.show(to_text(Report("", tables), sys.stdout.encoding or "utf-8") + "\n")
     ending = f"The call failed: {outcome.cause}" if outcome.cause else None
-    console.show(one_line(ending or objective_line(goal, {"fun": outcome.objective})) + "\n")
+    line = objectives_line(objectives) if goal.further else objective_line(goal, {"fun": outcome.objective})
+    console.show(one_line(ending or line) + "\n")
     return ending is None
 
 

@@ -177,7 +177,7 @@ class Gateway:
             message, was_restarting = f"{message} {MESSAGES[Status.NOISY]}", False
         elif was_restarting:
             message += " The search had converged, and went on to look for a better minimum."
-        if self._level_values > 1:
+        if self._level_values > 1 and (log.front_size or 0) <= 1:
             message += f" {ALL_THE_SAME}"
         return Result(
             x=x,
@@ -194,9 +194,10 @@ class Gateway:
             repeats=tally.count if tally else None,
         )
 
-    def best_point(self) -> Vector:
-        """The result's point, without the cost of the rest."""
-        return self._whole_point(self._best_tally())
+    def best(self) -> tuple[Vector, Value]:
+        """The result's point and value, without the cost of the rest."""
+        tally = self._best_tally()
+        return self._whole_point(tally), tally.value if tally else self.log.best
 
     def _count_designs(self) -> float:
         if self.allowed is None or not self.space.size:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from asem_cli.engine.errors import InputError, unknown
+from asem_cli.engine.front.method import FrontSearch
 from asem_cli.engine.gateway import Gateway
 from asem_cli.engine.paper.method import asem
 from asem_cli.engine.paper.parameters import AsemParameters
@@ -30,5 +31,7 @@ def start_search(gateway: Gateway, parameters: Parameters, seed: int | None) -> 
         is_all_padding = bool(gateway.space.integer.all())
         return Search(gateway, asem(gateway.space, parameters, gateway.log), mutes_numpy=is_all_padding)
     assert isinstance(parameters, PlusParameters)
+    has_front = gateway.question.count_objectives > 1
+    method = FrontSearch(gateway, seed).run() if has_front else asem_plus(gateway, parameters, seed)
     # Models may overflow on a wild objective, and check for that themselves.
-    return Search(gateway, asem_plus(gateway, parameters, seed), mutes_numpy=True)
+    return Search(gateway, method, mutes_numpy=True)

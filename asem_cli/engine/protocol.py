@@ -99,6 +99,8 @@ class Log:
         self.seems_noisy = False
         # Under noise, the point that the method takes for the best in expectation.
         self.nominee: Vector | None = None
+        # With several objectives, how many designs no other dominates.
+        self.front_size: int | None = None
         self._ended: list[Stage] = []
         self._open: tuple[float, float, int, int] | None = None
 

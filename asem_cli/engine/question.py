@@ -18,7 +18,7 @@ from asem_cli.engine.space import Mask, Vector
 class Terms(NamedTuple):
     """The objective rises with rest + Σ squares² + Σ |absolutes| + max(worst).
 
-    Limits hold where they are ≤ 0.
+    With several objectives, each is a column of `rest`. Limits hold where they are ≤ 0.
     """
 
     rest: Vector
@@ -39,9 +39,12 @@ class Learnt(NamedTuple):
 
     outputs: Vector
     errors: Vector | None = None
+    # If there are several, each in the sign that is minimised.
+    objectives: Vector | None = None
 
 
 class Question:
+    count_objectives = 1
     # Whether it says more than the objective and the constraints do, so that models of its outputs pay.
     is_structured = False
     # Whether the objective needs no output.
@@ -49,14 +52,16 @@ class Question:
     # Whether the objective is a sum of squares of outputs.
     is_fit = False
     has_rules = has_conditions = False
+    # If a limit on the outputs is an equality, by how much it may be missed.
+    equality_tolerance: float | None = None
     # For each catalogue of numbers, what its rows stand for: a row for each, and a column for each property.
     catalogues: Mapping[int, Vector] = {}
     # The integers that act through their logarithms.
     logarithmic: tuple[int, ...] = ()
 
     def terms(self, points: Vector, outputs: Vector) -> Terms:
-        none = outputs[:, :0]
-        return Terms(outputs[:, :1], none, none, none, outputs[:, 1:])
+        none, count = outputs[:, :0], self.count_objectives
+        return Terms(outputs[:, :count], none, none, none, outputs[:, count:])
 
     def rules(self, points: Vector) -> tuple[Vector, Vector]:
         """Inequalities, which hold where they are ≤ 0, and equalities. No call may break one."""
@@ -82,7 +87,8 @@ class FreeQuestion(Question):
         self._question, self._start, self._free = whole, start, free
         self.has_rules, self.has_conditions = whole.has_rules, whole.has_conditions
         self.is_structured, self.is_objective_known = whole.is_structured, whole.is_objective_known
-        self.is_fit = whole.is_fit
+        self.is_fit, self.count_objectives = whole.is_fit, whole.count_objectives
+        self.equality_tolerance = whole.equality_tolerance
         places = np.cumsum(free) - 1
         self.catalogues = {
             int(places[index]): rows for index, rows in whole.catalogues.items() if free[index]

@@ -61,6 +61,18 @@ class Stage:
     ne: int
 
 
+class FrontDesign(dict[str, Any]):
+    """A design that no other dominates. Its fields are keys and attributes, as in SciPy's results.
+
+    They are `design`, `results`, `objectives`, and `repeats`: how many calls its means rest on.
+    """
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """The best point evaluated, under SciPy's field names."""
@@ -84,6 +96,9 @@ class Result:
     failures: dict[str, int] = field(default_factory=dict)
     # After a sum of squares: the standard error of each real variable.
     uncertainty: dict[str, Any] = field(default_factory=dict)
+    # With several objectives. The other fields are then of a balanced design, and `fun` is its first
+    # objective.
+    front: list[FrontDesign] = field(default_factory=list)
 
     def __str__(self) -> str:
         shown = ["message", "success", "status", "fun", "x", "maxcv", "nfev", "nit"]

@@ -16,6 +16,7 @@ from asem_cli.files.fields import (
     Count,
     Natural,
     Naturals,
+    Number,
     OneOrMany,
     Positive,
     Text,
@@ -107,6 +108,8 @@ class ProblemEntry(Model):
     """COCO's instances; by default 1."""
     variables: Naturals | None = None
     """COCO's sizes; by default 5."""
+    minimum: Number | None = None
+    """A problem file's best value, if it is known and the file does not say so itself."""
     parameters: Settings | None = None
     solvers: Solvers | None = None
     max_evaluations: Count | None = None
@@ -128,7 +131,9 @@ class ProblemEntry(Model):
     @model_validator(mode="after")
     def _check(self) -> Self:
         allowed = ["name", "start", "parameters", "solvers", "max_evaluations"]
-        if not self.is_file:
+        if self.is_file:
+            allowed.append("minimum")
+        else:
             try:
                 family = find_family(self.name)
             except ValueError as error:

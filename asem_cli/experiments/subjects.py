@@ -51,10 +51,15 @@ def subjects(entry: ProblemEntry, folder: Path, document: Document, place: Place
             user = read_problem(path)
         except InputError as error:
             raise document.error((*place, "name"), str(error)) from None
+        if user.goal.further:
+            cause = f"{entry.name} has several objectives, and an experiment takes one only; use `asem solve`"
+            raise document.error((*place, "name"), cause)
         space, definition = user.space, user.definition
         check_start(Problem(space, lambda _: (math.nan, ())), path.stem)
         integers = int(space.integer.sum())
-        spec = Spec(path.stem, space.size - integers, integers, {"files": user.fingerprints()})
+        minimum = definition.minimum if entry.minimum is None else entry.minimum
+        known = {} if minimum is None else {"minimum": minimum}
+        spec = Spec(path.stem, space.size - integers, integers, {"files": user.fingerprints(), **known})
         options, files = definition.given_options(), user.needed_elsewhere()
         yield Subject(spec, path.stem, None, user.file, definition.max_evaluations, options, files)
         return

@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +14,7 @@ from asem_cli.engine.errors import InputError
 
 MANIFEST = "manifest.json"
 LOCK = ".lock"
+TAKEN = (errno.EAGAIN, errno.EACCES)
 UNFINISHED = ".unfinished"
 # Of the folders that `--try` leaves, perhaps before any search.
 TRIAL_PREFIX = "asem-try-"
@@ -97,19 +99,41 @@ def claim(
     folder.mkdir(parents=True, exist_ok=True)
     with (folder / LOCK).open("ab") as file:
         try:
-            _lock(file.fileno())
+            _lock_patiently(file.fileno())
         except OSError as error:
-            if error.errno in (errno.EAGAIN, errno.EACCES):
+            if error.errno in TAKEN:
                 raise InputError(f"{folder}: another asem command is writing to this folder") from None
             warn(f"{folder} cannot be locked ({error.strerror}), so run only one command on it at a time.")
         yield manifest()
+
+
+def is_claimed(folder: Path) -> bool:
+    """Whether a command is writing to it now."""
+    try:
+        with (folder / LOCK).open("rb") as file:
+            try:
+                _lock(file.fileno(), is_shared=True)
+            except OSError as error:
+                return error.errno in TAKEN
+    except OSError:
+        pass
+    return False
+
+
+def _lock_patiently(descriptor: int) -> None:
+    """`is_claimed` holds the lock for an instant."""
+    try:
+        _lock(descriptor)
+    except OSError:
+        time.sleep(0.1)
+        _lock(descriptor)
 
 
 def _is_litter(path: Path) -> bool:
     return path.name in (LOCK, UNFINISHED) or path.name.startswith(TRIAL_PREFIX)
 
 
-def _lock(descriptor: int) -> None:
+def _lock(descriptor: int, *, is_shared: bool = False) -> None:
     """A lock of the system's, and not a marker file, since it must go with a process that is killed."""
     if sys.platform == "win32":
         import msvcrt
@@ -118,4 +142,4 @@ def _lock(descriptor: int) -> None:
     else:
         import fcntl
 
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(descriptor, (fcntl.LOCK_SH if is_shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)

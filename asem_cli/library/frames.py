@@ -9,10 +9,18 @@ if TYPE_CHECKING:
 
 
 def load_results(folder: str | PathLike[str]) -> "pd.DataFrame":
-    """One row for each stored run, with the columns of the folder's runs.csv."""
+    """One row for each stored run, with the columns of the folder's runs.csv.
+
+    A last column, `curve`, has the run's convergence: pairs of an evaluation's number and the best value by
+    then.
+    """
     import pandas as pd
 
     from asem_cli.experiments.store import read_results
     from asem_cli.reports.exports import run_rows
 
-    return pd.DataFrame(run_rows(read_results(Path(folder)).records))
+    records = read_results(Path(folder)).records
+    curves = [tuple((ne, -f if each.maximize else f) for ne, _, f in each.curve) for each in records]
+    return pd.DataFrame(
+        [row | {"curve": curve} for row, curve in zip(run_rows(records), curves, strict=True)]
+    )

@@ -1,7 +1,8 @@
 """One solve from start to end, with the files that it leaves. `solve` and `asem solve` share it."""
 
+import json
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -15,9 +16,11 @@ from asem_cli.model.sources import source_of
 from asem_cli.model.user import UserProblem
 from asem_cli.reports.solve.evaluations import result_json, write_evaluations
 from asem_cli.reports.solve.study import Study
-from asem_cli.solving.journal import RESULT, in_stored_order, open_journal
+from asem_cli.solving.format import RESULT
+from asem_cli.solving.journal import in_stored_order, open_journal
+from asem_cli.solving.progress import Progress, publishing
 from asem_cli.solving.session import known_entries, open_bench
-from asem_cli.solving.solver import Progress, Solver
+from asem_cli.solving.solver import Solver
 
 
 class Display(NamedTuple):
@@ -42,6 +45,7 @@ def solve_into(
         if progress.warning and progress.warning not in warned:
             warned.add(progress.warning)
             display.warn(progress.warning)
+        publish(progress)
         display.progress(progress)
 
     names = list(problem.definition.variables)
@@ -52,9 +56,10 @@ def solve_into(
     with ExitStack() as stack, ExitStack() as running:
         bench = running.enter_context(open_bench(problem, jobs, scheduler, display.say))
         journal = stack.enter_context(open_journal(folder, problem, fresh, display.say, display.warn))
+        publish = stack.enter_context(publishing(folder))
         solver = Solver(problem, journal, known, retry_failed, on_progress)
         try:
-            with running:
+            with running, _saying_stop(display.say):
                 bench.run(solver)
         except BaseException as error:
             with suppress(OSError):  # on a full disk, the first error is the one to show
@@ -65,12 +70,23 @@ def solve_into(
         solver.close(is_interrupted=False)
         result = _in_order(solver.result(), problem, names)
         if folder:
-            write_file(folder / RESULT, result_json(result, solver.stopped))
-            write_evaluations(folder, Study(journal.manifest, journal.entries))
+            ending = result_json(result, solver.stopped, has_front=bool(problem.goal.further))
+            write_file(folder / RESULT, ending)
+            write_evaluations(folder, Study(journal.manifest, journal.entries, json.loads(ending)))
     display.say(
         f"{counted(result.nfev, 'evaluation')}, {solver.replayed} of them from the journal; written to {out}"
     )
     return result
+
+
+@contextmanager
+def _saying_stop(say: Callable[[str], None]) -> Iterator[None]:
+    """At once, since ending the calls and writing the files may take seconds."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        say("Stopping. The running calls are being ended.")
+        raise
 
 
 def _in_order(result: Result, problem: UserProblem, names: list[str]) -> Result:

@@ -78,9 +78,13 @@ class Model:
             return replace(outcome, cause=f"the objective gave no number for {name}; it gave {there}")
         x = goal.designs.flatten(design)
         try:
-            objective, _ = goal.objective_at(x, outcome), goal.excesses(x, results)
+            objectives, _ = goal.objectives_at(x, outcome), goal.excesses(x, results)
         except Fault as error:
             return replace(outcome, cause=str(error))
+        for each, value in zip(goal.objectives, objectives, strict=True) if goal.further else ():
+            if not math.isfinite(value):
+                return replace(outcome, cause=f"the objective {each.text} is {value}".replace(" nan", " NaN"))
+        objective = objectives[0]
         is_usable = goal.sign * objective < math.inf
         cause = None if is_usable else f"the objective is {objective}".replace("nan", "NaN")
         return replace(outcome, objective=objective, cause=cause)

@@ -1,4 +1,4 @@
-"""What the user wants of the calls: an objective and limits, as formulas of variables, data and results."""
+"""What the user wants of the calls: objectives and limits, as formulas of variables, data and results."""
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -27,10 +27,21 @@ Judged = tuple[float, Numbers, Numbers]
 FAILED: Judged = (math.nan, (), ())
 
 
+class Objective(NamedTuple):
+    text: str
+    maximize: bool
+    # Where the problem states it.
+    place: Place
+
+    @property
+    def sign(self) -> float:
+        return -1.0 if self.maximize else 1.0
+
+
 class Reading(NamedTuple):
     """The goal's formulas as trees."""
 
-    objective: Node | None
+    objectives: list[Node]
     limits: list[Limit]
     formulas: dict[str, Node]
     # Of the limits that are no rules, each with its line in `subject_to`.
@@ -38,6 +49,11 @@ class Reading(NamedTuple):
     equalities: list[tuple[int, Node]]
     # The results that the objective and the limits need, each with a place that names it.
     needs: dict[str, Place]
+
+    @property
+    def objective(self) -> Node | None:
+        """The first."""
+        return next(iter(self.objectives), None)
 
 
 @dataclass(frozen=True)
@@ -55,6 +71,8 @@ class Goal:
     # Those that are known before any call, and whether a function may give others.
     results: Sequence[str] = ()
     is_open: bool = True
+    # The objectives after the first, each as its text and whether it is maximised.
+    further: Sequence[tuple[str, bool]] = ()
 
     def stored(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self) if each.name != "designs"}
@@ -64,9 +82,18 @@ class Goal:
         """The search minimises sign × objective."""
         return -1.0 if self.maximize else 1.0
 
-    @property
-    def key(self) -> str:
-        return "maximize" if self.maximize else "minimize"
+    @cached_property
+    def objectives(self) -> list[Objective]:
+        """Those that have a name."""
+        stated = [] if self.objective is None else [(self.objective, self.maximize), *self.further]
+        found = list[Objective]()
+        for text, maximize in stated:
+            key, line = (
+                "maximize" if maximize else "minimize",
+                sum(each.maximize == maximize for each in found),
+            )
+            found.append(Objective(text, maximize, (key, line) if self.further else (key,)))
+        return found
 
     @cached_property
     def conditions(self) -> Conditions:
@@ -97,17 +124,25 @@ class Goal:
             lambda node: np.reshape(results[node.value], (1, -1)) if node.op == RESULT else variable(node)
         )
 
+    def objectives_at(self, x: Sequence[Choice], given: Given) -> list[float]:
+        """In the user's signs. NaN where a result is lacking."""
+        nodes = self.reading(given.results).objectives
+        found = [
+            self._worked_out(node, objective.place, x, given.results)
+            for objective, node in zip(self.objectives, nodes, strict=True)
+        ]
+        return found or [given.objective]
+
     def objective_at(self, x: Sequence[Choice], given: Given) -> float:
-        """In the user's sign. NaN if a result is lacking."""
-        node = self.reading(given.results).objective
-        if node is None:
-            return given.objective
-        if node.op == RESULT and isinstance(found := given.results.get(node.value, math.nan), float):
-            return found
-        if not all(has_value(given.results, name) for name in node.leaves(RESULT)):
-            return math.nan
-        with at(self.key):
-            return _one_number(self.evaluation(x, given.results)(node), node)
+        """The first.
+
+        Among several, it is NaN unless all are finite, since such a call has no place on a front.
+        """
+        found = self.objectives_at(x, given)
+        return found[0] if not self.further or all(map(math.isfinite, found)) else math.nan
+
+    def minimised(self, x: Sequence[Choice], given: Given) -> Vector:
+        return np.multiply(self.objectives_at(x, given), [each.sign for each in self.objectives] or self.sign)
 
     def excesses(self, x: Sequence[Choice], results: Results) -> tuple[list[Array], list[Array]]:
         """A vector for each inequality, and for each equality."""
@@ -205,13 +240,21 @@ class Goal:
             (("formulas", name), node) for name, node in reading.formulas.items()
         ]
         trees += [(("subject_to", line), limit.condition) for line, limit in enumerate(reading.limits)]
-        trees += [((self.key,), reading.objective)] if reading.objective else []
+        trees += zip((each.place for each in self.objectives), reading.objectives, strict=True)
         for place, tree in trees:
             with at(*place):
                 is_whole = all(has_value(results or {}, name) for name in tree.leaves(RESULT))
                 values = [evaluate(each) for each in tree.walk() if is_whole or not each.has_results]
-                if is_whole and tree is reading.objective and place == (self.key,):
+                if is_whole and place[0] in ("minimize", "maximize"):
                     _one_number(values[0], tree)
+
+    def _worked_out(self, node: Node, place: Place, x: Sequence[Choice], results: Results) -> float:
+        if node.op == RESULT and isinstance(found := results.get(node.value, math.nan), float):
+            return found
+        if not all(has_value(results, name) for name in node.leaves(RESULT)):
+            return math.nan
+        with at(*place):
+            return _one_number(self.evaluation(x, results)(node), node)
 
     @cached_property
     def _readings(self) -> dict[frozenset[str], Reading]:
@@ -226,7 +269,7 @@ class Goal:
         return Scope(self.designs.offered(), self.data, self.formulas, results, is_open)
 
     def _read(self, scope: Scope) -> Reading:
-        reading = Reading(None, [], {}, [], [], {})
+        reading = Reading([], [], {}, [], [], {})
         for name in self.formulas:
             with at("formulas", name):
                 reading.formulas[name] = scope.formula(name)
@@ -238,9 +281,11 @@ class Goal:
                     (line, part) for each in limit.inequalities for part in smooth_parts(each)
                 )
                 reading.equalities.extend((line, each) for each in limit.equalities)
-        with at(self.key):
-            objective = None if self.objective is None else scope.read_objective(self.objective)
-        trees: list[tuple[Place, Node]] = [((self.key,), objective)] if objective else []
+        trees: list[tuple[Place, Node]] = []
+        for objective in self.objectives:
+            with at(*objective.place):
+                reading.objectives.append(scope.read_objective(objective.text))
+            trees.append((objective.place, reading.objectives[-1]))
         trees += [(("subject_to", line), limit.condition) for line, limit in enumerate(reading.limits)]
         for place, tree in trees:
             for name in tree.leaves(RESULT):
@@ -251,7 +296,7 @@ class Goal:
                     if name in self.formulas[key] and name in node.leaves(RESULT)
                 )
                 reading.needs.setdefault(name, next(own, place))
-        return reading._replace(objective=objective)
+        return reading
 
 
 @contextmanager

@@ -38,7 +38,7 @@ def own_column(name: str, taken: list[str]) -> str:
 
 def read_known(path: Path, problem: UserProblem) -> Known:
     """A vector has a column for each element: share[0], share[1] and so on."""
-    labels = problem.goal.designs.labels
+    labels = [slot.label for slot in problem.goal.designs.slots if slot.variable.was is None]
     try:
         with open_text(path) as text:
             return _read(Table(text, labels), problem)
@@ -106,7 +106,12 @@ def _design(row: Row, goal: Goal) -> tuple[Choice, ...]:
     # Among units, 1 stands for none.
     may_be_units, designs = not any(is_number(cell) and cell != "1" for cell in row.cells), goal.designs
     try:
-        given = [_value(row, slot.label, slot.kind) for slot in designs.slots]
+        given = [
+            slot.variable.earlier_value
+            if slot.variable.was is not None and not row.header.places(slot.label)
+            else _value(row, slot.label, slot.kind)
+            for slot in designs.slots
+        ]
     except ValueError:
         if may_be_units:
             raise NoDesign from None

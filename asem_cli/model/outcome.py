@@ -50,3 +50,14 @@ def has_value(results: Results, name: str) -> bool:
 def plain(value: Any) -> Any:
     """A vector as a list."""
     return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def mean_results(calls: list[dict[str, Any]]) -> dict[str, Any]:
+    """Of what all calls have in common. A vector is a list."""
+    means = {}
+    for name, first in calls[0].items() if calls else ():
+        found = [each[name] for each in calls if np.shape(each.get(name, [])) == np.shape(first)]
+        if len(found) == len(calls):
+            is_numeric = len(found) > 1 and np.asarray(first).dtype.kind == "f"
+            means[name] = np.mean(found, axis=0).tolist() if is_numeric else plain(first)
+    return means

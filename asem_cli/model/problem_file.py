@@ -14,6 +14,7 @@ from asem_cli.engine.errors import InputError, unknown
 from asem_cli.engine.gateway import EQUALITY_TOLERANCE, Numbers
 from asem_cli.engine.methods import DEFAULT_METHOD, METHODS, method_parameters
 from asem_cli.engine.parameters import Parameters
+from asem_cli.engine.pareto import MAX_OBJECTIVES
 from asem_cli.engine.space import MAX_VARIABLES
 from asem_cli.files.fields import (
     DECIMAL,
@@ -70,8 +71,14 @@ def parse_constraints(value: Any) -> int | Function:
     return count
 
 
-def parse_maximize(value: Any) -> bool | str:
-    return SWITCHES[str(value).lower()] if str(value).lower() in SWITCHES else parse_text(value)
+def parse_objectives(value: Any) -> list[str]:
+    return [
+        parse_text(each) for each in (value if isinstance(value, list) else [value] * (value is not None))
+    ]
+
+
+def parse_maximize(value: Any) -> bool | list[str]:
+    return SWITCHES[str(value).lower()] if str(value).lower() in SWITCHES else parse_objectives(value)
 
 
 def stay_relative(name: str) -> str:
@@ -93,8 +100,11 @@ Constraints = Annotated[
     int | Function, PlainValidator(parse_constraints), WithJsonSchema({"type": ["integer", "string"]})
 ]
 Objective = Annotated[Function, PlainValidator(parse_function), WithJsonSchema({"type": "string"})]
+Minimize = Annotated[
+    list[str], PlainValidator(parse_objectives), WithJsonSchema({"type": ["string", "array"]})
+]
 Maximize = Annotated[
-    bool | str, PlainValidator(parse_maximize), WithJsonSchema({"type": ["boolean", "string"]})
+    bool | list[str], PlainValidator(parse_maximize), WithJsonSchema({"type": ["boolean", "string", "array"]})
 ]
 Formula = Annotated[
     str, BeforeValidator(lambda value: parse_text(str(value) if isinstance(value, int | float) else value))
@@ -128,8 +138,8 @@ class ProblemFile(Model):
     """Constants for formulas and decks: a number, a list, or a CSV file."""
     formulas: dict[str, Formula] = {}
     """Named values, shown beside the results. One may use another."""
-    minimize: Text | None = None
-    """A result or a formula."""
+    minimize: Minimize = []
+    """A result or a formula, or a list of them. With `maximize`, there may be up to four objectives."""
     subject_to: Annotated[list[Text], OneOrMany(or_none=True)] = []
     """Limits, such as mass <= 2.5 or cutoff == 1000 +- 5.
 
@@ -152,11 +162,13 @@ class ProblemFile(Model):
     jobs: Count | None = None
     """Calls at a time. By default one, or with a cluster one for each of its threads."""
     maximize: Maximize = False
-    """A result or a formula, or true for an objective with no name."""
+    """Like `minimize`, or true for an objective with no name."""
     noisy: Switch = False
     """The same point may give another value. The result is then a mean over several calls."""
     target: Number | None = None
     """Stop at the first feasible value as good as this."""
+    minimum: Number | None = None
+    """The best value, if it is known. An experiment measures its runs against it, and no solver sees it."""
     max_evaluations: Count | None = None
     time_limit: Positive | None = None
     """Seconds after which no new evaluation starts."""
@@ -176,6 +188,7 @@ class ProblemFile(Model):
         for key in ("timeout", "outputs", "templates", "results", "shell", "private"):
             if self.objective and getattr(self, key):
                 raise Fault(f"{key} applies to a command, not to a Python function", key)
+        self._check_objectives()
         self._check_names()
         try:
             self.parameters()
@@ -183,16 +196,31 @@ class ProblemFile(Model):
             raise Fault(str(error), "options" if self.method.lower() in METHODS else "method") from None
         return self
 
+    def _check_objectives(self) -> None:
+        if self.minimize and self.maximize is True:
+            raise Fault("with `minimize`, `maximize` takes the name of another objective", "maximize")
+        texts, key = [text for text, _ in self.objectives], "maximize" if self.maximize else "minimize"
+        if len(texts) > MAX_OBJECTIVES:
+            cause = (
+                f"there are {len(texts)} objectives, and the limit is {MAX_OBJECTIVES}; "
+                "make the others limits"
+            )
+            raise Fault(cause, key)
+        for text in {text for text in texts if texts.count(text) > 1}:
+            raise Fault(f"{text} is an objective twice", key)
+        if len(texts) > 1 and self.target is not None:
+            raise Fault("a target takes one objective only; write it as a limit under `subject_to`", "target")
+        if len(texts) > 1 and self.method.lower() == "asem":
+            raise Fault("the paper's method takes one objective only; use asem-plus", "method")
+
     def _check_names(self) -> None:
-        if self.minimize and self.maximize:
-            raise Fault("give `minimize` or `maximize`, not both", "maximize")
         owners = dict.fromkeys(self.variables, "a variable")
         for key in ("data", "formulas"):
             for name in getattr(self, key):
                 if owner := owners.get(name) or ("a result" if name in self.results else None):
                     raise Fault(f"{owner} has this name already", key, name)
                 owners[name] = "an entry of `data`"
-        objective, key = self.objective_text, "maximize" if self.maximize else "minimize"
+        objective, key = self.objective_text, "minimize" if self.minimize else "maximize"
         if objective is None:
             if self.results:
                 raise Fault("name the objective with `minimize: NAME` or `maximize: NAME`", "results")
@@ -279,21 +307,29 @@ class ProblemFile(Model):
         return Designs(self.variables)
 
     @property
+    def objectives(self) -> list[tuple[str, bool]]:
+        """Those that have a name, each with whether it is maximised."""
+        maximised = self.maximize if isinstance(self.maximize, list) else []
+        return [*((text, False) for text in self.minimize), *((text, True) for text in maximised)]
+
+    @property
     def objective_text(self) -> str | None:
-        return self.maximize if isinstance(self.maximize, str) else self.minimize
+        """Of the first."""
+        return next((text for text, _ in self.objectives), None)
 
     def goal(self, returned: Iterable[str] = ()) -> Goal:
         """`returned` are results that a function is known to give."""
         return Goal(
             self.designs,
             self.objective_text,
-            bool(self.maximize),
+            bool(self.maximize) and not self.minimize,
             self.subject_to,
             self.equality_tolerance,
             self.formulas,
             self.data,
             [*self.results, *returned],
             is_open=self.objective_text is not None and not self.command,
+            further=self.objectives[1:],
         )
 
     def output_words(self) -> list[str]:

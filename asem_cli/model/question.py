@@ -26,7 +26,11 @@ class Cut:
 
     def __init__(self, goal: Goal, results: Collection[str]) -> None:
         reading, parts = goal.reading(results), Parts()
-        shape = shape_of(reading.objective, goal.sign) if reading.objective else Shape()
+        if goal.further:
+            pairs = zip(goal.objectives, reading.objectives, strict=True)
+            shape = Shape([negative(node) if each.maximize else node for each, node in pairs])
+        else:
+            shape = shape_of(reading.objective, goal.sign) if reading.objective else Shape()
         tolerance = constant(-goal.equality_tolerance)
         limits = [node for _, node in reading.inequalities]
         limits += [
@@ -52,6 +56,8 @@ class UserQuestion(Question):
         """`columns` are those of each table that the model reads."""
         self._goal, designs = goal, goal.designs
         self._rules, self._cut, self._rounding = Rules(goal), Cut(goal, ()), Rounding()
+        self.count_objectives = 1 + len(goal.further)
+        self.equality_tolerance = goal.equality_tolerance if goal.reading().equalities else None
         self.has_rules, self.has_conditions = bool(goal.rules), bool(goal.conditions)
         self.catalogues = {
             index: numbers
@@ -81,6 +87,8 @@ class UserQuestion(Question):
             self.is_structured |= len(inequalities) > MAX_CONSTRAINTS
         unnamed = [*([f] if self._goal.objective is None else []), *given.constraints]
         outputs = self._joined(x, given.results, unnamed)
+        if self._goal.further:
+            return f, inequalities, equalities, Learnt(outputs, objectives=self._goal.minimised(x, given))
         moved = self._rounding.moved(given.results) if self.is_structured else None
         errors = None if moved is None else abs(self._joined(x, moved, unnamed) - outputs)
         return f, inequalities, equalities, Learnt(outputs, errors)

@@ -43,7 +43,7 @@ class Uncertainty(NamedTuple):
 def residuals(goal: Goal, x: Sequence[Choice], results: Results) -> Vector | None:
     """None unless the objective is a sum of squares."""
     objective = goal.reading(results).objective
-    shape = shape_of(objective, goal.sign) if objective else None
+    shape = shape_of(objective, goal.sign) if objective and not goal.further else None
     if (
         not shape
         or shape.absolutes

@@ -45,7 +45,8 @@ class UserProblem:
         goal = self.definition.goal()
         if goal.is_open:
             # Only the function's text shows that `mass <= 3` is no rule, though a variable has that name too.
-            lines = "\n".join([goal.objective or "", *goal.subject_to, *goal.formulas.values()])
+            objectives = (each.text for each in goal.objectives)
+            lines = "\n".join([*objectives, *goal.subject_to, *goal.formulas.values()])
             odd = (
                 name
                 for name in self.returned_names

@@ -76,10 +76,12 @@ class Variable(Model):
     """That many variables of this kind, as one vector."""
     when: Text | None = None
     """A condition on other variables. While it is false, this one is held at its start."""
+    was: Start | None = None
+    """The value that it had in earlier calls, when it was a constant."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for key in ("bounds", "start"):
+        for key in ("bounds", "start", "was"):
             if isinstance(each := getattr(self, key), list) and len(each) != self.size:
                 raise Fault(
                     (
@@ -100,7 +102,7 @@ class Variable(Model):
         if self.size is None:
             return [self]
         shared = {key: getattr(self, key) for key in self.model_fields_set - {"size"}}
-        own = [key for key in ("bounds", "start") if isinstance(shared.get(key), list)]
+        own = [key for key in ("bounds", "start", "was") if isinstance(shared.get(key), list)]
         if not own:
             return [Variable.model_construct(**shared)] * self.size
         return [
@@ -120,7 +122,7 @@ class Variable(Model):
     def _check_one(self) -> None:
         given = {
             key
-            for key in self.model_fields_set - {"start", "when"}
+            for key in self.model_fields_set - {"start", "when", "was"}
             if getattr(self, key) not in (None, False)
         }
         for own, what in (("values", "a catalogue"), ("choices", "a choice"), ("table", "a table")):
@@ -137,6 +139,27 @@ class Variable(Model):
         if self.start is not None and self.kind.encode(self._start) is None:
             where = "lower + k·step" if self.step else "among the values"
             raise Fault(f"the start {self.start!r} is not {where}", "start")
+        if self.was is not None:
+            try:
+                self._as_value(self.was)
+            except ValueError as error:
+                raise Fault(str(error), "was") from None
+
+    @property
+    def earlier_value(self) -> Any:
+        """Its `was`, as a design holds it."""
+        values = [each._as_value(each.was) for each in self.elements]
+        return values if self.size else values[0]
+
+    def _as_value(self, given: Any) -> Choice:
+        """A number may lie outside today's bounds."""
+        value = (
+            given if self.listed else parse_switch(given) if self.type == "boolean" else parse_number(given)
+        )
+        place = self.kind.encode(value)
+        if place is None and self.labels():
+            raise ValueError(f"{given!r} is not among the values")
+        return self.kind.decode(place) if place is not None and self.kind.is_integer else value
 
     @property
     def listed(self) -> list[Choice]:

@@ -3,13 +3,13 @@
 import io
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from asem_cli.reports.table import number
 
@@ -43,9 +43,16 @@ def panels(figure: Figure, count: int) -> list[Axes]:
     return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
+class _LogTicks(LogLocator):
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
+        """A short range holds no two powers of ten."""
+        return MaxNLocator(5).tick_values(vmin, vmax) if vmax < 15 * vmin else super().tick_values(vmin, vmax)
+
+
 def logarithmic(axes: Axes, name: str) -> None:
     """A log scale for "x" or "y", labelled without the math text that STYLE turns off."""
     axes.set(**{f"{name}scale": "log"})
     axis = axes.xaxis if name == "x" else axes.yaxis
+    axis.set_major_locator(_LogTicks())
     axis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 5)))
     axis.set_minor_locator(NullLocator())  # minor ticks are slow to draw

@@ -72,7 +72,7 @@ class Scores:
     def _scale(self, label: str) -> float:
         """A user's objective may be so small throughout that every run would end within the tolerance."""
         records = self.problems[label]
-        if any(record.minimum is not None for record in records):
+        if any(record.minimum is not None and "files" not in record.options for record in records):
             return 1.0
         return min(1.0, max((abs(f) for record in records for *_, f in record.curve), default=1.0))
 

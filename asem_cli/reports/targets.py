@@ -133,8 +133,8 @@ def _standings(match: Match) -> Table:
 
 
 def fullest(found: list[Match]) -> list[Match]:
-    """For each size and budget, the comparison with the most solvers."""
-    by_size = sorted(found, key=lambda match: len(match.runs))
+    """For each size and budget, the comparison on the most problems. One on fewer may flatter a solver."""
+    by_size = sorted(found, key=lambda match: (len(match.sample), len(match.runs)))
     return sorted({(each.variables, each.budget): each for each in by_size}.values(), key=found.index)
 
 

@@ -33,6 +33,8 @@ def describe_search(problem: UserProblem) -> dict[str, str]:
     """Each key names a setting as a message would."""
     definition, reading = problem.definition, problem.goal.reading()
     search = {f"`{key}`": repr(getattr(definition, key)) for key in ("method", "seed", "maximize", "noisy")}
+    if isinstance(definition.maximize, list):
+        search["`maximize`"] = ", ".join(map(repr, definition.maximize)) or repr(False)
     kind, unset = UNSET_OPTIONS[definition.method.lower()]
     search["`options`"] = _spell(kind, unset | definition.given_options())
     search |= {f"`{name}`": _describe_variable(variable) for name, variable in definition.variables.items()}
@@ -40,6 +42,8 @@ def describe_search(problem: UserProblem) -> dict[str, str]:
         text = problem.goal.objective or ""
         is_name = text not in definition.formulas and _may_be_name(reading.objective)
         search["the objective"] = text if is_name else reading.objective.key
+    if problem.goal.further:
+        search["the list of objectives"] = repr([each.key for each in reading.objectives])
     if reading.objective or reading.limits:
         limits = [each.as_range() or each.condition.key for each in reading.limits]
         search["a limit"] = repr([limits, definition.equality_tolerance])

@@ -3,6 +3,7 @@
 import base64
 import json
 import math
+import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
@@ -18,20 +19,18 @@ from asem_cli.files.line_log import Line, append_lines, read_lines, write_lines
 from asem_cli.model.kinds import Choice
 from asem_cli.model.outcome import Measured
 from asem_cli.model.user import UserProblem
+from asem_cli.solving.format import CALLS, FORMAT, JOURNAL, RESULT, VERSION
 from asem_cli.solving.identity import search_id
 from asem_cli.solving.manifest import (
-    FORMAT,
     NAMES,
-    VERSION,
     come_or_gone,
     describe,
+    is_edit,
     model_changes,
     part,
     search_changes,
 )
-
-JOURNAL, RESULT, CALLS = "journal.jsonl", "result.json", "calls"
-
+from asem_cli.solving.new_variables import NewVariables
 
 # Longer vectors are stored as bytes, which are half the size of their text and far quicker to read.
 LONGEST_LISTED = 100
@@ -165,8 +164,10 @@ def in_stored_order(problem: UserProblem, folder: Path) -> UserProblem:
     """
     names = list(problem.definition.variables)
     stored = part(read_any_manifest(folder), "model").get(NAMES)
-    is_shuffled = isinstance(stored, list) and stored != names and sorted(map(str, stored)) == sorted(names)
-    return problem.in_order(list(stored or [])) if is_shuffled and not problem.uses("input") else problem
+    if not isinstance(stored, list) or not set(map(str, stored)) <= set(names) or problem.uses("input"):
+        return problem
+    ordered = [*stored, *(name for name in names if name not in stored)]
+    return problem if ordered == names else problem.in_order(ordered)
 
 
 def read_ending(folder: Path) -> dict[str, Any]:
@@ -186,11 +187,26 @@ def _has_values(entry: Entry, problem: UserProblem) -> bool:
 def _carry_over(
     journal: Journal, old: dict[str, Any], problem: UserProblem, say: Callable[[str], None]
 ) -> None:
-    if changed := model_changes(old, journal.manifest, problem):
+    changes, new = model_changes(old, journal.manifest, problem), NewVariables(old, problem)
+    # Making a constant a variable means editing the model, but not how its results are read.
+    refused = [each for each in changes if not new.are_stated or not is_edit(each)]
+    if refused:
+        hint = f". If {new.unstated[0]} was a constant, give its value then as `was`" if new.unstated else ""
         raise InputError(
-            f"{problem.document.source}: {changed} changed since {journal.folder} was written, so its "
+            f"{problem.document.source}: "
+            f"{', '.join(refused)} changed since {journal.folder} was written, so its "
             f"{len(journal.entries)} evaluations may no longer hold. Undo the edit, choose another --out, "
-            "or start again with --fresh, which keeps the old journal"
+            f"or start again with --fresh, which keeps the old journal{hint}"
+        )
+    if new.are_stated and journal.folder:
+        kept = _set_aside(journal.folder, copies=True)
+        journal.entries[:] = [each.model_copy(update={"x": new.widened(each.x)}) for each in journal.entries]
+        journal.rewrite()
+        edits = ", ".join(each for each in changes if each != NAMES)
+        trust = f" The edits to {edits} are taken to change nothing else." if edits else ""
+        say(
+            f"The stored calls now have {', '.join(new.names)}, "
+            f"from `was`.{trust} The journal as it was is in {kept}."
         )
     if any(entry.search is None for entry in journal.entries):
         # Version 1 kept the settings of the last search only, so all its calls count as that one's.
@@ -205,11 +221,14 @@ def _carry_over(
         journal.ending = read_ending(journal.folder)
 
 
-def _set_aside(folder: Path) -> Path:
+def _set_aside(folder: Path, *, copies: bool = False) -> Path:
     """Keep the journal, with the manifest that says which model it belongs to."""
     kept = next(path for number in count(1) if not (path := folder / f"earlier-{number}").exists())
     kept.mkdir()
     (kept / MANIFEST).write_bytes((folder / MANIFEST).read_bytes())
+    if copies:
+        shutil.copyfile(folder / JOURNAL, kept / JOURNAL)
+        return kept
     for name in (CALLS, JOURNAL):
         if (folder / name).exists():
             (folder / name).rename(kept / name)

@@ -4,22 +4,22 @@ import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from asem_cli.engine.gateway import Gateway
+from asem_cli.engine.gateway import SUCCESSES, Gateway
 from asem_cli.engine.methods import start_search
 from asem_cli.engine.protocol import Ticket, Value
-from asem_cli.engine.result import Result, Status
+from asem_cli.engine.result import MESSAGES, Result, Status
 from asem_cli.engine.search import Outputs
 from asem_cli.engine.space import Vector
 from asem_cli.model.designs import Values
 from asem_cli.model.goal import FAILED
-from asem_cli.model.outcome import plain
+from asem_cli.model.outcome import mean_results
 from asem_cli.model.uncertainty import standard_errors
 from asem_cli.model.user import UserProblem
 from asem_cli.solving.failures import count_causes, is_stand_in, stand_in_cause
+from asem_cli.solving.front import Measured, balanced_design, feasible_designs, front_of, shown
 from asem_cli.solving.journal import Entry, Journal
 
 # Beyond so many results, the models' time is not spent again. The search starts anew from all the calls.
@@ -80,24 +80,19 @@ class Ledger:
 
     def best_calls(self) -> list[Entry]:
         """The call that gave the result. Under noise, all that its mean is made of."""
-        at_best = self._by_point.get(self.search.gateway.best_point().tobytes(), [])
+        at_best = self._by_point.get(self.search.gateway.best()[0].tobytes(), [])
         calls = [entry for entry in at_best if self._has_value(entry)]
         return calls if self._definition.noisy else calls[:1]
 
     def result(self) -> Result:
         """In the user's own sign, names and values."""
         goal, result, calls = self._goal, self.search.gateway.result(), self.best_calls()
+        front = self._front() if goal.further else []
+        if goal.further:
+            result = self._of_front(result, front)
+        calls = balanced_design(front).calls if front else calls
         values, fun = calls[0].x if calls else self._designs.values(result.x), goal.sign * result.fun + 0.0
-        own = [
-            each
-            for each in self._journal.entries
-            if each.search == self._journal.search and not each.withdrawn
-        ]
-        stand_ins = [
-            each.objective
-            for each in own
-            if not each.cause and not each.is_probe and is_stand_in(each.objective, fun)
-        ]
+        own, stand_ins = self._own_calls(), self._stand_ins(fun)
         causes = [each.cause for each in own if each.cause and self._has_value(each) is False]
         is_suspect = any(is_stand_in(fun, each.objective) for each in self._journal.entries)
         uncertainty = standard_errors(
@@ -110,11 +105,46 @@ class Ledger:
             message=" ".join(
                 [result.message, *([SUSPECT_BEST] if is_suspect else []), *uncertainty.warnings]
             ),
-            results=_means([goal.with_formulas(each.x, each.results) for each in calls]),
+            results=mean_results([goal.with_formulas(each.x, each.results) for each in calls]),
             nfail=result.nfail + len(stand_ins),
             failures=count_causes([*causes, *map(stand_in_cause, stand_ins)]),
             uncertainty=uncertainty.errors,
+            front=[shown(goal, each) for each in front],
         )
+
+    def count_failures(self) -> int:
+        return self.search.gateway.result().nfail + len(self._stand_ins(self.search.log.best.f))
+
+    def _own_calls(self) -> list[Entry]:
+        journal = self._journal
+        return [each for each in journal.entries if each.search == journal.search and not each.withdrawn]
+
+    def _stand_ins(self, best: float) -> list[float]:
+        worked = (each for each in self._own_calls() if not each.cause and not each.is_probe)
+        return [each.objective for each in worked if is_stand_in(each.objective, best)]
+
+    def _front(self) -> list[Measured]:
+        allows = self.search.gateway.allows
+        calls = (
+            entry
+            for point, entries in self._by_point.items()
+            if allows(np.frombuffer(point))
+            for entry in entries
+            if self._has_value(entry)
+        )
+        return front_of(feasible_designs(self._goal, calls, is_noisy=self._definition.noisy))
+
+    def _of_front(self, result: Result, front: list[Measured]) -> Result:
+        """The gateway knows only the best in the first objective."""
+        if not front:
+            return result
+        chosen = balanced_design(front)
+        x, stopped = self._goal.locate(chosen.x), self.search.gateway.status
+        assert x is not None
+        if result.status is Status.INFEASIBLE:  # under noise, that of one lucky point
+            result = replace(result, status=stopped, message=MESSAGES[stopped], success=stopped in SUCCESSES)
+        repeats = len(chosen.calls) if self._definition.noisy else None
+        return replace(result, x=x, fun=float(chosen.objectives[0]), maxcv=0.0, stderr=None, repeats=repeats)
 
     def _begin(self, start: int) -> None:
         definition, journal = self._definition, self._journal
@@ -197,14 +227,3 @@ class Ledger:
         lacks_a_result = any(name not in entry.results for name in goal.reading(entry.results).needs)
         is_foreign = entry.search not in (None, self._journal.search)
         return None if lacks_a_result and is_foreign and (entry.results or not entry.cause) else False
-
-
-def _means(calls: list[dict[str, Any]]) -> dict[str, Any]:
-    """Of what all calls have in common. A vector is a list."""
-    means = {}
-    for name, first in calls[0].items() if calls else ():
-        found = [each[name] for each in calls if np.shape(each.get(name, [])) == np.shape(first)]
-        if len(found) == len(calls):
-            is_numeric = len(found) > 1 and np.asarray(first).dtype.kind == "f"
-            means[name] = np.mean(found, axis=0).tolist() if is_numeric else plain(first)
-    return means

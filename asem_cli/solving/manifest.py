@@ -16,10 +16,10 @@ from asem_cli.model.snapshot import snapshot
 from asem_cli.model.sources import fingerprints
 from asem_cli.model.user import UserProblem
 from asem_cli.model.variables import Variable
+from asem_cli.solving.format import FORMAT, VERSION
 from asem_cli.solving.identity import describe_search
 
-FORMAT, VERSION = "asem solve", 3
-RESULT_PREFIX = "the result "
+RESULT_PREFIX, SIZE_PREFIX = "the result ", "the size of "
 NAMES = "the list of variables"
 
 
@@ -70,7 +70,7 @@ def held_values(problem: UserProblem) -> dict[str, str]:
     }
 
 
-def model_changes(old: dict[str, Any], new: dict[str, Any], problem: UserProblem) -> str:
+def model_changes(old: dict[str, Any], new: dict[str, Any], problem: UserProblem) -> list[str]:
     """What differs that could change a value, in words."""
     folder, before, after = problem.folder, part(old, "model"), new["model"]
     files_before, files_after = before | part(old, "mentioned"), after | new["mentioned"]
@@ -83,13 +83,21 @@ def model_changes(old: dict[str, Any], new: dict[str, Any], problem: UserProblem
     new["written"] += sorted(named & after.keys() - files_before.keys())
     edited = [key for key, value in files_before.items() if files_after.get(key, value) != value]
     # A new result takes nothing from the others, and nor does a file that is only no longer listed.
-    added = [key for key in after if key not in files_before and not key.startswith(RESULT_PREFIX)]
+    new_sizes = [f"{SIZE_PREFIX}`{name}`" for name in after[NAMES] if name not in before.get(NAMES, [])]
+    added = [
+        key for key in after if key not in (*files_before, *new_sizes) and not key.startswith(RESULT_PREFIX)
+    ]
     lost = [key for key in before if key not in files_after and not os.path.isfile(folder / key)]  # noqa: PTH113
     changed = [key for key in (*edited, *added, *lost) if before.get(key) != after.get(key) or key in edited]
     rows = [key for key, cell in part(old, "rows").items() if new["rows"][key] != cell]
     changed += rows[:3]
     changed += _differences(part(old, "held"), new["held"]) if "held" in old else []
-    return ", ".join(key for key in changed if key not in new["written"])
+    return [key for key in changed if key not in new["written"]]
+
+
+def is_edit(change: str) -> bool:
+    """Whether it is of the model's code, command or data, and not of its results, tables or sizes."""
+    return not change.startswith((RESULT_PREFIX, SIZE_PREFIX, "`outputs`")) and " of the row " not in change
 
 
 def come_or_gone(old: dict[str, Any], new: dict[str, Any]) -> str:
@@ -121,7 +129,7 @@ def _settings(problem: UserProblem, old: dict[str, Any]) -> dict[str, Any]:
             getattr(value, "__qualname__", type(value).__name__) if callable(value) else value
         )
     settings |= {
-        f"the size of `{name}`": each.size for name, each in definition.variables.items() if each.size
+        f"{SIZE_PREFIX}`{name}`": each.size for name, each in definition.variables.items() if each.size
     }
     for name in filter(problem.uses, definition.data):
         settings[f"`{name}` in `data`"] = hashlib.sha256(repr(definition.data[name]).encode()).hexdigest()[

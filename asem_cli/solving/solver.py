@@ -6,24 +6,25 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
-from typing import NamedTuple
 
 from asem_cli.engine.protocol import FAILURE, Ticket
 from asem_cli.engine.result import MESSAGES, Result, Status
 from asem_cli.engine.space import Vector
 from asem_cli.model.calls import keep_count
 from asem_cli.model.causes import is_setup_fault
-from asem_cli.model.designs import Values
+from asem_cli.model.designs import Design, Values
 from asem_cli.model.mistakes import refuse_mistakes
 from asem_cli.model.outcome import Outcome
 from asem_cli.model.user import UserProblem
 from asem_cli.solving.driver import lowest_free
 from asem_cli.solving.failures import is_stand_in
-from asem_cli.solving.journal import CALLS, Entry, Journal
+from asem_cli.solving.format import CALLS
+from asem_cli.solving.journal import Entry, Journal
 from asem_cli.solving.kept import BEST, FAILED, keep_folder, kept_folders, remove_unfinished
 from asem_cli.solving.ledger import Ledger
 from asem_cli.solving.outage import OutageWatch
 from asem_cli.solving.processes import ProcessDied
+from asem_cli.solving.progress import Progress
 from asem_cli.solving.worker import Answer, Call, call_seed
 from asem_cli.solving.written import Writes
 
@@ -34,18 +35,6 @@ INTERRUPT_SECONDS = 2.0
 HOPELESS_CALLS = 50
 # The reasons to stop that a search finds for itself.
 OWN_ENDS = (Status.CONVERGED, Status.RESOLUTION, Status.OVERFLOW)
-
-
-class Progress(NamedTuple):
-    running: int
-    done: int
-    failed: int
-    best: float
-    violation: float
-    seconds_left: float | None
-    # The call that has just ended, and what it warned of.
-    entry: Entry | None = None
-    warning: str | None = None
 
 
 @dataclass(frozen=True)
@@ -90,11 +79,13 @@ class Solver:
         )
         self._watch = OutageWatch(journal.entries, next(worked, None))
         self._flights: dict[int, Flight] = {}
-        self._failed = self._ledger.result().nfail
+        self._failed = self._ledger.count_failures()
         self._setup_faults = 0
         self._first_new = len(journal.entries)
         self._began: float | None = None
         self._outage: str | None = None
+        # The best point, and its design.
+        self._shown: tuple[bytes, Design] = b"", {}
 
     def ask(self) -> Call | None:
         if self._outage or any(flight.ticket is None for flight in self._flights.values()):
@@ -261,7 +252,12 @@ class Solver:
         return next(seed for seed in seeds if not noisy or seed not in used)
 
     def _is_best(self, entry: Entry) -> bool:
-        return not entry.cause and any(each.x == entry.x for each in self._ledger.best_calls()[:1])
+        """A front has no one best call."""
+        return (
+            not entry.cause
+            and not self._goal.further
+            and any(each.x == entry.x for each in self._ledger.best_calls()[:1])
+        )
 
     def _keep_folder(self, answer: Answer, entry: Entry) -> None:
         if self._calls and answer.folder:
@@ -284,5 +280,16 @@ class Solver:
         if definition.max_evaluations and made and self._began:
             pace = (time.monotonic() - self._began) / made
             left = min(left, pace * (definition.max_evaluations - log.evaluations))
-        best, seconds = self._goal.sign * log.best.f, max(left, 0) if left < math.inf else None
-        return Progress(len(self._flights), log.evaluations, self._failed, best, log.best.violation, seconds)
+        x, best = self._search.gateway.best()
+        if self._shown[0] != x.tobytes():
+            self._shown = x.tobytes(), self._goal.shown_design(self._designs.values(x))
+        return Progress(
+            running=len(self._flights),
+            done=log.evaluations,
+            failed=self._failed,
+            best=self._goal.sign * best.f,
+            violation=best.violation,
+            design=self._shown[1],
+            front_size=(log.front_size or 0) if self._goal.further else None,
+            seconds_left=max(left, 0) if left < math.inf else None,
+        )

@@ -39,7 +39,7 @@ def test_files_are_identical_for_any_number_of_jobs(here):
     for name in COMMITTED:
         assert len({(here.path / str(jobs) / name).read_bytes() for jobs in (1, 3)}) == 1
     frame = load_results("1")
-    assert len(frame) == 18 and frame.columns.tolist() == list(here.rows("1/runs.csv")[0])
+    assert len(frame) == 18 and frame.columns.tolist() == [*here.rows("1/runs.csv")[0], "curve"]
     assert frame.query("label == 'fc[3+3]' and solver == 'asem' and rho == 0.7").f.nunique() == 2
 
 

@@ -49,7 +49,7 @@ def test_it_ends_with_the_design_and_saves_every_evaluation(here, solve):
     assert [f"{row['x']} {row['n']}" for row in rows] == here.lines("calls")
     assert len(rows) == len(set(here.lines("calls"))) == result["nfev"]
     assert (here.path / "out/convergence.png").read_bytes().startswith(b"\x89PNG")
-    assert "0 running, 1 done, 0 failed, best 8.29" in solve.messages
+    assert "1 running, 1 done, 0 failed, best 8.29" in solve.messages
     assert "\nn           2\n" in here.invoke("solve", "p.yaml", "--out", "out").stdout
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from importlib import import_module
 
 import numpy as np
@@ -37,7 +38,8 @@ def execute(run: Run, worker: int = 0) -> Record:
             from asem_cli.experiments.running.user_problem import open_user_problem
 
             opened = open_user_problem(mirrored(run.file), run.spec.options["files"], run.seed, worker)
-            return _solve(run, stack.enter_context(opened))
+            problem, minimum = stack.enter_context(opened), run.spec.options.get("minimum")
+            return _solve(run, replace(problem, minimum=None if minimum is None else problem.sign * minimum))
     except Exception as error:
         return run.failure(f"{type(error).__name__}: {error}")
 

@@ -20,7 +20,10 @@ CurvePoint = tuple[int, int, float]
 
 
 class Record(Line):
-    """One line of records.jsonl. `f` is the plain objective, and `error` is f − minimum."""
+    """One line of records.jsonl.
+
+    `f` is the plain objective. `minimum` and `curve` have the sign that is minimised.
+    """
 
     id: str
     problem: str
@@ -53,7 +56,7 @@ class Record(Line):
 
     @property
     def error(self) -> float:
-        return math.nan if self.minimum is None else self.f - self.minimum
+        return math.nan if self.minimum is None else (-self.f if self.maximize else self.f) - self.minimum
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """A solve folder in each format of `asem report`."""
 
+from collections.abc import Callable
 from functools import partial
 
 from asem_cli.reports import render
@@ -19,17 +20,24 @@ def render_study(study: Study, form: str) -> str:
 
 
 def _images(study: Study) -> dict[str, bytes]:
-    from asem_cli.reports.canvas import draw
-    from asem_cli.reports.solve import fit, plots
+    from matplotlib.figure import Figure
 
-    painters = {
-        "Convergence": plots.convergence,
-        "The objective against each variable": plots.against_variables,
-    }
-    painters = painters if study.offered else {}
+    from asem_cli.reports.canvas import draw
+    from asem_cli.reports.solve import fit, front_plots, plots, prices
+
+    painters: dict[str, Callable[[Figure], None]] = {}
+    if study.goal.further and (study.offered or study.front):
+        painters["The front among all calls"] = partial(front_plots.trade_offs, study=study)
+        if study.front:
+            painters["The variables along the front"] = partial(front_plots.along_front, study=study)
+            painters["Hypervolume against calls"] = partial(front_plots.growth, study=study)
+    elif study.offered:
+        if curves := fit.curves(study):
+            painters["The fit"] = partial(fit.fitted, found=curves)
+        painters["Convergence"] = partial(plots.convergence, study=study)
+        if found := prices.prices(study):
+            painters["What each limit costs"] = partial(prices.against_limits, study=study, found=found)
+        painters["The objective against each variable"] = partial(plots.against_variables, study=study)
     if any(entry.began for entry in study.entries):
-        painters["The workers' time line"] = plots.time_line
-    images = {title: draw(partial(paint, study=study)) for title, paint in painters.items()}
-    if curves := fit.curves(study):
-        return {"The fit": draw(partial(fit.fitted, found=curves))} | images
-    return images
+        painters["The workers' time line"] = partial(plots.time_line, study=study)
+    return {title: draw(paint) for title, paint in painters.items()}

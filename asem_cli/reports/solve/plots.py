@@ -1,7 +1,7 @@
 """The plots of a solve folder."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,11 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from asem_cli.model.designs import Slot
 from asem_cli.model.kinds import Catalogue, spell
 from asem_cli.reports.canvas import logarithmic, panels
 from asem_cli.reports.solve.study import Study
+from asem_cli.reports.table import number as spelt
 
 MAX_DOTS = 5_000
 MAX_PANELS = 18
@@ -22,49 +24,66 @@ PAUSE = 5
 
 
 def convergence(figure: Figure, study: Study) -> None:
-    (axes,) = panels(figure, 1)
-    numbers = _drawable(study)
-    _dots(axes, study, numbers, [number + 1 for number in numbers])
-    best: list[int] = []
+    """Early values may dwarf the late gains, so a second panel has the way that was left to go."""
+    numbers, best = _drawable(study), list[int]()
     for number in numbers:
         if not study.ranks[number].violation and (not best or study.ranks[number] < study.ranks[best[-1]]):
             best.append(number)
+    counts = [*(each + 1 for each in best), len(study.entries)]
+    values = np.array([study.objective(each) for each in best + best[-1:]])
+    has_gains = len(best) > 2
+    figure.set_size_inches(8, 6 if has_gains else 4.5)
+    axes, *below = figure.subplots(1 + has_gains, sharex=True, squeeze=False)[:, 0]
+    _dots(axes, study, numbers, [number + 1 for number in numbers])
     if best:
-        counts, values = (
-            [*(each + 1 for each in best), len(study.entries)],
-            map(study.objective, [*best, best[-1]]),
-        )
         label = "luckiest call so far" if study.is_noisy else "best so far"
-        axes.step(counts, list(values), where="post", color="C1", label=label)
+        axes.step(counts, values, where="post", color="C1", label=label)
     if numbers:
         axes.legend()
-    axes.set(xlabel="evaluation", ylabel=(study.goal.objective or "objective")[:40])
+    axes.set(ylabel=study.objective_label)
+    for late in below:
+        late.step(
+            counts[:-1], abs(values[[*range(len(best) - 1), -3]] - values[-1]), where="post", color="C1"
+        )
+        late.set(ylabel=f"distance from {spelt(values[-1])}")
+        logarithmic(late, "y")
+        late.grid()
+    figure.axes[-1].set(xlabel="evaluation")
+
+
+def variable_panels(figure: Figure, study: Study) -> list[Axes]:
+    if len(study.labels) > MAX_PANELS:
+        figure.suptitle(f"The first {MAX_PANELS} of {len(study.labels)} variables")
+    return panels(figure, min(len(study.labels), MAX_PANELS))
+
+
+def variable_axis(axes: Axes, name: str, slot: Slot) -> Callable[[Any], float]:
+    """Make "x" or "y" this variable's axis. Return where each of its values lies on it."""
+    axis, kind = axes.xaxis if name == "x" else axes.yaxis, slot.kind
+    labels: list[Any] = kind.values if isinstance(kind, Catalogue) else []
+    axis.set_label_text(slot.label[:40])
+    if labels:
+        ticks = range(0, len(labels), (len(labels) - 1) // MAX_TICKS + 1)
+        slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if name == "x" else {}
+        axis.set_ticks(ticks, [spell(labels[tick])[:14] for tick in ticks], **slant)
+        places = {label: float(position) for position, label in enumerate(labels)}
+        return lambda value: places.get(value, math.nan)
+    if slot.variable.log:
+        logarithmic(axes, name)
+    elif slot.variable.type == "integer":
+        axis.set_major_locator(MaxNLocator(MAX_TICKS, integer=True, min_n_ticks=1))
+    return lambda value: math.nan if value is None else float(value)
 
 
 def against_variables(figure: Figure, study: Study) -> None:
     numbers, best = _drawable(study), study.outcome()
-    if len(study.labels) > MAX_PANELS:
-        figure.suptitle(f"The first {MAX_PANELS} of {len(study.labels)} variables")
-    for index, axes in enumerate(panels(figure, min(len(study.labels), MAX_PANELS))):
-        name = study.labels[index]
-        variable, values = (
-            study.designs.slots[index].variable,
-            [study.entries[number].x[index] for number in numbers],
-        )
-        labels: list[Any] = variable.kind.values if isinstance(variable.kind, Catalogue) else []
-        place = {label: position for position, label in enumerate(labels)}
-        _dots(axes, study, numbers, [place.get(each, each) for each in values])
-        chosen = study.goal.held_values(best.get("x", {}))[index]
-        if best.get("fun") is not None and (chosen in place or not labels):
-            axes.plot(place.get(chosen, chosen), best["fun"], "*", color="C1", markersize=12, label="result")
-        if labels:
-            ticks = range(0, len(labels), (len(labels) - 1) // MAX_TICKS + 1)
-            axes.set_xticks(ticks, [spell(labels[tick])[:14] for tick in ticks], rotation=30, ha="right")
-        elif variable.log:
-            logarithmic(axes, "x")
-        elif values and all(isinstance(each, int) for each in values):
-            axes.xaxis.set_major_locator(MaxNLocator(MAX_TICKS, integer=True))
-        axes.set(xlabel=name[:40], ylabel=(study.goal.objective or "objective")[:40])
+    for index, axes in enumerate(variable_panels(figure, study)):
+        place = variable_axis(axes, "x", study.designs.slots[index])
+        _dots(axes, study, numbers, [place(study.entries[number].x[index]) for number in numbers])
+        if best.get("fun") is not None:
+            chosen = study.goal.held_values(best["x"])[index]
+            axes.plot(place(chosen), best["fun"], "*", color="C1", markersize=12, label="result")
+        axes.set(ylabel=study.objective_label)
     figure.legend(
         *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
     )

@@ -11,14 +11,17 @@ from asem_cli.engine.protocol import Value
 from asem_cli.files.folder import MANIFEST, read_manifest
 from asem_cli.files.line_log import read_lines
 from asem_cli.model.designs import Designs
-from asem_cli.model.goal import Goal
+from asem_cli.model.goal import Goal, Objective
 from asem_cli.model.outcome import plain
 from asem_cli.model.rules import Rules
 from asem_cli.model.user import as_given
 from asem_cli.model.variables import Variable
 from asem_cli.solving.failures import is_stand_in, stand_in_cause
-from asem_cli.solving.journal import JOURNAL, Entry, read_ending
-from asem_cli.solving.manifest import FORMAT, NAMES, VERSION
+from asem_cli.solving.format import FORMAT, JOURNAL, VERSION
+from asem_cli.solving.front import balanced_design, feasible_designs, front_of, shown
+from asem_cli.solving.identity import search_id
+from asem_cli.solving.journal import Entry, read_ending
+from asem_cli.solving.manifest import NAMES
 
 
 class Study:
@@ -28,15 +31,16 @@ class Study:
         self.entries, self.ending = entries, ending or {}
         names: list[str] = list(manifest["model"][NAMES])
         # Version 1 has no `shown`, and tells little more than the names.
-        shown = manifest.get("shown") or {"goal": {"maximize": manifest["search"]["`maximize`"] == "True"}}
-        self.title: str = shown.get("title") or "asem solve"
-        stored = shown.get("variables") or {
+        given = manifest.get("shown") or {"goal": {"maximize": manifest["search"]["`maximize`"] == "True"}}
+        self.title: str = given.get("title") or "asem solve"
+        stored = given.get("variables") or {
             name: _guessed(entries, place) for place, name in enumerate(names)
         }
         self.designs = Designs({name: Variable.model_validate(as_given(stored[name])) for name in names})
         # Version 2 had no formulas, so each name in its goal is a result's.
         results = {"results": list(dict.fromkeys(name for each in entries for name in each.results))}
-        self.goal = Goal(self.designs, **results | shown["goal"])
+        self.goal = Goal(self.designs, **results | given["goal"])
+        self._search = search_id(manifest["search"])
         self.is_noisy = manifest["search"].get("`noisy`") == "True"
 
     @property
@@ -66,6 +70,30 @@ class Study:
         f = self.ranks[number].f
         return self.goal.sign * f + 0.0 if f < math.inf else self.entries[number].objective
 
+    def objectives(self, number: int) -> list[float]:
+        entry, goal = self.entries[number], self.goal
+        if goal.further and self.ranks[number].f < math.inf:
+            return goal.objectives_at(entry.x, entry)
+        return [self.objective(number), *[math.nan] * len(goal.further)]
+
+    @property
+    def objective_label(self) -> str:
+        return (self.goal.objective or "objective")[:40]
+
+    @staticmethod
+    def label_of(objective: Objective) -> str:
+        return f"{objective.text[:32]} ({'more' if objective.maximize else 'less'} is better)"
+
+    @property
+    def own_calls(self) -> list[Entry]:
+        """Those that count against the budget of the last search."""
+        return [each for each in self.entries if each.search in (None, self._search) and not each.withdrawn]
+
+    @property
+    def front(self) -> list[dict[str, Any]]:
+        found: list[dict[str, Any]] = self.outcome().get("front", [])
+        return found
+
     def causes(self) -> list[str | None]:
         """Why each call failed, or None."""
         best = self.outcome().get("fun") or 0.0
@@ -76,8 +104,20 @@ class Study:
 
     def outcome(self) -> dict[str, Any]:
         """As result.json has it. For a search that has not ended, the best call so far."""
-        if self.ending or not self.offered:
-            return self.ending
+        return self.ending or self._so_far
+
+    @cached_property
+    def _so_far(self) -> dict[str, Any]:
+        if not self.offered:
+            return {}
+        calls = (self.entries[each] for each in self.offered if not self.entries[each].is_probe)
+        if self.goal.further and (
+            front := front_of(feasible_designs(self.goal, calls, is_noisy=self.is_noisy))
+        ):
+            chosen = shown(self.goal, balanced_design(front))
+            first = next(iter(chosen.objectives.values()))
+            rows = [shown(self.goal, each) for each in front]
+            return {"x": chosen.design, "fun": first, "maxcv": 0.0, "results": chosen.results, "front": rows}
         number = min(self.offered, key=self.ranks.__getitem__)
         entry = self.entries[number]
         results = self.goal.with_formulas(entry.x, entry.results)

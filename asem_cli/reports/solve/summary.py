@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from asem_cli.files.text import counted
-from asem_cli.formulas.evaluation import Evaluation
-from asem_cli.formulas.limits import Limit
-from asem_cli.formulas.tree import RESULT
 from asem_cli.model.goal import Goal
 from asem_cli.model.kinds import Choice, spell
 from asem_cli.model.variables import Variable
+from asem_cli.reports.solve.front import FRONT_CSV, balanced_row, front_table
+from asem_cli.reports.solve.margins import margins
 from asem_cli.reports.solve.study import Study
 from asem_cli.reports.table import MISSING, Report, Table, number
 from asem_cli.solving.failures import count_causes
@@ -32,7 +32,13 @@ def summarise(study: Study, *, is_whole: bool) -> Report:
         values = goal.held_values(design)
         tables.append(design_table(goal, values, outcome.get("uncertainty", {}), most))
         tables += result_tables(goal, values, outcome.get("results", {}), study.constraints_at(design), most)
-        notes.append(objective_line(goal, outcome))
+        if study.front:
+            tables = [
+                front_table(study, is_whole=is_whole),
+                replace(tables[0], title="The balanced design"),
+                *tables[1:],
+            ]
+        notes.append(_front_line(study) if study.front else objective_line(goal, outcome))
     if is_whole and (causes := count_causes(study.causes())):
         rows = [[str(count), cause] for cause, count in list(causes.items())[:MAX_CAUSES]]
         tables.append(Table("Failures by cause", ["calls", "the first of them"], rows, 2))
@@ -62,20 +68,7 @@ def design_table(goal: Goal, values: Sequence[Choice], errors: Mapping[str, Any]
 def result_tables(
     goal: Goal, values: Sequence[Choice], results: Mapping[str, Any], constraints: Sequence[float], most: int
 ) -> list[Table]:
-    given = {
-        name: np.asarray(each, dtype=float)
-        for name, each in results.items()
-        if name not in goal.formulas or name in goal.reading(results).needs
-    }
-    evaluate = goal.evaluation(values, given)
-    limits = [
-        _margin(limit, evaluate, goal)
-        for limit in goal.reading(given).limits
-        if all(name in given for name in limit.condition.leaves(RESULT))
-    ]
-    limits += [
-        Margin(f"constraint {index} <= 0", each, -each, "") for index, each in enumerate(constraints, 1)
-    ]
+    limits = margins(goal, values, results, constraints)
     limits = sorted(limits, key=lambda each: each.margin) if len(limits) > most else limits
     limit_rows = [
         [
@@ -91,30 +84,6 @@ def result_tables(
         _table(["limit", "value", "margin", ""], limit_rows, most),
     ]
     return [table for table in tables if table.rows]
-
-
-class Margin(NamedTuple):
-    text: str
-    value: float | None
-    # How far inside the limit that is. Negative outside.
-    margin: float
-    element: str
-
-
-def _margin(limit: Limit, evaluate: Evaluation, goal: Goal) -> Margin:
-    """Of a vector, that of its worst element."""
-    excesses = [evaluate(node)[0] for node in limit.inequalities]
-    excesses += [abs(evaluate(node)[0]) - goal.equality_tolerance for node in limit.equalities]
-    worst = np.nan_to_num(max(excesses, key=np.max), nan=math.inf, posinf=math.inf)
-    index, subject = int(worst.argmax()), evaluate(limit.subject)[0] if limit.subject else None
-    value = None if subject is None or subject.dtype == object else float(subject[index % len(subject)])
-    margin = -float(worst[index])
-    return Margin(
-        limit.text,
-        value,
-        max(margin, 0.0) if limit.is_rule and margin > -1e-9 else margin,
-        f"worst of {len(worst)} at [{index}]" if len(worst) > 1 else "",
-    )
 
 
 def _spelt(value: Any) -> str:
@@ -140,9 +109,22 @@ def objective_line(goal: Goal, outcome: Mapping[str, Any]) -> str:
     return line + (f". Violation: {outcome['maxcv']:.4g}" if outcome.get("maxcv") else "")
 
 
+def objectives_line(objectives: Mapping[str, float]) -> str:
+    return "Objectives: " + ", ".join(
+        f"{_shortened(text)} = {value:.10g}" for text, value in objectives.items()
+    )
+
+
+def _front_line(study: Study) -> str:
+    row = balanced_row(study)
+    means = ", whose values are means" * study.is_noisy
+    size = f"The front has {counted(len(study.front), 'design')}{means}; see {FRONT_CSV}."
+    return f"{size} Row {row + 1} is the balanced one. {objectives_line(study.front[row]['objectives'])}"
+
+
 def ending_line(outcome: Mapping[str, Any], stored: int) -> str:
     if "status" not in outcome:
-        return f"The search has not ended. {stored} evaluations are stored."
+        return f"The search has not ended. It has stored {counted(stored, 'evaluation')}."
     failed = f", of which {outcome['nfail']} failed" if outcome.get("nfail") else ""
     return f"Stopped after {counted(outcome['nfev'], 'evaluation')}{failed}. {outcome['message']}"
 

@@ -40,7 +40,7 @@ class Calls:
         if is_usable(value):
             self._count_outputs = len(learnt.outputs) if learnt else 1 + len(value.constraints)
             self._note_levels(value)
-        self._has_failed |= not is_usable(value) or _is_round_and_huge(value.f)
+        self._has_failed |= not is_usable(value) or is_round_and_huge(value.f)
         if len(self.latest) > min(MAX_CALLS, max(MAX_NUMBERS // (self._count_outputs + 1), 2 * len(x) + 10)):
             self._by_point.pop(self.latest.popleft().x.tobytes(), None)
 
@@ -83,7 +83,7 @@ class Calls:
 
     def has_failed(self, call: Call, best: Value) -> bool:
         f = call.value.f
-        return not is_usable(call.value) or (_is_round_and_huge(f) and f > WALL * abs(best.f))
+        return not is_usable(call.value) or (is_round_and_huge(f) and f > WALL * abs(best.f))
 
     def are_bad(self, best: Value) -> Mask:
         """For each call: whether it failed for no cause that a constraint shows, or tripped a flag."""
@@ -106,5 +106,5 @@ class Calls:
                 del self._levels[index]
 
 
-def _is_round_and_huge(f: float) -> bool:
+def is_round_and_huge(f: float) -> bool:
     return f >= 1e9 and float(f"{f:.3g}") == f

@@ -1,0 +1,57 @@
+"""How far a design is inside each of its limits."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from asem_cli.formulas.evaluation import Evaluation
+from asem_cli.formulas.limits import Limit
+from asem_cli.formulas.tree import RESULT
+from asem_cli.model.goal import Goal
+from asem_cli.model.kinds import Choice
+
+
+class Margin(NamedTuple):
+    text: str
+    value: float | None
+    # How far inside the limit that is. Negative outside.
+    margin: float
+    element: str
+
+
+def margins(
+    goal: Goal, values: Sequence[Choice], results: Mapping[str, Any], constraints: Sequence[float]
+) -> list[Margin]:
+    """Of each limit that these results suffice for, then of each constraint that has no name."""
+    given = {
+        name: np.asarray(each, dtype=float)
+        for name, each in results.items()
+        if name not in goal.formulas or name in goal.reading(results).needs
+    }
+    evaluate = goal.evaluation(values, given)
+    named = [
+        _margin(limit, evaluate, goal)
+        for limit in goal.reading(given).limits
+        if all(name in given for name in limit.condition.leaves(RESULT))
+    ]
+    return named + [
+        Margin(f"constraint {index} <= 0", each, -each, "") for index, each in enumerate(constraints, 1)
+    ]
+
+
+def _margin(limit: Limit, evaluate: Evaluation, goal: Goal) -> Margin:
+    """Of a vector, that of its worst element."""
+    excesses = [evaluate(node)[0] for node in limit.inequalities]
+    excesses += [abs(evaluate(node)[0]) - goal.equality_tolerance for node in limit.equalities]
+    worst = np.nan_to_num(max(excesses, key=np.max), nan=math.inf, posinf=math.inf)
+    index, subject = int(worst.argmax()), evaluate(limit.subject)[0] if limit.subject else None
+    value = None if subject is None or subject.dtype == object else float(subject[index % len(subject)])
+    margin = -float(worst[index])
+    return Margin(
+        limit.text,
+        value,
+        max(margin, 0.0) if limit.is_rule and margin > -1e-9 else margin,
+        f"worst of {len(worst)} at [{index}]" if len(worst) > 1 else "",
+    )
