@@ -1,5 +1,8 @@
 """Derivative-free minimisation over real and integer variables. `__all__` is the public interface."""
 
+from importlib.util import find_spec
+from typing import Any
+
 from asem_cli.engine.errors import InputError
 from asem_cli.engine.result import Result, Status
 from asem_cli.library.frames import load_results
@@ -9,3 +12,14 @@ from asem_cli.library.scipy_method import scipy_method
 from asem_cli.library.solve import solve
 
 __all__ = ["InputError", "Optimizer", "Result", "Status", "load_results", "minimize", "scipy_method", "solve"]
+
+
+def __getattr__(name: str) -> Any:
+    """`OptunaSampler` is public too. It needs Optuna, which `from asem_cli import *` must not."""
+    if name != "OptunaSampler":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if find_spec("optuna") is None:
+        raise ImportError("OptunaSampler needs Optuna 5.1 or later: pip install optuna")
+    from asem_cli.library.optuna.sampler import OptunaSampler
+
+    return OptunaSampler

@@ -28,17 +28,14 @@ def search(
     }
 
     def attempt(start: Vector) -> None:
-        sampler = optuna.samplers.TPESampler(
-            seed=attempts.small_seed(),
-            multivariate=multivariate,
-            constraints_func=(lambda trial: trial.user_attrs["limits"]) if constraints else None,
-        )
+        sampler = optuna.samplers.TPESampler(seed=attempts.small_seed(), multivariate=multivariate)
         study = optuna.create_study(sampler=sampler)
         study.enqueue_trial(dict(zip(ranges, start.tolist(), strict=True)))
         while True:
             trial = study.ask(ranges)
             point = [trial.params[name] for name in ranges]
-            trial.set_user_attr("limits", attempts.limits(point))
+            for number, excess in enumerate(attempts.limits(point)):
+                trial.set_constraint(str(number), excess)
             study.tell(trial, attempts.objective(point))
 
     attempts.repeat(attempt)

@@ -1,0 +1,132 @@
+"""The sampler, in the real Optuna."""
+
+import math
+import pickle
+import subprocess
+import sys
+import time
+
+import optuna
+import pytest
+
+from asem_cli import InputError, OptunaSampler
+
+optuna.logging.set_verbosity(optuna.logging.ERROR)
+RESUME = """
+import optuna, asem_cli
+study = optuna.load_study(study_name="s", storage="sqlite:///s.db", sampler=asem_cli.OptunaSampler(seed=0))
+objective = lambda t: (t.suggest_int("n", 0, 60) - 41) ** 2 + (t.suggest_int("m", 0, 60) - 3) ** 2
+study.optimize(objective, n_trials=25)
+"""
+
+
+def studied(objective, trials, **keys):
+    study = optuna.create_study(sampler=OptunaSampler(seed=0), **keys)
+    study.optimize(objective, n_trials=trials, catch=ValueError)
+    return study
+
+
+def repeats(study):
+    return len(study.trials) - len({str(each.params) for each in study.trials})
+
+
+def mixed(trial):
+    return (
+        (math.log10(trial.suggest_float("rate", 1e-6, 1, log=True)) + 4.2) ** 2
+        + (trial.suggest_float("drop", 0, 0.9, step=0.1) - 0.3) ** 2
+        + (trial.suggest_int("size", 16, 256, step=16) - 48) ** 2 / 1e3
+        + (trial.suggest_categorical("kind", [None, "a b", 2.5]) is not None)
+        + trial.suggest_int("fixed", 0, 0)
+    )
+
+
+def test_every_distribution_and_the_same_trials_for_a_seed():
+    study = studied(mixed, 70)
+    rate, drop = pytest.approx(10**-4.2, rel=1e-3), pytest.approx(0.3)
+    assert study.best_params == {"rate": rate, "drop": drop, "size": 48, "kind": None, "fixed": 0}
+    assert [each.params for each in studied(mixed, 20).trials] == [each.params for each in study.trials[:20]]
+    assert not repeats(study)
+
+
+def test_an_integer_on_a_log_scale():
+    assert studied(
+        lambda trial: math.log(trial.suggest_int("n", 1, 10_000, log=True) / 7) ** 2, 30
+    ).best_params == {"n": 7}
+
+
+def test_maximising_under_a_constraint():
+    def objective(trial):
+        x, y = trial.suggest_float("x", 0, 2), trial.suggest_float("y", 0, 2)
+        trial.set_constraint("circle", x**2 + y**2 - 1)
+        return x + y
+
+    assert studied(objective, 70, direction="maximize").best_value == pytest.approx(2**0.5, abs=1e-3)
+
+
+def test_parameters_that_only_some_trials_ask_for_cost_no_repeats():
+    def objective(trial):
+        if trial.suggest_categorical("model", ["tree", "line"]) == "tree":
+            return 1 + abs(trial.suggest_int("depth", 1, 30) - 4)
+        return (trial.suggest_float("slope", -5, 5) - 2) ** 2
+
+    study = studied(objective, 50)
+    assert study.best_value < 1e-6 and not repeats(study)
+
+
+def test_a_range_that_depends_on_another_parameter():
+    def objective(trial):
+        total = trial.suggest_int("total", 1, 20)
+        return (total - 15) ** 2 + (trial.suggest_int("part", 0, total) - 14) ** 2
+
+    assert studied(objective, 60).best_value == 0
+
+
+def test_failed_and_pruned_trials_are_bad_points():
+    def objective(trial):
+        x = trial.suggest_float("x", -5, 5)
+        if x > 1:
+            raise optuna.TrialPruned
+        if -0.5 < x < 0.5:
+            raise ValueError("no value here")
+        return math.nan if x < -4 else (x + 2) ** 2 + trial.suggest_float("y", -1, 2) ** 2
+
+    assert studied(objective, 60).best_value < 1e-4
+
+
+def test_several_objectives():
+    def objective(trial):
+        x, y = trial.suggest_float("x", 0, 1), trial.suggest_float("y", 0, 1)
+        return x, x**2 - y
+
+    front = studied(objective, 25, directions=["minimize", "maximize"]).best_trials
+    assert sum(each.params["y"] < 0.01 for each in front) > 12
+    with pytest.raises(InputError, match="the limit is 4"):
+        optuna.create_study(sampler=OptunaSampler(), directions=["minimize"] * 5).ask().suggest_int("n", 0, 1)
+
+
+def test_threads_enqueued_trials_and_a_pickled_study():
+    def objective(trial):
+        value = sum((trial.suggest_float(name, -5, 5) - 1) ** 2 for name in "xyz")
+        time.sleep(0.002)
+        return value
+
+    study = studied(objective, 3)
+    study.enqueue_trial({"x": 4})
+    study.optimize(objective, n_trials=40, n_jobs=4)
+    study = pickle.loads(pickle.dumps(study))
+    study.optimize(objective, n_trials=50, n_jobs=4)
+    assert study.trials[3].params["x"] == 4 and study.best_value < 1e-4 and not repeats(study)
+
+
+def test_a_space_that_is_used_up_still_gives_its_trials():
+    study = studied(lambda trial: trial.suggest_int("n", 0, 5), 9)
+    assert sorted(each.value for each in study.trials[:6]) == list(range(6)) and len(study.trials) == 9
+
+
+def test_a_study_is_resumed_in_a_new_process(here):
+    def objective(trial):
+        return (trial.suggest_int("n", 0, 60) - 41) ** 2 + (trial.suggest_int("m", 0, 60) - 3) ** 2
+
+    study = studied(objective, 4, study_name="s", storage="sqlite:///s.db")
+    subprocess.run([sys.executable, "-c", RESUME], check=True, capture_output=True)
+    assert len(study.trials) == 29 and study.best_value == 0 and not repeats(study)
