@@ -13,7 +13,7 @@ from asem_cli.engine.errors import InputError
 @click.option(
     "--format",
     "form",
-    type=click.Choice(["markdown", "latex", "csv", "json", "html"], case_sensitive=False),
+    type=click.Choice(["markdown", "latex", "csv", "json", "html", "coco"], case_sensitive=False),
     default="markdown",
     show_default=True,
 )
@@ -21,11 +21,34 @@ def report(folder: Path, form: str) -> None:
     """Redraw the report of a result folder or a solve folder, without running anything.
 
     It is printed, and also saved in the folder. A solve folder, finished or not, gets report.html.
+    The format `coco` writes DIR/coco/SOLVER/ for cocopp.
     """
     from asem_cli.files.folder import format_of
-    from asem_cli.solving.manifest import FORMAT
+    from asem_cli.solving.format import FORMAT
 
-    console.export(_of_solve(folder, form) if format_of(folder) == FORMAT else _of_experiment(folder, form))
+    is_solve = format_of(folder) == FORMAT
+    if form == "coco" and is_solve:
+        raise InputError(
+            f"{folder} is a solve folder, and COCO's format is for experiments on COCO's problems"
+        )
+    if form == "coco":
+        console.show(_for_cocopp(folder))
+    else:
+        console.export(_of_solve(folder, form) if is_solve else _of_experiment(folder, form))
+
+
+def _for_cocopp(folder: Path) -> str:
+    from asem_cli.experiments.store import FORMAT, VERSION, read_results
+    from asem_cli.files.folder import claim
+    from asem_cli.files.text import counted
+    from asem_cli.reports.coco import write_coco
+
+    results = read_results(folder)
+    with claim(folder, FORMAT, VERSION, console.warn):
+        written = write_coco(folder, results)
+    if others := sum(each.problem != "coco" or each.failed for each in results.records):
+        console.say(f"Left out: {counted(others, 'run')} that failed or had another problem than COCO's.")
+    return "".join(f"{each}\n" for each in written)
 
 
 def _of_solve(folder: Path, form: str) -> str:
