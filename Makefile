@@ -3,9 +3,10 @@ BIN := .venv/bin
 CORE := .venv/.core
 INSTALLED := .venv/.dev
 TABLES := table2 table3 table4 table5 table3-plus
-BENCHMARKS := overhead scaling replay parallel roughness held_out ablation rules vectors fits sizing labels
+BENCHMARKS := overhead scaling replay parallel roughness held_out ablation rules vectors fits sizing labels \
+	fronts tunings
 
-.PHONY: table3 install test test-release lint check wheel lowest reproduce reproduce-peers benchmarks
+.PHONY: table3 install test test-release lint check wheel lowest reproduce reproduce-peers pinned benchmarks
 
 table3: $(CORE)
 	$(BIN)/asem run configs/table3.yaml
@@ -51,12 +52,14 @@ reproduce: $(INSTALLED)
 	$(MAKE) publish-advice
 
 # Their records are large and no gate reads them, so only the report is kept. A rerun reuses asem-results/.
-reproduce-peers: publish-peers
+reproduce-peers: pinned publish-peers
+
+pinned: $(INSTALLED)
+	$(BIN)/pip install --quiet --constraint benchmarks/versions.txt --editable '.[benchmarks]'
 
 publish-%: $(INSTALLED)
 	$(BIN)/asem run $*
 	cp asem-results/$*/table.md asem-results/$*/*.png results/$*
 
-benchmarks: $(INSTALLED)
-	$(BIN)/pip install --quiet --editable '.[benchmarks]'
+benchmarks: pinned
 	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit; done

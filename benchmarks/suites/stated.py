@@ -1,7 +1,8 @@
 """Running a problem as `solve` states it, in whole rounds and with nothing stored."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,9 +34,16 @@ class Trace(NamedTuple):
         return float(self.rounds[int(calls) - 1]) if (calls := self.calls_to(value)) < np.inf else np.inf
 
 
-def trace(
-    stated: dict[str, Any], budget: int, workers: int = 1, until: Callable[[float], bool] = lambda _: False
-) -> Trace:
+class Made(NamedTuple):
+    """One call, and the search as it stands after it."""
+
+    x: Vector
+    best: float
+    round: int
+    seconds: float
+
+
+def calls_of(stated: dict[str, Any], budget: int | None, workers: int = 1) -> Iterator[Made]:
     problem = problem_from_mapping(stated)
     definition, question, designs = problem.definition, problem.question(), problem.goal.designs
     gateway = Gateway(
@@ -46,23 +54,32 @@ def trace(
         equality_tolerance=definition.equality_tolerance,
     )
     gateway.log.workers = workers
-    search, best, rounds, seconds = (
-        start_search(gateway, definition.parameters(), definition.seed),
-        list[float](),
-        [0],
-        0.0,
-    )
+    search, seconds = start_search(gateway, definition.parameters(), definition.seed), 0.0
     with open_model(problem) as model:
-        while not (best and until(best[-1])):
-            began, number = time.perf_counter(), rounds[-1] + 1
+        for number in count(1):
+            began = time.perf_counter()
             tickets = list(filter(None, (search.ask() for _ in range(workers))))
             seconds += time.perf_counter() - began
+            if not tickets:
+                return
             for ticket in tickets:
                 values = designs.values(ticket.x)
                 outcome = make_call(model, Call(designs.design(values), 1)).outcome
+                began = time.perf_counter()
                 search.tell(ticket, FAILED if outcome.cause else question.outputs(values, outcome))
-                best.append(np.inf if gateway.log.best.violation else gateway.log.best.f)
-                rounds.append(number)
-            if not tickets:
-                break
-    return Trace(np.array(best), np.array(rounds[1:]), seconds)
+                seconds += time.perf_counter() - began
+                best = gateway.log.best
+                yield Made(ticket.x, np.inf if best.violation else best.f, number, seconds)
+
+
+def trace(
+    stated: dict[str, Any], budget: int, workers: int = 1, until: Callable[[float], bool] = lambda _: False
+) -> Trace:
+    calls = list[Made]()
+    for call in calls_of(stated, budget, workers):
+        calls.append(call)
+        if until(call.best):
+            break
+    return Trace(
+        np.array([each.best for each in calls]), np.array([each.round for each in calls]), calls[-1].seconds
+    )
