@@ -8,6 +8,8 @@ from benchmarks.suites.development import DESIGNS, KINKED, WIDE
 SEEDS = range(10)
 # Variables and evaluations.
 COCO = ((5, 500), (10, 1_000), (20, 2_000), (10, 10_000))
+# These parts have nothing to do on a plain function.
+FOR_STATED_PROBLEMS = ("outputs", "borders", "survey")
 
 
 def main() -> None:
@@ -17,7 +19,7 @@ def main() -> None:
         "32 variables": ([(WIDE, 1.0)], SEEDS[:2]),
     }
     print("| without |", " | ".join([*(f"{size}, {budget:,}" for size, budget in COCO), *suites]), "|")
-    for part in ("none", *PARTS):
+    for part in ("none", *(each for each in PARTS if each not in FOR_STATED_PROBLEMS)):
         shares = [f"{share(gaps(plus_gap, size, DEVELOPMENT, budget, 1, part)):.3f}" for size, budget in COCO]
         costs = ["{:.0f} ({})".format(*mean_rounds(*each, part)) for each in suites.values()]
         print(f"| `{part}` |", " | ".join([*shares, *costs]), "|", flush=True)

@@ -175,6 +175,8 @@ class Gateway:
         was_restarting = log.has_converged and status in (Status.BUDGET, Status.TIME_LIMIT)
         if log.seems_noisy and status is not Status.NOISY:
             message, was_restarting = f"{message} {MESSAGES[Status.NOISY]}", False
+        elif was_restarting and log.front_size:
+            message += " The front had stopped growing."
         elif was_restarting:
             message += " The search had converged, and went on to look for a better minimum."
         if self._level_values > 1 and (log.front_size or 0) <= 1:

@@ -121,6 +121,8 @@ ESCAPES = (
     Escape("scan", Escapes.scan_once, _is_small),
     Escape("population", Escapes.evolve_once),
     Escape("scan", Escapes.scan_once, lambda walker: not _is_small(walker)),
+    # COCO shows little of its worth. Without it, the paper's Rosenbrock rows stop at 48, where no one step
+    # gains.
     Escape("pairs", _alone(pair_moves)),
     Escape("lattice", Escapes.insist_on_lattice, _has_no_limits),
     Escape("re-solve", _alone(re_solve), _has_no_limits),

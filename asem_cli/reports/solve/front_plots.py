@@ -28,7 +28,9 @@ def trade_offs(figure: Figure, study: Study) -> None:
     for pair, axes in zip(pairs, panels(figure, len(pairs)), strict=True):
         axes.plot(*calls[~is_feasible][:, pair].T, ".", color="silver", markersize=3, label="infeasible")
         axes.plot(*calls[is_feasible][:, pair].T, ".", color="C0", markersize=3, label="feasible")
-        _mark_front(axes, study, *front[:, pair].T)
+        # The better side of the front is free of it, so the numbers go there.
+        side = (-objectives[pair[0]].sign, -objectives[pair[1]].sign)
+        _mark_front(axes, study, front[:, pair[0]], front[:, pair[1]], side)
         for name, index in zip("xy", pair, strict=True):
             axes.set(**{f"{name}label": study.label_of(objectives[index])})
             _frame(axes, name, front[:, index], objectives[index].sign)
@@ -65,7 +67,9 @@ def growth(figure: Figure, study: Study) -> None:
         axes.set(title="Of single calls, whose luck may exceed the front of the means")
 
 
-def _mark_front(axes: Axes, study: Study, across: Vector, up: Vector) -> None:
+def _mark_front(
+    axes: Axes, study: Study, across: Vector, up: Vector, side: tuple[float, float] = (1, 1)
+) -> None:
     axes.grid()
     axes.plot(across, up, "o", color="C1", markersize=3.5, label="front")
     if not study.front:
@@ -74,7 +78,14 @@ def _mark_front(axes: Axes, study: Study, across: Vector, up: Vector) -> None:
     axes.plot(across[row], up[row], "*", color="C3", markersize=13, label="balanced")
     for row in shown_rows(study):
         axes.plot(across[row], up[row], "o", markeredgecolor="black", fillstyle="none", markersize=6)
-        axes.annotate(str(row + 1), (across[row], up[row]), xytext=(5, 4), textcoords="offset points")
+        axes.annotate(
+            str(row + 1),
+            (across[row], up[row]),
+            xytext=(9 * side[0], 8 * side[1]),
+            textcoords="offset points",
+            ha="center",
+            va="center",
+        )
 
 
 def _frame(axes: Axes, name: str, values: Vector, sign: float) -> None:
@@ -83,7 +94,7 @@ def _frame(axes: Axes, name: str, values: Vector, sign: float) -> None:
         return
     is_logarithmic = _spans_decades(values)
     scaled = np.log(values) if is_logarithmic else values
-    below, above = np.ptp(scaled) * np.array((0.06, BEYOND) if sign > 0 else (BEYOND, 0.06))
+    below, above = np.ptp(scaled) * np.array((0.08, BEYOND) if sign > 0 else (BEYOND, 0.08))
     ends = np.array([scaled.min() - below, scaled.max() + above])
     if is_logarithmic:
         logarithmic(axes, name)
