@@ -11,13 +11,14 @@ from asem_cli.engine.result import Result
 from asem_cli.files.folder import write_file
 from asem_cli.files.text import counted
 from asem_cli.model.doubts import doubts
+from asem_cli.model.mistakes import Namesakes
 from asem_cli.model.snapshot import snapshot
 from asem_cli.model.sources import source_of
 from asem_cli.model.user import UserProblem
 from asem_cli.reports.solve.evaluations import result_json, write_evaluations
 from asem_cli.reports.solve.study import Study
 from asem_cli.solving.format import RESULT
-from asem_cli.solving.journal import in_stored_order, open_journal
+from asem_cli.solving.journal import in_stored_order, open_journal, stored_namesakes
 from asem_cli.solving.progress import Progress, publishing
 from asem_cli.solving.session import known_entries, open_bench
 from asem_cli.solving.solver import Solver
@@ -30,6 +31,30 @@ class Display(NamedTuple):
 
 
 def solve_into(
+    problem: UserProblem,
+    out: Path | None,
+    jobs: int | None,
+    scheduler: str | None,
+    fresh: bool,
+    retry_failed: bool,
+    display: Display,
+) -> Result:
+    """A search begins again if it took a result for the variable of the same name."""
+    namesakes = stored_namesakes(out) if out and not fresh else []
+    while True:
+        problem = replace(problem, namesakes=tuple(namesakes)) if namesakes else problem
+        try:
+            return _search(problem, out, jobs, scheduler, fresh, retry_failed, display)
+        except Namesakes as found:
+            if set(found.names) <= set(namesakes):
+                raise
+            display.say(
+                f"The function gives a result named {', '.join(found.names)}, so the formulas mean that."
+            )
+            namesakes, fresh = namesakes + found.names, False
+
+
+def _search(
     problem: UserProblem,
     out: Path | None,
     jobs: int | None,

@@ -78,10 +78,11 @@ class _Columns(NamedTuple):
 
 def _result_columns(header: Header, problem: UserProblem) -> dict[str, list[str]]:
     goal, found = problem.goal, {}
-    needs = goal.reading(header.names).needs if goal.objective else {"objective": ()}
-    of_formulas = (
-        name for node in goal.reading(header.names).formulas.values() for name in node.leaves(RESULT)
-    )
+    # A variable's column is no result. One that shares a variable's name has a column of its own.
+    renamed = {own_column(label, goal.designs.labels): label for label in goal.designs.labels}
+    reading = goal.reading([renamed.get(name, name) for name in header.names if name not in renamed.values()])
+    needs = reading.needs if goal.objective else {"objective": ()}
+    of_formulas = (name for node in reading.formulas.values() for name in node.leaves(RESULT))
     for name in sorted({*needs, *problem.definition.results, *of_formulas}):
         column = own_column(name, goal.designs.labels)
         elements = list(takewhile(header.places, (f"{name}[{index}]" for index in count())))

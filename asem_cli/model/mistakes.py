@@ -2,11 +2,38 @@
 
 from collections.abc import Sequence
 
-from asem_cli.engine.errors import unknown
+import numpy as np
+
+from asem_cli.engine.errors import InputError, unknown
 from asem_cli.formulas.tree import RESULT
 from asem_cli.model.kinds import Choice
 from asem_cli.model.outcome import Results
 from asem_cli.model.user import UserProblem
+
+
+class Namesakes(InputError):
+    """Results that have the names of variables, and that the search had taken for those."""
+
+    def __init__(self, names: list[str]) -> None:
+        super().__init__(
+            f"the function gives a result named {names[0]}, as a variable is. Rename one of them, "
+            "or write that key out in the dict that the function returns"
+        )
+        self.names = names
+
+
+def refuse_namesakes(problem: UserProblem, x: Sequence[Choice], results: Results) -> None:
+    """One that only echoes its variable does no harm."""
+    goal = problem.goal
+    if goal.is_open and (shared := results.keys() & goal.designs.variables.keys() - set(goal.results)):
+        design, needs = goal.designs.design(x), goal.reading(results).needs
+        differing = [
+            name
+            for name in sorted(shared)
+            if name in needs and not np.array_equal(np.ravel(results[name]), np.ravel(np.array(design[name])))
+        ]
+        if differing:
+            raise Namesakes(differing)
 
 
 def refuse_mistakes(problem: UserProblem, x: Sequence[Choice], results: Results) -> bool:

@@ -23,7 +23,7 @@ from asem_cli.model.mentions import is_code
 from asem_cli.model.problem_file import ProblemFile
 from asem_cli.model.question import UserQuestion
 from asem_cli.model.reach import Reach
-from asem_cli.model.source_hints import columns_read, returned_names, text_of
+from asem_cli.model.source_hints import columns_read, returned_keys, text_of, written_keys
 from asem_cli.model.sources import fingerprints, normal, source_files, source_of
 from asem_cli.model.tables import with_files_read
 from asem_cli.model.templates import Deck
@@ -39,6 +39,8 @@ class UserProblem:
     file: Path | None = None
     # Those of its tables and data.
     table_files: tuple[Path, ...] = ()
+    # Variables' names under which its function was seen to give results.
+    namesakes: tuple[str, ...] = ()
 
     @cached_property
     def goal(self) -> Goal:
@@ -47,11 +49,8 @@ class UserProblem:
             # Only the function's text shows that `mass <= 3` is no rule, though a variable has that name too.
             objectives = (each.text for each in goal.objectives)
             lines = "\n".join([*objectives, *goal.subject_to, *goal.formulas.values()])
-            odd = (
-                name
-                for name in self.returned_names
-                if name in goal.designs.variables or not name.isidentifier()
-            )
+            odd = {name for name in self.returned_names if not name.isidentifier()}
+            odd |= {*returned_keys(self._function_files()), *self.namesakes} & goal.designs.variables.keys()
             goal = self.definition.goal(
                 sorted(name for name in odd if re.search(r"[^\W\d]", name) and name in lines)
             )
@@ -62,7 +61,7 @@ class UserProblem:
     @cached_property
     def returned_names(self) -> set[str]:
         """Those that its function seems to give."""
-        return returned_names(self._function_files())
+        return written_keys(self._function_files())
 
     @cached_property
     def columns_read(self) -> dict[str, list[str]]:
@@ -153,7 +152,7 @@ class UserProblem:
             "variables": {name: self.document.data["variables"][name] for name in names}
         }
         problem = make_problem(replace(self.document, data=data), self.folder, self.folder, self.file)
-        return replace(problem, table_files=self.table_files)
+        return replace(problem, table_files=self.table_files, namesakes=self.namesakes)
 
 
 def read_problem(path: Path, *, needs_model: bool = True) -> UserProblem:

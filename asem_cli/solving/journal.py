@@ -170,6 +170,12 @@ def in_stored_order(problem: UserProblem, folder: Path) -> UserProblem:
     return problem if ordered == names else problem.in_order(ordered)
 
 
+def stored_namesakes(folder: Path) -> list[str]:
+    """What an earlier search has learnt of its function's results."""
+    names = part(part(read_any_manifest(folder), "shown"), "goal").get("results")
+    return list(map(str, names)) if isinstance(names, list) else []
+
+
 def read_ending(folder: Path) -> dict[str, Any]:
     with suppress(OSError, ValueError, TypeError):
         return dict(json.loads((folder / RESULT).read_bytes()))

@@ -13,7 +13,7 @@ from asem_cli.engine.space import Vector
 from asem_cli.model.calls import keep_count
 from asem_cli.model.causes import is_setup_fault
 from asem_cli.model.designs import Design, Values
-from asem_cli.model.mistakes import refuse_mistakes
+from asem_cli.model.mistakes import refuse_mistakes, refuse_namesakes
 from asem_cli.model.outcome import Outcome
 from asem_cli.model.user import UserProblem
 from asem_cli.solving.driver import lowest_free
@@ -64,6 +64,7 @@ class Solver:
             remove_unfinished(self._calls)
         self._are_formulas_checked = False
         for entry in [each for each in journal.entries if each.results][-1:]:
+            refuse_namesakes(problem, entry.x, entry.results)
             refuse_mistakes(problem, entry.x, entry.results)
         again = self._withdraw_stored(retry_failed)
         self._ledger = Ledger(problem, journal, known)
@@ -179,7 +180,8 @@ class Solver:
         )
 
     def _check_formulas(self, entry: Entry) -> None:
-        """On the first results, which show what no check before a call can."""
+        """Results show what no check before a call can."""
+        refuse_namesakes(self._problem, entry.x, entry.results)
         if entry.results and not self._are_formulas_checked:
             self._are_formulas_checked = refuse_mistakes(self._problem, entry.x, entry.results)
 

@@ -261,3 +261,49 @@ def test_a_constraint_guides_where_the_objective_fails():
         "constraints": lambda x: x.sum() - 1,
     }
     assert solve(problem | {"target": 8 * 0.175**2 * 1.001, "max_evaluations": 400}).status == "target"
+
+
+@pytest.mark.parametrize(
+    "goal", [{"subject_to": ["a <= b"]}, {"subject_to": ["v[0] <= 1"]}, {"minimize": "a"}]
+)
+def test_a_variables_column_in_a_known_file_is_no_result(here, goal):
+    here.write("old.csv", "a,b,v[0],v[1],cost\n0,3,1,1,-7\n")
+    whole = {"type": "integer", "bounds": [0, 9]}
+    problem = {
+        "variables": {"a": whole, "b": whole, "v": whole | {"size": 2}},
+        "objective": lambda a, b, v: {"cost": 1 + a},
+        "minimize": "cost",
+        "known": "old.csv",
+        "max_evaluations": 1,
+    }
+    assert solve(problem | goal).design == {"a": 0, "b": 3, "v": [1, 1]}
+
+
+def test_a_result_with_a_variables_name_is_read_back_from_its_own_column(here):
+    here.write("old.csv", "r,r_\n3,-7\n")
+    here.write("m.py", "def f(r):\n    return {'r': 1 + r}")
+    problem = {"variables": {"r": {"bounds": [0, 9]}}, "objective": "m.py:f", "minimize": "r"}
+    assert solve(problem | {"known": "old.csv", "max_evaluations": 1}).fun == -7
+
+
+@pytest.mark.parametrize(
+    ("body", "best"),
+    [
+        ("return {'cost': -n}", 4),
+        ("given = {'n': 1} | {'n': n}; return {'cost': -given['n']}", 4),
+        ("return {'cost': -n, 'notes': {'n': 'whole'}}", 4),
+        ("return {'cost': -n, 'n': n - 3}", 7),
+        ("found = {'n': n - 3}; return found | {'cost': -n}", 7),
+        ("found = {'cost': -n}; found['n'] = n - 3; return found", 7),
+        ("return dict(zip(['cost', 'n'], [-n, n - 3]))", 7),
+        ("return dict(zip(['cost', 'n'], [-n, n]))", 4),
+        ("found = dict(cost=-n); found.update(n=n - 3); return {**found}", 7),
+    ],
+)
+def test_a_variables_name_means_a_result_only_if_the_function_gives_one(here, body, best):
+    here.write("m.py", f"DEFAULTS = {{'n': 2}}\ndef f(n):\n    {body}")
+    problem = {"variables": {"n": {"type": "integer", "bounds": [0, 9]}}, "objective": "m.py:f"}
+    problem |= {"minimize": "cost", "subject_to": ["n <= 4"]}
+    assert solve(problem).design == solve(problem, out="out").design == {"n": best}
+    stored = here.read("out/journal.jsonl")
+    assert solve(problem, out="out").design == {"n": best} and here.read("out/journal.jsonl") == stored

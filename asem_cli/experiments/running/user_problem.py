@@ -11,6 +11,7 @@ from asem_cli.engine.space import Vector
 from asem_cli.model.calls import keep_count, open_model
 from asem_cli.model.goal import FAILED
 from asem_cli.model.mentions import is_code
+from asem_cli.model.mistakes import refuse_namesakes
 from asem_cli.model.user import read_problem
 from asem_cli.problems.problem import Problem
 from asem_cli.solving.worker import Call, call_seed, make_call
@@ -35,6 +36,7 @@ def open_user_problem(path: Path, expected: dict[str, str], seed: int, worker: i
             values = designs.values(point)
             call = Call(designs.design(values), call_seed(definition.noisy, seed, next(calls)), worker)
             outcome = keep_count(make_call(model, call).outcome, counts)
+            refuse_namesakes(problem, values, outcome.results)
             if outcome.cause and not first_failure:
                 first_failure.append(outcome.cause)
             return FAILED if outcome.cause else question.outputs(values, outcome)
