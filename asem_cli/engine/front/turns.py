@@ -27,7 +27,7 @@ class Turns:
         self._kinds = [
             Turn(1.0, is_wide=True, seeks_ends=True),
             Turn(3.0, is_wide=True, seeks_ends=False),
-            Turn(0.5, is_wide=False, seeks_ends=True),
+            Turn(2.0, is_wide=False, seeks_ends=True),
             Turn(3.0, is_wide=False, seeks_ends=False),
         ]
 
