@@ -2,7 +2,6 @@
 
 import json
 import time
-from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -25,13 +24,12 @@ def status(folder: Path, as_json: bool) -> None:
 
 def _status_of(folder: Path) -> dict[str, Any]:
     """The journal is read only if no small file has the answer, since it and its modules are slow to load."""
-    from asem_cli.files.folder import is_claimed, read_manifest
+    from asem_cli.files.folder import is_claimed, read_json, read_manifest
     from asem_cli.solving.format import FORMAT, RESULT, VERSION
     from asem_cli.solving.progress import PROGRESS
 
     manifest, is_running = read_manifest(folder, FORMAT, VERSION), is_claimed(folder)
-    found = _read(folder / PROGRESS) if is_running else _read(folder / RESULT)
-    found = found or _from_journal(folder)
+    found = read_json(folder / (PROGRESS if is_running else RESULT)) or _from_journal(folder)
     ends, front = found.get("ends"), found.get("front")
     return {
         "status": "running" if is_running else found.get("status", "interrupted"),
@@ -43,12 +41,6 @@ def _status_of(folder: Path) -> dict[str, Any]:
         "front_size": found.get("front_size") if front is None else len(front),
         "seconds_left": None if ends is None else max(ends - time.time(), 0.0),
     }
-
-
-def _read(path: Path) -> dict[str, Any]:
-    with suppress(OSError, ValueError, TypeError):
-        return dict(json.loads(path.read_bytes()))
-    return {}
 
 
 def _from_journal(folder: Path) -> dict[str, Any]:

@@ -60,8 +60,8 @@ class Question:
     logarithmic: tuple[int, ...] = ()
 
     def terms(self, points: Vector, outputs: Vector) -> Terms:
-        none, count = outputs[:, :0], self.count_objectives
-        return Terms(outputs[:, :count], none, none, none, outputs[:, count:])
+        none = outputs[:, :0]
+        return Terms(outputs[:, :1], none, none, none, outputs[:, 1:])
 
     def rules(self, points: Vector) -> tuple[Vector, Vector]:
         """Inequalities, which hold where they are ≤ 0, and equalities. No call may break one."""

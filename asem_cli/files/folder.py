@@ -58,12 +58,17 @@ def is_ours(folder: Path) -> bool:
     )
 
 
-def read_any_manifest(folder: Path) -> dict[str, Any]:
+def read_json(path: Path) -> dict[str, Any]:
+    """Empty if the file is missing, or holds no whole object."""
     try:
-        manifest = json.loads((folder / MANIFEST).read_bytes())
+        content = json.loads(path.read_bytes())
     except (OSError, ValueError, RecursionError):
         return {}
-    return manifest if isinstance(manifest, dict) else {}
+    return content if isinstance(content, dict) else {}
+
+
+def read_any_manifest(folder: Path) -> dict[str, Any]:
+    return read_json(folder / MANIFEST)
 
 
 def read_manifest(folder: Path, kind: str, version: int) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import json
 import math
 import shutil
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from itertools import count
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,7 +14,7 @@ import numpy as np
 from pydantic import PlainSerializer, PlainValidator
 
 from asem_cli.engine.errors import InputError
-from asem_cli.files.folder import MANIFEST, claim, read_any_manifest, write_json
+from asem_cli.files.folder import MANIFEST, claim, read_any_manifest, read_json, write_json
 from asem_cli.files.line_log import Line, append_lines, read_lines, write_lines
 from asem_cli.model.kinds import Choice
 from asem_cli.model.outcome import Measured
@@ -176,12 +176,6 @@ def stored_namesakes(folder: Path) -> list[str]:
     return list(map(str, names)) if isinstance(names, list) else []
 
 
-def read_ending(folder: Path) -> dict[str, Any]:
-    with suppress(OSError, ValueError, TypeError):
-        return dict(json.loads((folder / RESULT).read_bytes()))
-    return {}
-
-
 def _has_values(entry: Entry, problem: UserProblem) -> bool:
     """A function's results outlast a limit that misnamed one of them."""
     fits = len(entry.x) == len(problem.goal.designs.slots)
@@ -224,7 +218,7 @@ def _carry_over(
     if changed := search_changes(old, journal.manifest):
         say(f"{changed} changed, so this is another search. It knows every stored evaluation.")
     elif journal.folder and old.get("stops", journal.manifest["stops"]) == journal.manifest["stops"]:
-        journal.ending = read_ending(journal.folder)
+        journal.ending = read_json(journal.folder / RESULT)
 
 
 def _set_aside(folder: Path, *, copies: bool = False) -> Path:

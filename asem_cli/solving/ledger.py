@@ -88,9 +88,9 @@ class Ledger:
         """In the user's own sign, names and values."""
         goal, result, calls = self._goal, self.search.gateway.result(), self.best_calls()
         front = self._front() if goal.further else []
-        if goal.further:
-            result = self._of_front(result, front)
-        calls = balanced_design(front).calls if front else calls
+        if front:
+            chosen = balanced_design(front)
+            result, calls = self._at_design(result, chosen), chosen.calls
         values, fun = calls[0].x if calls else self._designs.values(result.x), goal.sign * result.fun + 0.0
         own, stand_ins = self._own_calls(), self._stand_ins(fun)
         causes = [each.cause for each in own if each.cause and self._has_value(each) is False]
@@ -134,11 +134,8 @@ class Ledger:
         )
         return front_of(feasible_designs(self._goal, calls, is_noisy=self._definition.noisy))
 
-    def _of_front(self, result: Result, front: list[Measured]) -> Result:
+    def _at_design(self, result: Result, chosen: Measured) -> Result:
         """The gateway knows only the best in the first objective."""
-        if not front:
-            return result
-        chosen = balanced_design(front)
         x, stopped = self._goal.locate(chosen.x), self.search.gateway.status
         assert x is not None
         if result.status is Status.INFEASIBLE:  # under noise, that of one lucky point

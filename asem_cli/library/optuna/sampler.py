@@ -118,6 +118,6 @@ class _View:
             self._constraints += [key for key in trial.constraints if key not in self._constraints]
         if before != (self._ranges, self._constraints):
             self._search, self._is_spent = None, False
-        for trial in new if self._search else []:
-            assert self._search
-            self._search.tell(trial)
+        if self._search:
+            for trial in new:
+                self._search.tell(trial)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from asem_cli.engine.pareto import Extent, hypervolume
 from asem_cli.engine.space import Vector
-from asem_cli.reports.canvas import logarithmic, panels
+from asem_cli.reports.canvas import legend_below, logarithmic, panels
 from asem_cli.reports.solve.front import balanced_row, objectives_of, shown_rows
 from asem_cli.reports.solve.plots import MAX_DOTS, variable_axis, variable_panels
 from asem_cli.reports.solve.study import Study
@@ -34,7 +34,7 @@ def trade_offs(figure: Figure, study: Study) -> None:
         for name, index in zip("xy", pair, strict=True):
             axes.set(**{f"{name}label": study.label_of(objectives[index])})
             _frame(axes, name, front[:, index], objectives[index].sign)
-    _legend(figure)
+    legend_below(figure, 4)
 
 
 def along_front(figure: Figure, study: Study) -> None:
@@ -46,7 +46,7 @@ def along_front(figure: Figure, study: Study) -> None:
         axes.set(xlabel=study.label_of(goal.objectives[0]))
         if _spans_decades(first):
             logarithmic(axes, "x")
-    _legend(figure)
+    legend_below(figure, 4)
 
 
 def growth(figure: Figure, study: Study) -> None:
@@ -61,8 +61,8 @@ def growth(figure: Figure, study: Study) -> None:
     feasible = np.array([each for each in study.offered if not study.ranks[each].violation], dtype=int)
     calls = np.array([study.objectives(each) for each in feasible]).reshape(-1, len(signs)) * signs
     counts = np.unique(np.linspace(1, len(study.entries), CHECKPOINTS).round())
-    shares = [hypervolume(calls[feasible < count], extent) / hypervolume(front, extent) for count in counts]
-    axes.step(counts, shares, where="post", color="C1")
+    volumes = np.array([hypervolume(calls[feasible < count], extent) for count in counts])
+    axes.step(counts, volumes / hypervolume(front, extent), where="post", color="C1")
     if study.is_noisy:
         axes.set(title="Of single calls, whose luck may exceed the front of the means")
 
@@ -105,9 +105,3 @@ def _frame(axes: Axes, name: str, values: Vector, sign: float) -> None:
 
 def _spans_decades(values: Vector) -> bool:
     return bool(len(values) and 1e-9 * values.max() < values.min() < values.max() / 100)
-
-
-def _legend(figure: Figure) -> None:
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
-    )

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from asem_cli.model.designs import Slot
 from asem_cli.model.kinds import Catalogue, spell
-from asem_cli.reports.canvas import logarithmic, panels
+from asem_cli.reports.canvas import legend_below, logarithmic, panels
 from asem_cli.reports.solve.study import Study
 from asem_cli.reports.table import number as spelt
 
@@ -84,9 +84,7 @@ def against_variables(figure: Figure, study: Study) -> None:
             chosen = study.goal.held_values(best["x"])[index]
             axes.plot(place(chosen), best["fun"], "*", color="C1", markersize=12, label="result")
         axes.set(ylabel=study.objective_label)
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
+    legend_below(figure, 3)
 
 
 def time_line(figure: Figure, study: Study) -> None:

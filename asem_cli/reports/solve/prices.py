@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from asem_cli.engine.space import Mask, Vector
-from asem_cli.reports.canvas import panels
+from asem_cli.reports.canvas import legend_below, panels
 from asem_cli.reports.solve.margins import margins
 from asem_cli.reports.solve.study import Study
 
@@ -64,9 +64,7 @@ def against_limits(figure: Figure, study: Study, found: list[Price]) -> None:
     for price, axes in zip(found, panels(figure, len(found)), strict=True):
         _panel(axes, price, study.goal.sign)
         axes.set(ylabel=study.objective_label)
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
+    legend_below(figure, 3)
 
 
 def _panel(axes: Axes, price: Price, sign: float) -> None:

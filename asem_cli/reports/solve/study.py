@@ -8,7 +8,7 @@ from typing import Any
 
 from asem_cli.engine.errors import InputError
 from asem_cli.engine.protocol import Value
-from asem_cli.files.folder import MANIFEST, read_manifest
+from asem_cli.files.folder import MANIFEST, read_json, read_manifest
 from asem_cli.files.line_log import read_lines
 from asem_cli.model.designs import Designs
 from asem_cli.model.goal import Goal, Objective
@@ -17,10 +17,10 @@ from asem_cli.model.rules import Rules
 from asem_cli.model.user import as_given
 from asem_cli.model.variables import Variable
 from asem_cli.solving.failures import is_stand_in, stand_in_cause
-from asem_cli.solving.format import FORMAT, JOURNAL, VERSION
+from asem_cli.solving.format import FORMAT, JOURNAL, RESULT, VERSION
 from asem_cli.solving.front import balanced_design, feasible_designs, front_of, shown
 from asem_cli.solving.identity import search_id
-from asem_cli.solving.journal import Entry, read_ending
+from asem_cli.solving.journal import Entry
 from asem_cli.solving.manifest import NAMES
 
 
@@ -147,6 +147,6 @@ def _guessed(entries: list[Entry], place: int) -> dict[str, Any]:
 def read_study(folder: Path) -> Study:
     manifest = read_manifest(folder, FORMAT, VERSION)
     try:
-        return Study(manifest, list(read_lines(folder / JOURNAL, Entry)), read_ending(folder))
+        return Study(manifest, list(read_lines(folder / JOURNAL, Entry)), read_json(folder / RESULT))
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{folder / MANIFEST}: the file is damaged ({error!r})") from None
