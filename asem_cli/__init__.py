@@ -3,8 +3,8 @@
 from importlib.util import find_spec
 from typing import Any
 
-from asem_cli.engine.errors import InputError
-from asem_cli.engine.result import Result, Status
+from asem_cli.engine.core.errors import InputError
+from asem_cli.engine.core.result import Result, Status
 from asem_cli.library.frames import load_results
 from asem_cli.library.minimize import minimize
 from asem_cli.library.optimizer import Optimizer

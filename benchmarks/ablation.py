@@ -1,6 +1,6 @@
 """What asem-plus loses without each of its parts, on the problems that it is developed on."""
 
-from asem_cli.engine.plus.parameters import PARTS
+from asem_cli.engine.methods.parameters import PARTS
 from benchmarks.suites.coco import DEVELOPMENT, gaps, plus_gap, share
 from benchmarks.suites.design import mean_rounds
 from benchmarks.suites.development import DESIGNS, KINKED, WIDE

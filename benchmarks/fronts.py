@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from joblib import Parallel, delayed
 
-from asem_cli.engine.space import Vector
+from asem_cli.engine.core.space import Vector
 from benchmarks import verdict
 from benchmarks.suites.front_peers import dmultimads, nsga2, optuna_sampler
 from benchmarks.suites.fronts import DESIGNS, TradeOff, asem_plus, design, from_coco, front_of, share

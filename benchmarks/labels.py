@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from joblib import Parallel, delayed
 
-from asem_cli.engine.space import Vector
+from asem_cli.engine.core.space import Vector
 from benchmarks.suites.labels import Yields, made_up, measured
 from benchmarks.suites.specialists import optuna_on_labels
 from benchmarks.suites.stated import trace

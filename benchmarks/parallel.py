@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from asem_cli import solve
-from asem_cli.engine.space import Vector
+from asem_cli.engine.core.space import Vector
 from asem_cli.experiments.peers import cma_es, nomad
 from asem_cli.experiments.peers.attempts import Attempts
-from asem_cli.reports.solve.study import read_study
+from asem_cli.store.study import read_study
 from benchmarks import verdict
 from benchmarks.suites import development, held_out
 from benchmarks.suites.coco import REPORTED, Case, gaps, plus_gap, share

@@ -4,9 +4,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from asem_cli.model.user import read_problem
-from asem_cli.solving.journal import open_journal
-from asem_cli.solving.solver import Solver
+from asem_cli.problem.user import read_problem
+from asem_cli.running.solver import Solver
+from asem_cli.store.journal import open_journal
 from benchmarks import run_asem, verdict
 
 LENGTHS, REPEATS = (3_000, 30_000), 2

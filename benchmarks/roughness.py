@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from asem_cli.engine.space import Vector
+from asem_cli.engine.core.space import Vector
 from asem_cli.experiments.peers import cma_es
 from asem_cli.experiments.peers.attempts import Attempts
 from benchmarks import verdict

@@ -10,7 +10,7 @@ from importlib import import_module
 from itertools import product
 from typing import Any
 
-from asem_cli.engine.space import Vector
+from asem_cli.engine.core.space import Vector
 from benchmarks.suites.coco import Case, gaps, share
 
 CMA = [

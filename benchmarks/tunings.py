@@ -10,7 +10,7 @@ from joblib import Parallel, delayed
 from sklearn import datasets, ensemble, linear_model, model_selection, neighbors, pipeline, preprocessing, svm
 
 import asem_cli
-from asem_cli.engine.space import Vector
+from asem_cli.engine.core.space import Vector
 
 SEEDS, TRIALS = range(5), (50, 200)
 

@@ -18,7 +18,7 @@ from hypothesis import HealthCheck, settings
 from asem_cli.cli.main import asem as commands
 from asem_cli.experiments import runner
 from asem_cli.reports import canvas
-from asem_cli.solving import session
+from asem_cli.running import session
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

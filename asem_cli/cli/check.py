@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from asem_cli.cli import console, options
-from asem_cli.engine.errors import InputError
+from asem_cli.engine.core.errors import InputError
 
 TABLES = ("table2", "table3", "table4", "table5")
 

@@ -4,15 +4,16 @@ from collections.abc import Sequence
 from itertools import cycle
 from pathlib import Path
 
-from asem_cli.engine.errors import InputError, unknown
+from asem_cli.engine.core.errors import InputError, unknown
 from asem_cli.files.document import Quoted
 from asem_cli.files.fields import SWITCHES
-from asem_cli.model.designs import Design, Designs
-from asem_cli.model.kinds import Choice, parse_choice, spell
-from asem_cli.model.user import UserProblem
-from asem_cli.model.variables import Variable
-from asem_cli.reports.solve.study import Study, read_study
-from asem_cli.solving.worker import Call
+from asem_cli.files.text import spell
+from asem_cli.problem.designs import Design, Designs
+from asem_cli.problem.kinds import Choice, parse_choice
+from asem_cli.problem.user import UserProblem
+from asem_cli.problem.variables import Variable
+from asem_cli.running.worker import Call
+from asem_cli.store.study import Study, read_study
 
 CALL = "call:"
 

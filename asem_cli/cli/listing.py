@@ -18,10 +18,10 @@ def list_names() -> None:
     from asem_cli.experiments.running.solvers import SOLVERS
     from asem_cli.files.shipped import CONFIGS, shipped_configs
     from asem_cli.files.yaml_reader import read_yaml
-    from asem_cli.problems.families import FAMILIES
     from asem_cli.reports.render import to_text
     from asem_cli.reports.scores import show
     from asem_cli.reports.table import Report, Table
+    from asem_cli.testbed.families import FAMILIES
 
     problems = [
         [
@@ -57,7 +57,7 @@ def list_names() -> None:
 def schema(kind: str) -> None:
     """Print the JSON Schema of a config or a problem file, for an editor."""
     from asem_cli.experiments.config import Config
-    from asem_cli.model.problem_file import ProblemFile
+    from asem_cli.problem.problem_file import ProblemFile
 
     model = Config if kind == "experiment" else ProblemFile
     described = {"$schema": "https://json-schema.org/draft/2020-12/schema"} | model.model_json_schema()

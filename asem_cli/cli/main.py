@@ -15,8 +15,8 @@ from asem_cli.cli.solve import solve
 from asem_cli.cli.status import status
 from asem_cli.cli.suggest import suggest
 from asem_cli.cli.sweep import sweep
-from asem_cli.engine.errors import InputError
-from asem_cli.solving.processes import ProcessDied
+from asem_cli.engine.core.errors import InputError
+from asem_cli.running.processes import ProcessDied
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 

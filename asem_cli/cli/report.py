@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from asem_cli.cli import console
-from asem_cli.engine.errors import InputError
+from asem_cli.engine.core.errors import InputError
 
 
 @click.command()
@@ -24,7 +24,7 @@ def report(folder: Path, form: str) -> None:
     The format `coco` writes DIR/coco/SOLVER/ for cocopp.
     """
     from asem_cli.files.folder import format_of
-    from asem_cli.solving.format import FORMAT
+    from asem_cli.store.format import FORMAT
 
     is_solve = format_of(folder) == FORMAT
     if form == "coco" and is_solve:
@@ -54,7 +54,7 @@ def _for_cocopp(folder: Path) -> str:
 def _of_solve(folder: Path, form: str) -> str:
     from asem_cli.reports.folder import FILES
     from asem_cli.reports.solve.page import render_study
-    from asem_cli.reports.solve.study import read_study
+    from asem_cli.store.study import read_study
 
     study, path = read_study(folder), folder / FILES["html"]
     page = render_study(study, "html")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from asem_cli.cli import console, options
-from asem_cli.engine.errors import InputError
+from asem_cli.engine.core.errors import InputError
 
 if TYPE_CHECKING:
     from asem_cli.experiments.plan import Plan

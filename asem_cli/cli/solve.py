@@ -48,9 +48,9 @@ def solve(
     from asem_cli.cli.chosen import chosen_call
     from asem_cli.cli.solve_display import show_result, watch
     from asem_cli.cli.trial import try_once
-    from asem_cli.engine.result import Status
+    from asem_cli.engine.core.result import Status
     from asem_cli.library.solve_folder import Display, solve_into
-    from asem_cli.model.user import read_problem
+    from asem_cli.problem.user import read_problem
 
     problem, folder = read_problem(file), out or options.DEFAULT_OUT / file.stem
     if at and not is_trial:

@@ -10,16 +10,16 @@ from datetime import timedelta
 from pathlib import Path
 
 from asem_cli.cli import console
-from asem_cli.engine.result import Result
+from asem_cli.engine.core.result import Result
 from asem_cli.files.text import counted
-from asem_cli.model.causes import failure_kind
 from asem_cli.reports.render import to_text
 from asem_cli.reports.solve.evaluations import result_json
-from asem_cli.reports.solve.study import read_study
 from asem_cli.reports.solve.summary import summarise
-from asem_cli.solving.format import CALLS
-from asem_cli.solving.kept import BEST, kept_folders
-from asem_cli.solving.progress import Progress
+from asem_cli.simulator.causes import failure_kind
+from asem_cli.store.format import CALLS
+from asem_cli.store.kept import BEST, kept_folders
+from asem_cli.store.progress import Progress
+from asem_cli.store.study import read_study
 
 SHOWN_FAILURES = 5
 # A log gets a line each second at first, and then after this share of the time so far.

@@ -25,8 +25,8 @@ def status(folder: Path, as_json: bool) -> None:
 def _status_of(folder: Path) -> dict[str, Any]:
     """The journal is read only if no small file has the answer, since it and its modules are slow to load."""
     from asem_cli.files.folder import is_claimed, read_json, read_manifest
-    from asem_cli.solving.format import FORMAT, RESULT, VERSION
-    from asem_cli.solving.progress import PROGRESS
+    from asem_cli.store.format import FORMAT, RESULT, VERSION
+    from asem_cli.store.progress import PROGRESS
 
     manifest, is_running = read_manifest(folder, FORMAT, VERSION), is_claimed(folder)
     found = read_json(folder / (PROGRESS if is_running else RESULT)) or _from_journal(folder)
@@ -45,7 +45,7 @@ def _status_of(folder: Path) -> dict[str, Any]:
 
 def _from_journal(folder: Path) -> dict[str, Any]:
     from asem_cli.reports.exports import to_json
-    from asem_cli.reports.solve.study import read_study
+    from asem_cli.store.study import read_study
 
     study = read_study(folder)
     counts = {"nfev": len(study.own_calls), "nfail": sum(bool(each.cause) for each in study.own_calls)}

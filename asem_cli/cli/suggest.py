@@ -18,11 +18,11 @@ def suggest(file: Path, count: int) -> None:
     The problem needs no model. Its `known` file holds the results so far, and may not exist yet.
     """
     from asem_cli.files.text import counted
-    from asem_cli.model.doubts import doubts
-    from asem_cli.model.user import read_problem
+    from asem_cli.problem.doubts import doubts
+    from asem_cli.problem.user import read_problem
     from asem_cli.reports.exports import to_csv
     from asem_cli.reports.solve.cells import design_cells
-    from asem_cli.solving.by_hand import next_designs, wanted_columns
+    from asem_cli.running.by_hand import next_designs, wanted_columns
 
     problem = read_problem(file, needs_model=False)
     for warning in doubts(problem):

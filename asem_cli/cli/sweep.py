@@ -7,7 +7,7 @@ import click
 
 from asem_cli.cli import options
 from asem_cli.cli.run import run_plans
-from asem_cli.engine.errors import InputError
+from asem_cli.engine.core.errors import InputError
 from asem_cli.files.document import Document, Place
 
 DEFAULT_SIZES = ["2", "4", "8"]
@@ -79,7 +79,7 @@ def _split(texts: Any) -> list[str]:
 
 
 def _entry(name: str, sizes: list[str]) -> dict[str, Any]:
-    from asem_cli.problems.families import find_family
+    from asem_cli.testbed.families import find_family
 
     try:
         family = find_family(name)

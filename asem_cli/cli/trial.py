@@ -8,11 +8,9 @@ from pathlib import Path
 
 from asem_cli.cli import console
 from asem_cli.files.folder import TRIAL_PREFIX
-from asem_cli.model.command import STDERR, STDOUT
-from asem_cli.model.doubts import doubts
-from asem_cli.model.mistakes import refuse_mistakes
-from asem_cli.model.outcome import Outcome, plain
-from asem_cli.model.user import UserProblem
+from asem_cli.problem.doubts import doubts
+from asem_cli.problem.mistakes import refuse_mistakes
+from asem_cli.problem.user import UserProblem
 from asem_cli.reports.exports import to_json
 from asem_cli.reports.render import one_line, to_text
 from asem_cli.reports.solve.summary import (
@@ -23,10 +21,12 @@ from asem_cli.reports.solve.summary import (
     result_tables,
 )
 from asem_cli.reports.table import Report
-from asem_cli.solving.kept import place_folder
-from asem_cli.solving.processes import ProcessDied
-from asem_cli.solving.session import known_entries, open_bench
-from asem_cli.solving.worker import Answer, Call
+from asem_cli.running.command import STDERR, STDOUT
+from asem_cli.running.processes import ProcessDied
+from asem_cli.running.session import known_entries, open_bench
+from asem_cli.running.worker import Answer, Call
+from asem_cli.simulator.outcome import Outcome, plain
+from asem_cli.store.kept import place_folder
 
 
 def try_once(

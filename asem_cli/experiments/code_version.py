@@ -3,11 +3,20 @@
 import platform
 from functools import cache
 from importlib import metadata
+from pathlib import Path
 
 from asem_cli.experiments.running.solvers import Solver
 from asem_cli.files.shipped import PACKAGE, code_digest
 
-SHARED = ("engine", "files", "model", "problems", "solving", "experiments/running", "experiments/peers")
+SHARED = (
+    *("engine", "files", "formulas", "simulator", "problem", "testbed", "running"),
+    *("experiments/running", "experiments/peers"),
+)
+# What only asem-plus uses, but for the simplex that it shares with the paper's method.
+OF_PLUS, NOT_OF_PLUS = (
+    ("engine/moves/", "engine/surrogate/", "engine/methods/plus"),
+    "engine/moves/nelder_mead/",
+)
 
 
 def installed(distribution: str) -> str:
@@ -20,11 +29,15 @@ def installed(distribution: str) -> str:
 @cache
 def source_digest(solver: Solver) -> str:
     """Leaves out other solvers' own code: hours of NOMAD's runs outlast an edit of asem-plus."""
-    others = [] if solver.name == "asem-plus" else ["engine/plus/"]
+    others = [] if solver.name == "asem-plus" else [*OF_PLUS]
     others += [] if solver.module else ["experiments/peers/"]
-    paths = (path for folder in SHARED for path in (PACKAGE / folder).rglob("*.py"))
+
+    def counts(path: Path) -> bool:
+        name = path.relative_to(PACKAGE).as_posix()
+        return name.startswith(NOT_OF_PLUS) or not name.startswith(tuple(others))
+
     return code_digest(
-        path for path in paths if not path.relative_to(PACKAGE).as_posix().startswith(tuple(others))
+        filter(counts, (path for folder in SHARED for path in (PACKAGE / folder).rglob("*.py")))
     )
 
 

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, GetJsonSchemaHandler, PlainValidator, WithJsonSchema, model_validator
 from pydantic_core import CoreSchema
 
-from asem_cli.engine.parameters import Setting
-from asem_cli.engine.space import MAX_VARIABLES
+from asem_cli.engine.core.parameters import Setting
+from asem_cli.engine.core.space import MAX_VARIABLES
 from asem_cli.experiments.running.run import Start
 from asem_cli.experiments.running.solvers import SOLVERS, solver_name
 from asem_cli.files.document import Quoted
@@ -23,10 +23,10 @@ from asem_cli.files.fields import (
     parse_number,
 )
 from asem_cli.files.models import Fault, Model, rule_schema
-from asem_cli.model.kinds import parse_choice
-from asem_cli.problems import coco
-from asem_cli.problems.families import find_family
-from asem_cli.problems.vessel import BEST_THICKNESSES, variant
+from asem_cli.problem.kinds import parse_choice
+from asem_cli.testbed import coco
+from asem_cli.testbed.families import find_family
+from asem_cli.testbed.vessel import BEST_THICKNESSES, variant
 
 Layout = Literal["plain", "table2", "table3", "table4", "table5", "targets"]
 RULES = {name: rule for solver in SOLVERS.values() for name, rule in solver.rules().items()}

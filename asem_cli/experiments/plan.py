@@ -9,8 +9,8 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from asem_cli.engine.errors import InputError, unknown
-from asem_cli.engine.parameters import Setting
+from asem_cli.engine.core.errors import InputError, unknown
+from asem_cli.engine.core.parameters import Setting
 from asem_cli.experiments.config import RULES, Config, ProblemEntry
 from asem_cli.experiments.running.run import Run
 from asem_cli.experiments.running.solvers import PAPER_SOLVER, PENALTY_RULES, SOLVERS, Solver, find_solver
@@ -19,7 +19,7 @@ from asem_cli.files.document import Document, Place
 from asem_cli.files.extras import require
 from asem_cli.files.models import parse_parameter
 from asem_cli.files.yaml_reader import read_yaml
-from asem_cli.model.sources import fingerprints, with_imports
+from asem_cli.simulator.sources import fingerprints, with_imports
 
 MAX_RUNS = 200_000
 

@@ -4,18 +4,18 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import NamedTuple, Protocol, Self
 
-from asem_cli.engine.errors import InputError
+from asem_cli.engine.core.errors import InputError
 from asem_cli.experiments.code_version import versions
 from asem_cli.experiments.plan import Plan
 from asem_cli.experiments.running.execute import execute, open_solver
 from asem_cli.experiments.running.run import Record, Run
 from asem_cli.experiments.store import Results, Store, describe, gather
-from asem_cli.model.arguments import WORKER
-from asem_cli.model.calls import open_model
-from asem_cli.model.user import read_problem
-from asem_cli.solving.driver import drive, lowest_free
-from asem_cli.solving.executors import open_executor
-from asem_cli.solving.processes import ProcessDied, count_cores
+from asem_cli.problem.user import read_problem
+from asem_cli.running.driver import drive, lowest_free
+from asem_cli.running.executors import open_executor
+from asem_cli.running.model import open_model
+from asem_cli.running.processes import ProcessDied, count_cores
+from asem_cli.simulator.arguments import WORKER
 
 # One thread, so that round-off does not depend on the number of jobs.
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")

@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from asem_cli.engine.errors import InputError
+from asem_cli.engine.core.errors import InputError
 from asem_cli.experiments.code_version import code_version, installed
 from asem_cli.experiments.running.run import Record
 from asem_cli.files.folder import MANIFEST, read_manifest, write_json

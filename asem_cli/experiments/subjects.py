@@ -6,17 +6,17 @@ from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
 
-from asem_cli.engine.errors import InputError
-from asem_cli.engine.parameters import Setting
+from asem_cli.engine.core.errors import InputError
+from asem_cli.engine.core.parameters import Setting
 from asem_cli.experiments.config import ProblemEntry
 from asem_cli.experiments.running.starts import place_start
 from asem_cli.files.document import Document, Place
 from asem_cli.files.extras import require
-from asem_cli.model.user import read_problem
-from asem_cli.problems import coco
-from asem_cli.problems.families import find_family
-from asem_cli.problems.problem import Problem, Spec
-from asem_cli.problems.vessel import describe_variant, variant
+from asem_cli.problem.user import read_problem
+from asem_cli.testbed import coco
+from asem_cli.testbed.families import find_family
+from asem_cli.testbed.problem import Problem, Spec
+from asem_cli.testbed.vessel import describe_variant, variant
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from asem_cli.engine.errors import InputError
+from asem_cli.engine.core.errors import InputError
 
 Place = tuple[str | int, ...]
 

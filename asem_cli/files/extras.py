@@ -2,7 +2,7 @@
 
 from importlib.util import find_spec
 
-from asem_cli.engine.errors import InputError
+from asem_cli.engine.core.errors import InputError
 
 
 def require(module: str, extra: str, purpose: str) -> None:

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from asem_cli.engine.errors import InputError
+from asem_cli.engine.core.errors import InputError
 
 MANIFEST = "manifest.json"
 LOCK = ".lock"

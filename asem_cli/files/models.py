@@ -15,8 +15,8 @@ from pydantic import (
     model_validator,
 )
 
-from asem_cli.engine.errors import unknown
-from asem_cli.engine.parameters import Rule, Setting
+from asem_cli.engine.core.errors import unknown
+from asem_cli.engine.core.parameters import Rule, Setting
 from asem_cli.files.document import Document, Place
 from asem_cli.files.fields import (
     describe,

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
-from asem_cli.engine.errors import InputError, unknown
+from asem_cli.engine.core.errors import InputError, unknown
 
 PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries them inside the package. A checkout has them beside it.

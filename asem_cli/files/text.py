@@ -48,3 +48,8 @@ def parse_printed(text: str) -> float:
 
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def spell(value: object) -> str:
+    """A value as a command, a deck or a report shows it."""
+    return str(value).lower() if isinstance(value, bool) else str(value)

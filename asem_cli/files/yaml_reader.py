@@ -11,7 +11,7 @@ from typing import Any
 
 import yaml
 
-from asem_cli.engine.errors import InputError
+from asem_cli.engine.core.errors import InputError
 from asem_cli.files.document import Document, Place, Quoted
 from asem_cli.files.text import find_encoding
 

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from asem_cli.engine.errors import unknown
+from asem_cli.engine.core.errors import unknown
 from asem_cli.formulas.evaluation import Evaluation
 from asem_cli.formulas.functions import FUNCTIONS, OTHER_NAMES
 from asem_cli.formulas.parsing import LONGEST_NAME, LOOSE_NAME, NAME, parse

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from asem_cli.engine.errors import InputError
-from asem_cli.engine.gateway import Gateway
-from asem_cli.engine.methods import method_parameters, start_search
-from asem_cli.engine.parameters import Parameters, Rule
-from asem_cli.engine.search import Search
-from asem_cli.engine.space import Space, make_space
+from asem_cli.engine.core.errors import InputError
+from asem_cli.engine.core.gateway import Gateway
+from asem_cli.engine.core.parameters import Parameters, Rule
+from asem_cli.engine.core.search import Search
+from asem_cli.engine.core.space import Space, make_space
+from asem_cli.engine.methods.registry import method_parameters, start_search
 
 COUNT = Rule("a count", int, "[1, inf)")
 SEED = Rule("a seed", int, "[0, inf)")
@@ -71,7 +71,7 @@ def read_settings(
 
 def count_workers(workers: Any, name: str = "workers") -> int:
     if isinstance(workers, int | np.integer) and workers == -1:
-        from asem_cli.solving.processes import count_cores
+        from asem_cli.running.processes import count_cores
 
         return count_cores()
     return int(COUNT.check(name, workers))

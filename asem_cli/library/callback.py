@@ -4,9 +4,9 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from asem_cli.engine.errors import InputError
-from asem_cli.engine.result import Result, Status
-from asem_cli.engine.search import Search
+from asem_cli.engine.core.errors import InputError
+from asem_cli.engine.core.result import Result, Status
+from asem_cli.engine.core.search import Search
 
 Callback = Callable[..., Any]
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from asem_cli.engine.errors import InputError, unknown
-from asem_cli.engine.gateway import Numbers
-from asem_cli.engine.returned import ReturnError, as_constraints
-from asem_cli.engine.space import Vector
+from asem_cli.engine.core.errors import InputError, unknown
+from asem_cli.engine.core.gateway import Numbers
+from asem_cli.engine.core.returned import ReturnError, as_constraints
+from asem_cli.engine.core.space import Vector
 
 Constraint = Callable[[Vector], tuple[Numbers, Numbers]]
 

@@ -8,19 +8,19 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from asem_cli.engine.errors import InputError
-from asem_cli.engine.gateway import EQUALITY_TOLERANCE, Numbers
-from asem_cli.engine.methods import DEFAULT_METHOD
-from asem_cli.engine.protocol import Ticket
-from asem_cli.engine.result import Result
-from asem_cli.engine.returned import as_objective
-from asem_cli.engine.search import Outputs
+from asem_cli.engine.core.errors import InputError
+from asem_cli.engine.core.gateway import EQUALITY_TOLERANCE, Numbers
+from asem_cli.engine.core.protocol import Ticket
+from asem_cli.engine.core.result import Result
+from asem_cli.engine.core.returned import as_objective
+from asem_cli.engine.core.search import Outputs
+from asem_cli.engine.methods.registry import DEFAULT_METHOD
 from asem_cli.library.arguments import count_workers, read_settings
 from asem_cli.library.callback import Callback, Watcher
 from asem_cli.library.constraints import Constraint, read_constraints
-from asem_cli.solving.driver import drive
-from asem_cli.solving.processes import LocalExecutor, Packed
-from asem_cli.solving.resident import Resident
+from asem_cli.running.driver import drive
+from asem_cli.running.processes import LocalExecutor, Packed
+from asem_cli.running.resident import Resident
 
 
 def minimize(

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from asem_cli.engine.errors import InputError, unknown
-from asem_cli.engine.methods import DEFAULT_METHOD, METHODS
-from asem_cli.engine.result import Result, Status
+from asem_cli.engine.core.errors import InputError, unknown
+from asem_cli.engine.core.result import Result, Status
+from asem_cli.engine.methods.registry import DEFAULT_METHOD, METHODS
 from asem_cli.library.arguments import COUNT, split_bounds
 from asem_cli.library.callback import Callback, wants_result
 from asem_cli.library.minimize import minimize

@@ -6,8 +6,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from asem_cli.engine.errors import InputError
-from asem_cli.engine.result import Result
+from asem_cli.engine.core.errors import InputError
+from asem_cli.engine.core.result import Result
 from asem_cli.library.arguments import count_workers
 
 DEFAULT_OUT = Path("asem-results")
@@ -38,7 +38,7 @@ def solve(
         InputError: The problem or an argument cannot be used.
     """
     from asem_cli.library.solve_folder import Display, solve_into
-    from asem_cli.model.user import problem_from_mapping, read_problem
+    from asem_cli.problem.user import problem_from_mapping, read_problem
 
     if isinstance(problem, Mapping):
         user = problem_from_mapping(problem)

@@ -7,21 +7,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from asem_cli.engine.result import Result
+from asem_cli.engine.core.result import Result
 from asem_cli.files.folder import write_file
 from asem_cli.files.text import counted
-from asem_cli.model.doubts import doubts
-from asem_cli.model.mistakes import Namesakes
-from asem_cli.model.snapshot import snapshot
-from asem_cli.model.sources import source_of
-from asem_cli.model.user import UserProblem
+from asem_cli.problem.doubts import doubts
+from asem_cli.problem.mistakes import Namesakes
+from asem_cli.problem.user import UserProblem
 from asem_cli.reports.solve.evaluations import result_json, write_evaluations
-from asem_cli.reports.solve.study import Study
-from asem_cli.solving.format import RESULT
-from asem_cli.solving.journal import in_stored_order, open_journal, stored_namesakes
-from asem_cli.solving.progress import Progress, publishing
-from asem_cli.solving.session import known_entries, open_bench
-from asem_cli.solving.solver import Solver
+from asem_cli.running.session import known_entries, open_bench
+from asem_cli.running.solver import Solver
+from asem_cli.simulator.snapshot import snapshot
+from asem_cli.simulator.sources import source_of
+from asem_cli.store.format import RESULT
+from asem_cli.store.journal import in_stored_order, open_journal, stored_namesakes
+from asem_cli.store.progress import Progress, publishing
+from asem_cli.store.study import Study
 
 
 class Display(NamedTuple):

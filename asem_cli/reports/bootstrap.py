@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from asem_cli.engine.space import Vector
+from asem_cli.engine.core.space import Vector
 from asem_cli.experiments.running.run import Record
 
 RESAMPLES = 2_000

@@ -4,7 +4,7 @@ import re
 import shutil
 from pathlib import Path
 
-from asem_cli.engine.errors import InputError
+from asem_cli.engine.core.errors import InputError
 from asem_cli.experiments.running.run import Record
 from asem_cli.experiments.store import Results
 from asem_cli.files.folder import write_file

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from asem_cli.experiments.running.run import Record
 from asem_cli.experiments.running.solvers import PAPER_SOLVER
 from asem_cli.experiments.store import Results
-from asem_cli.problems.vessel import PAPER_VARIANT, variant
 from asem_cli.reports.published import published
 from asem_cli.reports.scores import geometric_mean, is_feasible
 from asem_cli.reports.table import number
+from asem_cli.testbed.vessel import PAPER_VARIANT, variant
 
 FACTOR = 3.0
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import asdict, fields
 from typing import Any
 
-from asem_cli.engine.result import Stage
+from asem_cli.engine.core.result import Stage
 from asem_cli.experiments.running.run import Record, Start
 from asem_cli.files.header import FORMULA_MARKS
 from asem_cli.reports.table import number

@@ -6,13 +6,13 @@ from itertools import zip_longest
 from asem_cli.experiments.running.run import Record
 from asem_cli.experiments.running.solvers import PAPER_SOLVER
 from asem_cli.experiments.store import Results
-from asem_cli.problems.families import FAMILIES
-from asem_cli.problems.vessel import PAPER_VARIANT, describe_variant, surface, variant
 from asem_cli.reports.comparison import Comparison, compare, published_row, summarise
 from asem_cli.reports.exports import describe_start
 from asem_cli.reports.published import published
 from asem_cli.reports.scores import group
 from asem_cli.reports.table import MISSING, Report, Table, number
+from asem_cli.testbed.families import FAMILIES
+from asem_cli.testbed.vessel import PAPER_VARIANT, describe_variant, surface, variant
 
 MARK = "≠"
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import TypeVar
 
-from asem_cli.engine.parameters import Setting
+from asem_cli.engine.core.parameters import Setting
 from asem_cli.experiments.running.run import Record
 from asem_cli.experiments.store import Results
 from asem_cli.reports.table import number

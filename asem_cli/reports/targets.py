@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from asem_cli.engine.space import Vector
+from asem_cli.engine.core.space import Vector
 from asem_cli.experiments.running.curve import TARGETS
 from asem_cli.experiments.running.run import Record
-from asem_cli.problems.coco import FUNCTIONS
 from asem_cli.reports.bootstrap import interval
 from asem_cli.reports.scores import Scores, group
 from asem_cli.reports.table import MISSING, Report, Table
+from asem_cli.testbed.coco import FUNCTIONS
 
 # Evaluations per variable at which a longer run is also read off.
 CHECKPOINT = 100

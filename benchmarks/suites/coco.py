@@ -8,9 +8,9 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from asem_cli import Optimizer
-from asem_cli.engine.space import Mask, Vector
-from asem_cli.problems.coco import FUNCTIONS, coco
-from asem_cli.problems.problem import Spec
+from asem_cli.engine.core.space import Mask, Vector
+from asem_cli.testbed.coco import FUNCTIONS, coco
+from asem_cli.testbed.problem import Spec
 
 DEVELOPMENT, REPORTED = range(6, 11), range(11, 16)
 TARGETS = np.logspace(2, -8, 51)

@@ -11,7 +11,7 @@ from joblib import Parallel, delayed
 from scipy import optimize
 
 from asem_cli import Optimizer, Status
-from asem_cli.engine.space import Vector
+from asem_cli.engine.core.space import Vector
 
 # The objective, then the constraints.
 Outputs = Callable[..., Sequence[float]]

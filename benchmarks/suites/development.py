@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from asem_cli.problems import vessel
+from asem_cli.testbed import vessel
 from benchmarks.suites.design import Design
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from asem_cli.engine.space import Vector
+from asem_cli.engine.core.space import Vector
 from asem_cli.formulas.evaluation import Evaluation
 from asem_cli.formulas.names import Scope
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from asem_cli.engine.space import Vector
+from asem_cli.engine.core.space import Vector
 from benchmarks.suites.fronts import TradeOff
 
 # A solver that keeps asking for known points is given up after so many times its budget.

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from asem_cli.engine.pareto import Extent, hypervolume, is_on_front
-from asem_cli.engine.space import Mask, Vector
-from asem_cli.problems.problem import Spec
-from asem_cli.problems.vessel import vessel
+from asem_cli.engine.core.pareto import Extent, hypervolume, is_on_front
+from asem_cli.engine.core.space import Mask, Vector
+from asem_cli.testbed.problem import Spec
+from asem_cli.testbed.vessel import vessel
 from benchmarks.suites.sizing import SIZINGS
 from benchmarks.suites.stated import calls_of
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from asem_cli.engine.space import Vector
+from asem_cli.engine.core.space import Vector
 
 
 class Yields(NamedTuple):

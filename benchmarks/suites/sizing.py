@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from asem_cli.engine.space import Vector
+from asem_cli.engine.core.space import Vector
 
 MODULUS, DENSITY = 1e4, 0.1
 HAZEN_WILLIAMS, FLOW_POWER = 130, 1.852

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from asem_cli.engine.space import Vector
+from asem_cli.engine.core.space import Vector
 from benchmarks.suites.fits import Fit
 from benchmarks.suites.labels import Yields
 from benchmarks.suites.sizing import Sizing

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from asem_cli.engine.gateway import Gateway
-from asem_cli.engine.methods import start_search
-from asem_cli.engine.space import Vector
-from asem_cli.model.calls import open_model
-from asem_cli.model.goal import FAILED
-from asem_cli.model.user import problem_from_mapping
-from asem_cli.solving.worker import Call, make_call
+from asem_cli.engine.core.gateway import Gateway
+from asem_cli.engine.core.space import Vector
+from asem_cli.engine.methods.registry import start_search
+from asem_cli.problem.goal import FAILED
+from asem_cli.problem.user import problem_from_mapping
+from asem_cli.running.model import open_model
+from asem_cli.running.worker import Call, make_call
 
 
 class Trace(NamedTuple):

@@ -4,12 +4,12 @@ import moocore
 import numpy as np
 import pytest
 
-from asem_cli.engine.front.emulator import Emulator, Settings
-from asem_cli.engine.front.features import Features
-from asem_cli.engine.front.gaps import Gaps
-from asem_cli.engine.pareto import balanced, spread
-from asem_cli.engine.question import Question
-from asem_cli.engine.space import make_space
+from asem_cli.engine.core.pareto import balanced, spread
+from asem_cli.engine.core.question import Question
+from asem_cli.engine.core.space import make_space
+from asem_cli.engine.moves.global_step.emulator import Emulator, Settings
+from asem_cli.engine.moves.global_step.features import Features
+from asem_cli.engine.moves.global_step.gaps import Gaps
 
 
 @pytest.mark.parametrize("count", [2, 3, 4])

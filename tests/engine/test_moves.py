@@ -4,22 +4,22 @@ import numpy as np
 import pytest
 
 from asem_cli import Status, solve
-from asem_cli.engine.gateway import Gateway
-from asem_cli.engine.plus.moves.branching import branch_and_bound
-from asem_cli.engine.plus.moves.following import re_solve
-from asem_cli.engine.plus.moves.lattice import lattice_moves
-from asem_cli.engine.plus.moves.line_search import line_search
-from asem_cli.engine.plus.moves.neighbours import pair_moves, poll
-from asem_cli.engine.plus.moves.population import Population, Populations
-from asem_cli.engine.plus.moves.scan import scan
-from asem_cli.engine.plus.moves.simplex import simplex_search
-from asem_cli.engine.plus.moves.trust_region import TrustRegion
-from asem_cli.engine.plus.parameters import PARTS
-from asem_cli.engine.plus.state.terrain import Terrain
-from asem_cli.engine.plus.state.walker import Walker
-from asem_cli.engine.protocol import FAILURE, any_of, evaluate, together
-from asem_cli.engine.search import Search
-from asem_cli.engine.space import make_space
+from asem_cli.engine.core.gateway import Gateway
+from asem_cli.engine.core.protocol import FAILURE, any_of, evaluate, together
+from asem_cli.engine.core.search import Search
+from asem_cli.engine.core.space import make_space
+from asem_cli.engine.methods.parameters import PARTS
+from asem_cli.engine.moves.branching import branch_and_bound
+from asem_cli.engine.moves.following import re_solve
+from asem_cli.engine.moves.lattice import lattice_moves
+from asem_cli.engine.moves.line_search import line_search
+from asem_cli.engine.moves.neighbours import pair_moves, poll
+from asem_cli.engine.moves.population import Population, Populations
+from asem_cli.engine.moves.scan import scan
+from asem_cli.engine.moves.simplex import simplex_search
+from asem_cli.engine.moves.state.terrain import Terrain
+from asem_cli.engine.moves.state.walker import Walker
+from asem_cli.engine.moves.trust_region import TrustRegion
 
 
 def after(move, fun, start, integer, limits=lambda x: (), samples=0):

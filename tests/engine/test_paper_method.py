@@ -8,10 +8,10 @@ from scipy.optimize import rosen
 from scipy.spatial.distance import pdist
 
 from asem_cli import InputError, Status, minimize
-from asem_cli.engine.paper import moves
-from asem_cli.engine.paper.parameters import AsemParameters
-from asem_cli.engine.paper.simplex import Simplex
-from asem_cli.engine.protocol import Value
+from asem_cli.engine.core.protocol import Value
+from asem_cli.engine.moves.nelder_mead import reflections as moves
+from asem_cli.engine.moves.nelder_mead.parameters import AsemParameters
+from asem_cli.engine.moves.nelder_mead.simplex import Simplex
 
 
 def bowl(x):

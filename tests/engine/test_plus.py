@@ -8,9 +8,9 @@ import pytest
 from scipy.optimize import rosen
 
 from asem_cli import Status, minimize
-from asem_cli.engine.plus.parameters import PARTS
-from asem_cli.problems.problem import Spec
-from asem_cli.problems.vessel import vessel
+from asem_cli.engine.methods.parameters import PARTS
+from asem_cli.testbed.problem import Spec
+from asem_cli.testbed.vessel import vessel
 
 BOX = {"integrality": [False, True], "bounds": [(-3, 5), (0, 6)]}
 

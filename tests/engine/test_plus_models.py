@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, minimize
 
-from asem_cli.engine.plus.models.beam import lowest_points
-from asem_cli.engine.plus.models.interpolation import Interpolation
-from asem_cli.engine.plus.models.quadratic_program import step_in_box
-from asem_cli.engine.plus.models.regression import fit_quadratic
+from asem_cli.engine.subproblem.beam import lowest_points
+from asem_cli.engine.subproblem.quadratic_program import step_in_box
+from asem_cli.engine.surrogate.interpolation import Interpolation
+from asem_cli.engine.surrogate.regression import fit_quadratic
 
 WIDE = np.full(5, 1e3)
 

@@ -64,7 +64,7 @@ def test_changed_product_code_recomputes(here, root):
     shutil.copytree(root / "asem_cli", "asem_cli")  # `python -m` finds this copy first
     here.write("c.yaml", "problems: fc\nsolvers: [asem, asem-plus]")
     here.run("run", "c.yaml")
-    for file, expected in (("cli/run.py", 0), ("engine/plus/moves/scan.py", 1), ("engine/gateway.py", 2)):
+    for file, expected in (("cli/run.py", 0), ("engine/moves/scan.py", 1), ("engine/core/gateway.py", 2)):
         here.write(f"asem_cli/{file}", here.read(f"asem_cli/{file}") + "# edited\n")
         assert f" {expected} to compute" in here.run("run", "c.yaml").stderr
 

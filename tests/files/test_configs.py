@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from asem_cli import InputError
 from asem_cli.experiments.config import RULES, Config, ProblemEntry
 from asem_cli.experiments.plan import read_plan
-from asem_cli.model.problem_file import ProblemFile
-from asem_cli.model.user import read_problem
+from asem_cli.problem.problem_file import ProblemFile
+from asem_cli.problem.user import read_problem
 
 
 def plan(here, text):

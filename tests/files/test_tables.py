@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from asem_cli.model.readers import Reader
+from asem_cli.simulator.readers import Reader
 
 LAMMPS = """\
 thermo_style custom step temp pe

@@ -198,3 +198,12 @@ def test_one_wide_round_costs_nothing_later():
 def test_scipys_result_can_be_printed(capsys):
     scipy_minimize(rosen, [0, 0], method=scipy_method, options={"disp": True, "maxfev": 20})
     assert "nfev: 20" in capsys.readouterr().out
+
+
+def test_a_pickle_of_an_earlier_release_goes_on(root):
+    for optimizer, result in pickle.loads((root / "tests/stored/optimizers.pickle").read_bytes()):
+        assert (optimizer.result.nfev, optimizer.result.fun) == (result.nfev, result.fun)
+        while not optimizer.done:
+            x = optimizer.ask()
+            optimizer.tell(x, (x[0] - 1) ** 2 + (x[1] - 2) ** 2)
+        assert optimizer.result.fun < 1e-3 < result.fun

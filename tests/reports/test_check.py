@@ -12,18 +12,22 @@ from asem_cli.reports.check import check
 @pytest.mark.parametrize(
     ("file", "sound", "broken"),
     [
-        ("moves.py", "1 + p.reflection, p.integer_reflection * mu)", "1 + p.reflection, mu)"),
-        ("moves.py", "np.ceil(p.integer_shrink", "np.floor(p.integer_shrink"),
-        ("method.py", "if p.improve_simplex:", "if False:"),
-        ("method.py", "p.phi * kappa", "p.rho * kappa"),
+        (
+            "moves/nelder_mead/reflections.py",
+            "1 + p.reflection, p.integer_reflection * mu)",
+            "1 + p.reflection, mu)",
+        ),
+        ("moves/nelder_mead/reflections.py", "np.ceil(p.integer_shrink", "np.floor(p.integer_shrink"),
+        ("moves/nelder_mead/iteration.py", "if p.improve_simplex:", "if False:"),
+        ("methods/paper.py", "p.phi * kappa", "p.rho * kappa"),
     ],
     ids=["reflection", "shrink", "MSEM", "schedule"],
 )
 def test_a_broken_engine_turns_it_red(here, root, file, sound, broken):
     shutil.copytree(root / "asem_cli", "asem_cli")  # `python -m` finds this copy first
-    source = here.read(f"asem_cli/engine/paper/{file}")
+    source = here.read(f"asem_cli/engine/{file}")
     assert sound in source
-    here.write(f"asem_cli/engine/paper/{file}", source.replace(sound, broken))
+    here.write(f"asem_cli/engine/{file}", source.replace(sound, broken))
     result = here.run("check", root / "configs/table4.yaml", "--baseline", root / "results", status=1)
     assert "FAIL" in result.stdout
 

@@ -6,7 +6,7 @@ from html.parser import HTMLParser
 import pytest
 from markdown_it import MarkdownIt
 
-from asem_cli.engine.protocol import Log, Value
+from asem_cli.engine.core.protocol import Log, Value
 from asem_cli.experiments.running.curve import TARGETS, Curve
 from asem_cli.experiments.store import read_results
 from asem_cli.files.folder import claim

@@ -7,7 +7,7 @@ from typing import Any
 import cma
 import numpy as np
 
-from asem_cli.engine.space import Mask, Vector
+from asem_cli.engine.core.space import Mask, Vector
 from asem_cli.experiments.peers.attempts import HUGE, Attempts, Bounds, Constraints, Objective
 
 

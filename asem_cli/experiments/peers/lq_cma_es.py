@@ -2,7 +2,7 @@
 
 import cma
 
-from asem_cli.engine.space import Mask, Vector
+from asem_cli.engine.core.space import Mask, Vector
 from asem_cli.experiments.peers.attempts import Attempts, Bounds, Constraints, Objective
 from asem_cli.experiments.peers.cma_es import fitness_of, options
 

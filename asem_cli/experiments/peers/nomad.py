@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import PyNomad
 
-from asem_cli.engine.space import Mask, Vector
+from asem_cli.engine.core.space import Mask, Vector
 from asem_cli.experiments.peers.attempts import Attempts, Bounds, Constraints, Objective
 
 

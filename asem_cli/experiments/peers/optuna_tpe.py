@@ -5,7 +5,7 @@ from typing import Any
 import optuna
 from optuna.distributions import FloatDistribution, IntDistribution
 
-from asem_cli.engine.space import Mask, Vector
+from asem_cli.engine.core.space import Mask, Vector
 from asem_cli.experiments.peers.attempts import Attempts, Bounds, Constraints, Objective
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import optimize
 
-from asem_cli.engine.space import Mask, Vector
+from asem_cli.engine.core.space import Mask, Vector
 from asem_cli.experiments.peers.attempts import HUGE, Attempts, Bounds, Constraints, Objective
 
 

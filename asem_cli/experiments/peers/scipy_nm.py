@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import optimize
 
-from asem_cli.engine.space import Mask, Vector
+from asem_cli.engine.core.space import Mask, Vector
 from asem_cli.experiments.peers.attempts import Attempts, Bounds, Constraints, Objective
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from asem_cli.engine.protocol import Log
+from asem_cli.engine.core.protocol import Log
 from asem_cli.experiments.running.run import CurvePoint
 
 # COCO's 51 targets: 10², 10^1.8, … 10⁻⁸ above the minimum.

@@ -7,11 +7,11 @@ from importlib import import_module
 
 import numpy as np
 
-from asem_cli.engine.errors import InputError
-from asem_cli.engine.gateway import Gateway
-from asem_cli.engine.methods import method_parameters, start_search
-from asem_cli.engine.result import Status
-from asem_cli.engine.search import Search
+from asem_cli.engine.core.errors import InputError
+from asem_cli.engine.core.gateway import Gateway
+from asem_cli.engine.core.result import Status
+from asem_cli.engine.core.search import Search
+from asem_cli.engine.methods.registry import method_parameters, start_search
 from asem_cli.experiments.peers.attempts import enclose
 from asem_cli.experiments.running.curve import Curve
 from asem_cli.experiments.running.guest import Guest
@@ -19,11 +19,11 @@ from asem_cli.experiments.running.penalty import excesses, penalised
 from asem_cli.experiments.running.run import Record, Run
 from asem_cli.experiments.running.solvers import PAPER_SOLVER, Solver
 from asem_cli.experiments.running.starts import place_start
-from asem_cli.model.function import open_functions
-from asem_cli.problems.families import FAMILIES
-from asem_cli.problems.problem import Evaluate, Problem
-from asem_cli.solving.driver import drive
-from asem_cli.solving.processes import mirrored, retire
+from asem_cli.running.driver import drive
+from asem_cli.running.processes import mirrored, retire
+from asem_cli.simulator.function import open_functions
+from asem_cli.testbed.families import FAMILIES
+from asem_cli.testbed.problem import Evaluate, Problem
 
 # How long a user's solver may take to return once its search is over.
 PATIENCE_SECONDS = 5
@@ -49,7 +49,7 @@ def open_solver(solver: Solver) -> Iterator[Callable[..., object]]:
     if solver.user_file is None:
         yield import_module(f"asem_cli.experiments.peers.{solver.file.stem}").search
         return
-    from asem_cli.model.sources import with_imports
+    from asem_cli.simulator.sources import with_imports
 
     file = mirrored(solver.user_file)
     with open_functions(file.parent, with_imports([file], file.parent), enters=False) as functions:

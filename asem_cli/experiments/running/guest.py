@@ -11,12 +11,12 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from asem_cli.engine.errors import InputError
-from asem_cli.engine.gateway import Gateway
-from asem_cli.engine.protocol import FAILURE, Method, Value
-from asem_cli.engine.result import Status
-from asem_cli.engine.space import Vector, check_point
-from asem_cli.model.function import describe_exception
+from asem_cli.engine.core.errors import InputError
+from asem_cli.engine.core.gateway import Gateway
+from asem_cli.engine.core.protocol import FAILURE, Method, Value
+from asem_cli.engine.core.result import Status
+from asem_cli.engine.core.space import Vector, check_point
+from asem_cli.simulator.function import describe_exception
 
 # A known point costs no budget, so a solver that asks for nothing else would never end.
 MAX_REPEATS = 300_000

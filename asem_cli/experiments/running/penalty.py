@@ -2,9 +2,9 @@
 
 import math
 
-from asem_cli.engine.search import Outputs
-from asem_cli.engine.space import Vector
-from asem_cli.problems.problem import Evaluate, Problem
+from asem_cli.engine.core.search import Outputs
+from asem_cli.engine.core.space import Vector
+from asem_cli.testbed.problem import Evaluate, Problem
 
 
 def excesses(problem: Problem, x: Vector) -> tuple[float, list[tuple[float, float]]]:

@@ -7,11 +7,11 @@ from typing import Any
 
 from pydantic import Field
 
-from asem_cli.engine.parameters import Setting
-from asem_cli.engine.result import Stage, Status
+from asem_cli.engine.core.parameters import Setting
+from asem_cli.engine.core.result import Stage, Status
 from asem_cli.experiments.running.solvers import Solver
 from asem_cli.files.line_log import Line
-from asem_cli.problems.problem import Spec
+from asem_cli.testbed.problem import Spec
 
 # One number for every variable, one for each, or {"range": [low, high]} to draw from.
 Start = float | list[float] | dict[str, list[float]] | None

@@ -7,10 +7,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from asem_cli.engine.errors import InputError, unknown
-from asem_cli.engine.methods import METHODS
-from asem_cli.engine.parameters import Rule
-from asem_cli.problems.families import fold
+from asem_cli.engine.core.errors import InputError, unknown
+from asem_cli.engine.core.parameters import Rule
+from asem_cli.engine.methods.registry import METHODS
+from asem_cli.testbed.families import fold
 
 PAPER_SOLVER = "asem"
 PEERS_FOLDER = Path(__file__).parents[1] / "peers"

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from asem_cli.engine.errors import InputError
-from asem_cli.engine.space import Space, make_space
+from asem_cli.engine.core.errors import InputError
+from asem_cli.engine.core.space import Space, make_space
 from asem_cli.experiments.running.run import Start
-from asem_cli.problems.problem import Problem
+from asem_cli.testbed.problem import Problem
 
 
 def place_start(problem: Problem, start: Start, label: str, seed: int, *, hard_bounds: bool) -> Space:

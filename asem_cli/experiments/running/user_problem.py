@@ -5,16 +5,16 @@ from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 
-from asem_cli.engine.errors import InputError
-from asem_cli.engine.search import Outputs
-from asem_cli.engine.space import Vector
-from asem_cli.model.calls import keep_count, open_model
-from asem_cli.model.goal import FAILED
-from asem_cli.model.mentions import is_code
-from asem_cli.model.mistakes import refuse_namesakes
-from asem_cli.model.user import read_problem
-from asem_cli.problems.problem import Problem
-from asem_cli.solving.worker import Call, call_seed, make_call
+from asem_cli.engine.core.errors import InputError
+from asem_cli.engine.core.search import Outputs
+from asem_cli.engine.core.space import Vector
+from asem_cli.problem.goal import FAILED
+from asem_cli.problem.mistakes import refuse_namesakes
+from asem_cli.problem.user import read_problem
+from asem_cli.running.model import keep_count, open_model
+from asem_cli.running.worker import Call, call_seed, make_call
+from asem_cli.simulator.mentions import is_code
+from asem_cli.testbed.problem import Problem
 
 
 @contextmanager

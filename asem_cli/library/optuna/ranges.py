@@ -5,7 +5,7 @@ from typing import Any
 
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 
-from asem_cli.model.kinds import Choice
+from asem_cli.problem.kinds import Choice
 
 Numeric = FloatDistribution | IntDistribution
 

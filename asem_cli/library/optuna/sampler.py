@@ -9,13 +9,13 @@ from optuna.samplers import BaseSampler, RandomSampler
 from optuna.study import Study
 from optuna.trial import FrozenTrial, TrialState
 
-from asem_cli.engine.errors import InputError
-from asem_cli.engine.pareto import MAX_OBJECTIVES
+from asem_cli.engine.core.errors import InputError
+from asem_cli.engine.core.pareto import MAX_OBJECTIVES
 from asem_cli.library.optuna.ranges import as_variable, to_parameter, widened
 from asem_cli.library.optuna.trials import TrialSearch
-from asem_cli.model.kinds import Choice
-from asem_cli.model.user import as_given
-from asem_cli.model.variables import Variable
+from asem_cli.problem.kinds import Choice
+from asem_cli.problem.user import as_given
+from asem_cli.problem.variables import Variable
 
 ENDED = (TrialState.COMPLETE, TrialState.FAIL, TrialState.PRUNED)
 

@@ -9,16 +9,16 @@ from optuna.distributions import BaseDistribution
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
-from asem_cli.engine.gateway import Gateway
-from asem_cli.engine.methods import start_search
-from asem_cli.engine.protocol import Ticket
-from asem_cli.engine.search import Outputs
+from asem_cli.engine.core.gateway import Gateway
+from asem_cli.engine.core.protocol import Ticket
+from asem_cli.engine.core.search import Outputs
+from asem_cli.engine.methods.registry import start_search
 from asem_cli.files.document import Document
 from asem_cli.library.optuna.ranges import as_variable, to_value
-from asem_cli.model.goal import FAILED
-from asem_cli.model.kinds import Choice
-from asem_cli.model.outcome import Outcome
-from asem_cli.model.user import as_given, make_problem
+from asem_cli.problem.goal import FAILED
+from asem_cli.problem.kinds import Choice
+from asem_cli.problem.user import as_given, make_problem
+from asem_cli.simulator.outcome import Outcome
 
 # The search may ask for so many designs in a row that are known but for unused parameters.
 MAX_REPEATS = 300

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from asem_cli.engine.methods import DEFAULT_METHOD
+from asem_cli.engine.methods.registry import DEFAULT_METHOD
 from asem_cli.experiments.running.solvers import PAPER_SOLVER
 from asem_cli.experiments.store import Results
 from asem_cli.reports.check.finding import Finding

@@ -6,10 +6,10 @@ from fractions import Fraction
 
 from asem_cli.experiments.running.run import Record
 from asem_cli.experiments.store import Results
-from asem_cli.problems.vessel import cost, variant
 from asem_cli.reports.check.finding import Finding
 from asem_cli.reports.comparison import compare
 from asem_cli.reports.published import published
+from asem_cli.testbed.vessel import cost, variant
 
 FIRST_SIMPLEX_BEST = 1462
 # By the unit of thickness and the bound on the length.

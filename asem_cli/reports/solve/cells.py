@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from asem_cli.model.goal import Goal
-from asem_cli.model.kinds import Choice, spell
+from asem_cli.files.text import spell
+from asem_cli.problem.goal import Goal
+from asem_cli.problem.kinds import Choice
 
 MAX_ELEMENTS = 1_000
 

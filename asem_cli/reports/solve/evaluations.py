@@ -3,13 +3,13 @@
 import math
 from pathlib import Path
 
-from asem_cli.engine.result import Result, Status
+from asem_cli.engine.core.result import Result, Status
 from asem_cli.files.folder import write_file
-from asem_cli.model.known import own_column
+from asem_cli.problem.known import own_column
 from asem_cli.reports.exports import to_csv, to_json
 from asem_cli.reports.solve.cells import design_cells, result_cells
 from asem_cli.reports.solve.front import FRONT_CSV, front_csv
-from asem_cli.reports.solve.study import Study
+from asem_cli.store.study import Study
 
 FIELDS = ("fun", "nfev", "nit", "maxcv", "success", "status", "message", "nfail", "failures", "results")
 

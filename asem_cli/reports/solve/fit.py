@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from asem_cli.engine.space import Vector
+from asem_cli.engine.core.space import Vector
 from asem_cli.formulas.cutting import shape_of
 from asem_cli.formulas.tree import CONSTANT, Node, negative
-from asem_cli.reports.solve.study import Study
+from asem_cli.store.study import Study
 
 MAX_CURVES = 3
 

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from asem_cli.engine.pareto import spread
-from asem_cli.engine.space import Vector
-from asem_cli.model.kinds import spell
-from asem_cli.model.known import own_column
+from asem_cli.engine.core.pareto import spread
+from asem_cli.engine.core.space import Vector
+from asem_cli.files.text import spell
+from asem_cli.problem.known import own_column
 from asem_cli.reports.exports import to_csv
 from asem_cli.reports.solve.cells import design_cells, result_cells
-from asem_cli.reports.solve.study import Study
 from asem_cli.reports.table import MISSING, Table, number
+from asem_cli.store.study import Study
 
 FRONT_CSV = "front.csv"
 SHOWN_ROWS, SCREEN_COLUMNS, PAGE_COLUMNS = 10, 8, 40

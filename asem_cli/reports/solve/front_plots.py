@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from asem_cli.engine.pareto import Extent, hypervolume
-from asem_cli.engine.space import Vector
+from asem_cli.engine.core.pareto import Extent, hypervolume
+from asem_cli.engine.core.space import Vector
 from asem_cli.reports.canvas import legend_below, logarithmic, panels
 from asem_cli.reports.solve.front import balanced_row, objectives_of, shown_rows
 from asem_cli.reports.solve.plots import MAX_DOTS, variable_axis, variable_panels
-from asem_cli.reports.solve.study import Study
+from asem_cli.store.study import Study
 
 CHECKPOINTS = 150
 # The panels reach this share of the front's extent beyond it, on the side of the worse calls.

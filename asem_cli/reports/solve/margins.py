@@ -9,8 +9,8 @@ import numpy as np
 from asem_cli.formulas.evaluation import Evaluation
 from asem_cli.formulas.limits import Limit
 from asem_cli.formulas.tree import RESULT
-from asem_cli.model.goal import Goal
-from asem_cli.model.kinds import Choice
+from asem_cli.problem.goal import Goal
+from asem_cli.problem.kinds import Choice
 
 
 class Margin(NamedTuple):

@@ -6,8 +6,8 @@ from functools import partial
 from asem_cli.reports import render
 from asem_cli.reports.exports import to_json
 from asem_cli.reports.solve.evaluations import evaluations_csv
-from asem_cli.reports.solve.study import Study
 from asem_cli.reports.solve.summary import summarise
+from asem_cli.store.study import Study
 
 
 def render_study(study: Study, form: str) -> str:

@@ -10,11 +10,12 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from asem_cli.model.designs import Slot
-from asem_cli.model.kinds import Catalogue, spell
+from asem_cli.files.text import spell
+from asem_cli.problem.designs import Slot
+from asem_cli.problem.kinds import Catalogue
 from asem_cli.reports.canvas import legend_below, logarithmic, panels
-from asem_cli.reports.solve.study import Study
 from asem_cli.reports.table import number as spelt
+from asem_cli.store.study import Study
 
 MAX_DOTS = 5_000
 MAX_PANELS = 18

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from asem_cli.engine.space import Mask, Vector
+from asem_cli.engine.core.space import Mask, Vector
 from asem_cli.reports.canvas import legend_below, panels
 from asem_cli.reports.solve.margins import margins
-from asem_cli.reports.solve.study import Study
+from asem_cli.store.study import Study
 
 MAX_CALLS, MAX_LIMITS = 1_500, 6
 # A limit binds if the result is within this share of the calls' usual distance from it.

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from asem_cli.files.text import counted
-from asem_cli.model.goal import Goal
-from asem_cli.model.kinds import Choice, spell
-from asem_cli.model.variables import Variable
+from asem_cli.files.text import counted, spell
+from asem_cli.problem.goal import Goal
+from asem_cli.problem.kinds import Choice
+from asem_cli.problem.variables import Variable
 from asem_cli.reports.solve.front import FRONT_CSV, balanced_row, front_table
 from asem_cli.reports.solve.margins import margins
-from asem_cli.reports.solve.study import Study
 from asem_cli.reports.table import MISSING, Report, Table, number
-from asem_cli.solving.failures import count_causes
+from asem_cli.store.failures import count_causes
+from asem_cli.store.study import Study
 
 # A real this near a bound, as a share of its range, sits on it.
 ON_BOUND = 1e-6

@@ -1,0 +1,1 @@
+"""What the calls say beyond the best design. Nothing here makes a call."""

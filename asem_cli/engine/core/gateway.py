@@ -1,0 +1,265 @@
+"""The one door to the objective: bounds, counting, failures and the best point."""
+
+import math
+from collections.abc import Callable
+from hashlib import blake2b
+
+import numpy as np
+
+from asem_cli.engine.core.protocol import FAILURE, Log, Ticket, Value
+from asem_cli.engine.core.question import FreeQuestion, Learnt, Question
+from asem_cli.engine.core.result import ALL_THE_SAME, MESSAGES, Result, Status
+from asem_cli.engine.core.returned import ReturnError
+from asem_cli.engine.core.space import INTEGER_HORIZON, Space, Vector
+from asem_cli.engine.core.tallies import Tallies, Tally
+from asem_cli.engine.subproblem.allowed import Allowed
+
+Numbers = tuple[float, ...]
+SUCCESSES = (Status.CONVERGED, Status.TARGET, Status.EXHAUSTED)
+EQUALITY_TOLERANCE = 1e-6
+# A value holds no more, since most moves pay for the square of their number. A question's outputs have no
+# limit.
+MAX_CONSTRAINTS = 200
+# Longer points are remembered by digest, so that memory per point does not grow with their size.
+LONGEST_KEY = 256
+# Under noise, the target is reached by the mean of this many calls.
+CALLS_FOR_TARGET = 4
+
+
+class Gateway:
+    """Every solver evaluates in two moves: `admit` a point, then `record` what it gave.
+
+    Solvers see `space`, which leaves out the variables that their bounds pin.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        *,
+        budget: int | None = None,
+        question: Question | None = None,
+        target: float | None = None,
+        remember: bool = True,
+        noisy: bool = False,
+        equality_tolerance: float = EQUALITY_TOLERANCE,
+        on_improvement: Callable[[Log], None] | None = None,
+    ) -> None:
+        self._free = space.lower < space.upper
+        self.whole, self.space = space, space.select(self._free)
+        question = question or Question()
+        self.question = question if self._free.all() else FreeQuestion(question, space.start, self._free)
+        # None if every point within the bounds is.
+        self.allowed = (
+            Allowed(self.space, self.question) if question.has_rules or question.has_conditions else None
+        )
+        self.log = Log()
+        self.status = Status.RUNNING
+        self.budget = budget
+        self.tallies = Tallies() if noisy else None
+        self._has_pinned = not self._free.all()
+        self._has_bounds = self.space.has_bounds
+        self._zeros = np.zeros(self.space.size)
+        self._horizon = space.horizon
+        self._target = -math.inf if target is None else target
+        self._tolerance = equality_tolerance
+        self._remembers = (remember and not noisy) or self.space.size == 0
+        self._seen: dict[bytes, Value | Ticket] = {}
+        self._unseen = self._count_designs() if self._remembers else math.inf
+        self._counts: tuple[int, int] | None = None
+        self._best = Ticket(space.start, self.space.start, b"")
+        self._failures = 0
+        # How many values there are, while all are the same.
+        self._level_values = 0
+        self._on_improvement = on_improvement
+
+    def admit(self, point: Vector) -> Value | Ticket:
+        """The point's value if it is known, or else its ticket.
+
+        One that breaks a rule stands for a near one that keeps them all. If there is none, it fails with no
+        call.
+        """
+        if self.allowed:
+            if math.isnan(point.dot(point)):
+                raise FloatingPointError
+            mended = self.allowed.mended(self.space.clip(point))
+            if mended is None:
+                return FAILURE
+            point = mended
+        # Clipping is a fifth of the paper's method's time, and short points need none without bounds.
+        if self._has_bounds or not point.dot(point) < INTEGER_HORIZON:
+            point = self.space.clip(point)
+            if math.isnan(point.dot(point)):
+                raise FloatingPointError
+        point = point + self._zeros  # -0.0 and 0.0 are one point
+        key = b""
+        if self._remembers:
+            key = _key(point)
+            if (known := self._seen.get(key)) is not None:
+                return known
+        x = point
+        if self._has_pinned:
+            x = self.whole.start.copy()
+            x[self._free] = point
+        ticket = Ticket(x, point, key)
+        if self._remembers:
+            self._seen[key] = ticket
+        return ticket
+
+    def admit_whole(self, x: Vector) -> Value | Ticket:
+        """For a point that comes from outside the method, with its pinned variables."""
+        return self.admit(x[self._free])
+
+    def allows(self, x: Vector) -> bool:
+        return self.allowed is None or self.allowed.contains(x[self._free])
+
+    def note_forbidden(self, x: Vector, value: Value, learnt: Learnt | None) -> None:
+        """An earlier call that breaks today's rules is no candidate, but models may learn from it."""
+        if self.log.listener and value.f < math.inf:
+            self.log.listener(x[self._free], value._replace(violation=math.inf), learnt)
+
+    def judge(self, f: float, constraints: Numbers = (), equalities: Numbers = ()) -> Value:
+        """An `f` of NaN or +inf marks a failed evaluation."""
+        if not f < math.inf:
+            fits = self._counts in (None, (len(constraints), len(equalities)))
+            return make_value(f, constraints, equalities, self._tolerance) if fits else FAILURE
+        counts = len(constraints), len(equalities)
+        if counts != self._counts:
+            for name, now, before in zip(
+                ("constraints", "equalities"), counts, self._counts or (), strict=False
+            ):
+                if now != before:
+                    raise ReturnError(f"the {name} gave {now} values, but {before} before")
+            self._counts = counts
+        return make_value(f, constraints, equalities, self._tolerance)
+
+    def record(self, ticket: Ticket, value: Value, learnt: Learnt | None = None) -> bool:
+        """Give a ticket its value. Return whether the point must be called again to decide on the target."""
+        ticket.value, log = value, self.log
+        if self._remembers:
+            self._seen[ticket.key] = value
+        tally = self.tallies.add(ticket.point, value) if self.tallies else None
+        if log.listener:
+            log.listener(ticket.point, value, learnt)
+        if value.f == math.inf:
+            log.has_failures = True
+        elif value < log.best:
+            self._improve(ticket, value)
+        elif self._level_values:
+            self._level_values = self._level_values + 1 if value == log.best else 0
+        self._unseen -= 1
+        if not self._unseen:
+            self.stop(Status.EXHAUSTED)
+        return tally is not None and value.f < math.inf and self._may_reach_target(tally)
+
+    def count(self, value: Value) -> None:
+        """Charge one call to the budget."""
+        self.log.evaluations += 1
+        if value.f == math.inf:
+            self._failures += 1
+
+    def stop(self, status: Status) -> None:
+        if self.status is Status.RUNNING:
+            self.status = status
+
+    def result(self) -> Result:
+        """Its status also says whether the point is feasible. `self.status` says only why it stopped."""
+        log, status, tally = self.log, self.status, self._best_tally()
+        x, best = self._whole_point(tally), tally.value if tally else log.best
+        if status is not Status.RUNNING and best.violation > 0:
+            status = Status.FAILED if best is FAILURE else Status.INFEASIBLE
+        elif status is Status.CONVERGED and log.seems_noisy:
+            status = Status.NOISY
+        message = MESSAGES[status]
+        if status is not self.status and self.status in (Status.BUDGET, Status.TIME_LIMIT):
+            message += f" {MESSAGES[self.status]}"
+        was_restarting = log.has_converged and status in (Status.BUDGET, Status.TIME_LIMIT)
+        if log.seems_noisy and status is not Status.NOISY:
+            message, was_restarting = f"{message} {MESSAGES[Status.NOISY]}", False
+        elif was_restarting and log.front_size:
+            message += " The front had stopped growing."
+        elif was_restarting:
+            message += " The search had converged, and went on to look for a better minimum."
+        if self._level_values > 1 and (log.front_size or 0) <= 1:
+            message += f" {ALL_THE_SAME}"
+        return Result(
+            x=x,
+            fun=math.nan if best is FAILURE else best.f,
+            nfev=log.evaluations,
+            nit=log.iterations,
+            maxcv=math.nan if best is FAILURE else best.violation,
+            success=status in SUCCESSES or was_restarting,
+            status=status,
+            message=message,
+            stages=log.stages(),
+            nfail=self._failures,
+            stderr=tally.stderr if tally else None,
+            repeats=tally.count if tally else None,
+        )
+
+    def best(self) -> tuple[Vector, Value]:
+        """The result's point and value, without the cost of the rest."""
+        tally = self._best_tally()
+        return self._whole_point(tally), tally.value if tally else self.log.best
+
+    def _count_designs(self) -> float:
+        if self.allowed is None or not self.space.size:
+            return self.whole.count_points()
+        return math.inf if self.allowed.designs is None else len(self.allowed.designs)
+
+    def _whole_point(self, tally: Tally | None) -> Vector:
+        x = self._best.x.copy()
+        if tally:
+            x[self._free] = tally.x
+        return x
+
+    def _best_tally(self) -> Tally | None:
+        if self.tallies is None or self.status is Status.UNBOUNDED or self.log.best is FAILURE:
+            return None
+        nominated = None if self.log.nominee is None else self.tallies.find(self.log.nominee)
+        return nominated or self.tallies.most_credible(Tally(self._best.point, self.log.best))
+
+    def _may_reach_target(self, tally: Tally) -> bool:
+        if tally.value.violation > 0 or tally.value.f > self._target or self.status is not Status.RUNNING:
+            return False
+        if tally.count >= CALLS_FOR_TARGET:
+            self.log.nominee = tally.x
+            self.stop(Status.TARGET)
+        return tally.count < CALLS_FOR_TARGET
+
+    def _improve(self, ticket: Ticket, value: Value) -> None:
+        self._level_values = int(self.log.best is FAILURE)
+        self.log.best, self._best = value, ticket
+        if self._on_improvement:
+            self._on_improvement(self.log)
+        if value.violation > 0:
+            return
+        if value.f == -math.inf or np.count_nonzero(abs(ticket.x) == self._horizon):
+            self.stop(Status.UNBOUNDED)
+        elif value.f <= self._target and not self.tallies:
+            self.stop(Status.TARGET)
+
+
+def make_value(f: float, constraints: Numbers, equalities: Numbers, tolerance: float) -> Value:
+    """A failed call keeps its constraints if they are broken, since they lead to where calls may work."""
+    if equalities:
+        constraints += tuple(side * each - tolerance for side in (1, -1) for each in equalities)
+    if not constraints:
+        return Value(0.0, f, ()) if f < math.inf else FAILURE
+    if len(constraints) > MAX_CONSTRAINTS:
+        constraints = tuple(condensed(np.array(constraints), MAX_CONSTRAINTS).tolist())
+    violation = math.inf if any(map(math.isnan, constraints)) else max(0.0, *constraints)
+    if f < math.inf:
+        return Value(violation, f, constraints)
+    return Value(violation, math.inf, constraints) if 0 < violation < math.inf else FAILURE
+
+
+def condensed(excesses: Vector, count: int) -> Vector:
+    """So many, with the same largest: each the worst of a run of neighbours."""
+    if len(excesses) == count:
+        return excesses
+    return np.maximum.reduceat(excesses, np.arange(count) * len(excesses) // count)
+
+
+def _key(point: Vector) -> bytes:
+    key = point.tobytes()
+    return key if len(key) <= LONGEST_KEY else blake2b(key, digest_size=16).digest()

@@ -1,0 +1,123 @@
+"""What passes between a method and the search that runs it.
+
+A method is a generator: `value = yield point`. It returns the reason why it stopped. It may also yield
+several moves, which run side by side as far as there are workers, and in turn where there is one.
+"""
+
+import math
+from collections.abc import Callable, Generator, Iterable
+from typing import Any, NamedTuple, TypeVar
+
+from asem_cli.engine.core.question import Learnt
+from asem_cli.engine.core.result import Stage, Status
+from asem_cli.engine.core.space import Vector
+
+
+class Value(NamedTuple):
+    """An evaluation. Tuples order by violation first, so no penalty weight is needed.
+
+    An equality is among the constraints twice, once for each side of its tolerance.
+    """
+
+    violation: float
+    f: float
+    constraints: tuple[float, ...] = ()
+
+    @property
+    def standing(self) -> tuple[float, float]:
+        """The order in which values that differ only in their slack are equal."""
+        return self.violation, self.f
+
+
+FAILURE = Value(math.inf, math.inf)
+
+
+class Ticket:
+    """A point that awaits its value. `x` has every variable, and `point` those that a method sees."""
+
+    __slots__ = ("is_claimed", "key", "point", "value", "x")
+
+    def __init__(self, x: Vector, point: Vector, key: bytes) -> None:
+        self.x, self.point, self.key = x, point, key
+        self.value: Value | None = None
+        # A second move that wants the same point waits for it, and does not hand it out again.
+        self.is_claimed = False
+
+
+class Fork(NamedTuple):
+    """Moves in order of priority. One starts only when those before it all wait for values.
+
+    An endless supply may give None for "nothing yet". The fork ends if nothing is running then.
+    """
+
+    moves: Iterable["Steps[Any] | None"]
+    # Whether the first move that returns something true ends the others.
+    is_race: bool = False
+    # Another order of priority, lowest first, as a function of a move's number.
+    rank: Callable[[int], Any] | None = None
+    # Ends every move once it is true.
+    until: Callable[[], bool] | None = None
+
+
+T = TypeVar("T")
+Steps = Generator[Vector | Fork, Any, T]
+Method = Steps[Status]
+
+
+def evaluate(point: Vector) -> Steps[Value]:
+    value: Value = yield point
+    return value
+
+
+def together(moves: Iterable[Steps[T]]) -> Steps[list[T]]:
+    """Run every move, and give what they return in their order."""
+    returned: dict[int, T] = yield Fork(moves)
+    return [returned[number] for number in sorted(returned)]
+
+
+def any_of(moves: Iterable[Steps[bool]]) -> Steps[bool]:
+    """Run moves until one succeeds."""
+    returned: dict[int, bool] = yield Fork(moves, is_race=True)
+    return any(returned.values())
+
+
+class Log:
+    """What a search and its method tell each other. The method writes iterations, stages and its findings."""
+
+    def __init__(self) -> None:
+        self.evaluations = 0
+        self.iterations = 0
+        self.best = FAILURE
+        self.has_failures = False
+        self.workers = 1
+        # Handed out and not yet told, oldest first.
+        self.pending: list[Ticket] = []
+        # Set by a method that wants every evaluation, also those that it did not ask for or wait for.
+        self.listener: Callable[[Vector, Value, Learnt | None], None] | None = None
+        # Set by a method that has converged and goes on only to look for something better.
+        self.has_converged = False
+        self.seems_noisy = False
+        # Under noise, the point that the method takes for the best in expectation.
+        self.nominee: Vector | None = None
+        # With several objectives, how many designs no other dominates.
+        self.front_size: int | None = None
+        self._ended: list[Stage] = []
+        self._open: tuple[float, float, int, int] | None = None
+
+    def begin_stage(self, step: float, kappa: float = math.nan) -> None:
+        self._open = (step, kappa, self.iterations, self.evaluations)
+
+    def end_stage(self, diameter: float = math.nan) -> None:
+        self._ended.extend(self._open_stage(diameter))
+        self._open = None
+
+    def stages(self) -> tuple[Stage, ...]:
+        """Every stage, one that was cut short included."""
+        return (*self._ended, *self._open_stage(math.nan))
+
+    def _open_stage(self, diameter: float) -> list[Stage]:
+        if self._open is None:
+            return []
+        step, kappa, iterations, evaluations = self._open
+        ni, ne = self.iterations - iterations, self.evaluations - evaluations
+        return [Stage(len(self._ended) + 1, diameter, kappa, step, self.best.f, ni, ne)]

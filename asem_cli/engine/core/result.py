@@ -1,0 +1,106 @@
+"""How a search ends, and what it hands back."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from asem_cli.engine.core.space import Vector
+
+
+class Status(StrEnum):
+    """Why a search stopped. Each member equals its lower-case name."""
+
+    RUNNING = "running"
+    CONVERGED = "converged"
+    TARGET = "target"
+    EXHAUSTED = "exhausted"
+    BUDGET = "budget"
+    TIME_LIMIT = "time_limit"
+    CALLBACK = "callback"
+    RESOLUTION = "resolution"
+    OVERFLOW = "overflow"
+    UNBOUNDED = "unbounded"
+    INFEASIBLE = "infeasible"
+    FAILED = "failed"
+    OUTAGE = "outage"
+    NOISY = "noisy"
+
+
+MESSAGES = {
+    Status.RUNNING: "The search has not ended.",
+    Status.CONVERGED: "The search converged.",
+    Status.TARGET: "The target value was reached.",
+    Status.EXHAUSTED: "Every point within the bounds was evaluated.",
+    Status.BUDGET: "The budget is spent.",
+    Status.TIME_LIMIT: "The time limit was reached.",
+    Status.CALLBACK: "The callback stopped the search.",
+    Status.RESOLUTION: "The steps fell below what floats can resolve.",
+    Status.OVERFLOW: "The coordinates overflowed; the objective may be unbounded.",
+    Status.UNBOUNDED: "The objective appears to be unbounded: it improves without limit.",
+    Status.INFEASIBLE: "No feasible point was found; this one has the least violation.",
+    Status.FAILED: "Every evaluation failed or gave no finite value.",
+    Status.OUTAGE: "The model now fails at a point where it worked before.",
+    Status.NOISY: "The model seems noisy, so this may be only its luckiest draw; set `noisy` to true.",
+}
+ALL_THE_SAME = (
+    "All calls gave the same value, so this point is no better than any other. "
+    "Check that the model reads the variables or its rendered deck, and that the right number is read back."
+)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One stage. `f` is the best value at its end; `ni` and `ne` count this stage alone."""
+
+    stage: int
+    diameter: float
+    kappa: float
+    step: float
+    f: float
+    ni: int
+    ne: int
+
+
+class FrontDesign(dict[str, Any]):
+    """A design that no other dominates. Its fields are keys and attributes, as in SciPy's results.
+
+    They are `design`, `results`, `objectives`, and `repeats`: how many calls its means rest on.
+    """
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The best point evaluated, under SciPy's field names."""
+
+    x: Vector
+    fun: float
+    nfev: int
+    nit: int
+    maxcv: float
+    success: bool
+    status: Status
+    message: str
+    stages: tuple[Stage, ...]
+    nfail: int = 0
+    # Under noise `fun` is a mean. These are its standard error, and how many calls it rests on.
+    stderr: float | None = None
+    repeats: int | None = None
+    # From `solve`: the best point and its results by name, and how many calls failed for each cause.
+    design: dict[str, Any] = field(default_factory=dict)
+    results: dict[str, Any] = field(default_factory=dict)
+    failures: dict[str, int] = field(default_factory=dict)
+    # After a sum of squares: the standard error of each real variable.
+    uncertainty: dict[str, Any] = field(default_factory=dict)
+    # With several objectives. The other fields are then of a balanced design, and `fun` is its first
+    # objective.
+    front: list[FrontDesign] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        shown = ["message", "success", "status", "fun", "x", "maxcv", "nfev", "nit"]
+        shown += [name for name in ("nfail", "stderr", "repeats", "design") if getattr(self, name)]
+        return "\n".join(f"{name:>8}: {getattr(self, name)}" for name in shown)

@@ -1,0 +1,40 @@
+"""Turning whatever a user's function returns into floats."""
+
+import reprlib
+from typing import Any
+
+import numpy as np
+
+from asem_cli.engine.core.errors import InputError
+
+
+class ReturnError(InputError, TypeError):
+    """A function returned something that is not the numbers expected of it."""
+
+
+def as_objective(returned: Any) -> float:
+    if isinstance(returned, float):
+        return float(returned)
+    values = _floats(returned)
+    if values is None or len(values) != 1:
+        raise ReturnError(f"the objective must return one number, but it returned {reprlib.repr(returned)}")
+    return values[0]
+
+
+def as_constraints(returned: Any) -> tuple[float, ...]:
+    values = _floats(returned)
+    # True would count as violated, the opposite of what `return x >= 4` means.
+    if values is None or (values and np.asarray(returned).dtype.kind == "b"):
+        raise ReturnError(
+            "the constraints must return numbers, feasible when <= 0, "
+            f"but they returned {reprlib.repr(returned)}"
+        )
+    return values
+
+
+def _floats(returned: Any) -> tuple[float, ...] | None:
+    try:
+        array = np.asarray(returned)
+        return tuple(map(float, array.ravel().tolist())) if array.dtype.kind in "biufO" else None
+    except (TypeError, ValueError, OverflowError):
+        return None

@@ -1,0 +1,134 @@
+"""Where a search may go: its start, its bounds, and which variables are integers."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from asem_cli.engine.core.errors import InputError
+
+Vector = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+# A missing or wider bound becomes a horizon. Floats hold every integer up to the first, and the
+# square of any distance within the second.
+INTEGER_HORIZON = 2.0**53
+REAL_HORIZON = 1e100
+# In a file, so that a slip of the keyboard cannot fill the memory.
+MAX_VARIABLES = 2_000
+
+
+@dataclass(frozen=True)
+class Space:
+    start: Vector
+    integer: Mask
+    lower: Vector
+    upper: Vector
+    # The integers that only number the labels of a choice, and have no order.
+    unordered: Mask
+
+    @property
+    def size(self) -> int:
+        return len(self.start)
+
+    @property
+    def horizon(self) -> Vector:
+        return np.where(self.integer, INTEGER_HORIZON, REAL_HORIZON)
+
+    @property
+    def bounded(self) -> Mask:
+        """Which variables have a bound of their own on both sides."""
+        return (self.lower > -self.horizon) & (self.upper < self.horizon)
+
+    @property
+    def has_bounds(self) -> bool:
+        return bool((self.lower > -self.horizon).any() or (self.upper < self.horizon).any())
+
+    def count_points(self) -> float:
+        if (~self.integer & (self.lower < self.upper)).any():
+            return math.inf
+        return math.prod((self.upper - self.lower + 1).tolist())
+
+    def select(self, variables: Mask) -> "Space":
+        return Space(*(each[variables] for each in vars(self).values()))
+
+    def clip(self, point: Vector) -> Vector:
+        clipped: Vector = np.minimum(np.maximum(point, self.lower), self.upper)
+        return clipped
+
+
+def make_space(
+    start: Any, integer: Any = None, lower: Any = None, upper: Any = None, names: Sequence[str] | None = None
+) -> Space:
+    """Validate a space. `integer`, `lower` and `upper` may each be one value for all variables."""
+    point = _numbers(start, "the start")
+    size = len(point)
+    if size == 0:
+        raise InputError("the start is empty; give one value for each variable")
+    flags = _per_variable(False if integer is None else integer, size, "integrality")
+    if not np.isin(flags, (0, 1)).all():
+        raise InputError(f"integrality takes True or False for each variable, not {integer!r}")
+    mask = flags.astype(bool)
+    low = _per_variable(-math.inf if lower is None else lower, size, "the lower bounds")
+    high = _per_variable(math.inf if upper is None else upper, size, "the upper bounds")
+    for index in range(size):
+        fault = find_fault(float(point[index]), bool(mask[index]), float(low[index]), float(high[index]))
+        if fault:
+            raise InputError(f"{names[index] if names else f'x[{index}]'}: {fault}")
+    horizon = np.where(mask, INTEGER_HORIZON, REAL_HORIZON)
+    low = np.maximum(np.where(mask, np.ceil(low), low), -horizon)
+    high = np.minimum(np.where(mask, np.floor(high), high), horizon)
+    return Space(point, mask, low, high, np.zeros(size, dtype=bool))
+
+
+def check_point(space: Space, given: Any) -> Vector:
+    """The given numbers as a point of the space."""
+    point = _numbers(given, "the point")
+    if len(point) != space.size:
+        raise InputError(f"the point has {len(point)} values for {space.size} variables")
+    if (space.clip(np.where(space.integer, np.rint(point), point)) == point).all():
+        return point
+    for index, each in enumerate(zip(point.tolist(), space.integer, space.lower, space.upper, strict=True)):
+        if fault := find_fault(*each):
+            raise InputError(f"x[{index}]: {fault.replace('the start', 'the value')}")
+    return point
+
+
+def find_fault(start: float, integer: bool, low: float, high: float) -> str | None:
+    """What is wrong with one variable, if anything."""
+    bounds = f"[{low:.16g}, {high:.16g}]"
+    if not low <= high:
+        return f"the bounds {bounds} are not a lower bound followed by an upper one"
+    if integer and np.ceil(low) > np.floor(high):
+        return f"there is no integer within the bounds {bounds}"
+    if not math.isfinite(start):
+        return f"the start is {start}, not a finite number"
+    if integer and abs(start) >= INTEGER_HORIZON:
+        return "the start is beyond 2**53, where floats cannot hold every integer; shift or rescale it"
+    if abs(start) >= REAL_HORIZON:
+        return f"the start is beyond {REAL_HORIZON:g}; rescale it"
+    if integer and not start.is_integer():
+        return f"the start {start} is not a whole number, but the variable is an integer"
+    if not low <= start <= high:
+        return f"the start {start:.16g} is outside the bounds {bounds}"
+    return None
+
+
+def _numbers(values: Any, what: str) -> Vector:
+    try:
+        array = np.atleast_1d(values)
+        if array.dtype.kind not in "biufO" or array.ndim != 1 or (array.dtype.kind == "O" and None in array):
+            raise TypeError
+        return array.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{what} must be a flat list of numbers, not {values!r}") from None
+
+
+def _per_variable(values: Any, size: int, what: str) -> Vector:
+    array = _numbers(values, what)
+    if len(array) not in (1, size):
+        raise InputError(f"{what}: {len(array)} values were given for {size} variables")
+    return np.broadcast_to(array, size).copy()

@@ -1,0 +1,320 @@
+"""What the user wants of the calls: objectives and limits, as formulas of variables, data and results."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from asem_cli.engine.core.gateway import EQUALITY_TOLERANCE, Numbers, condensed, make_value
+from asem_cli.engine.core.protocol import Value
+from asem_cli.engine.core.space import Vector
+from asem_cli.files.document import Place
+from asem_cli.files.models import Fault
+from asem_cli.formulas.evaluation import Evaluation
+from asem_cli.formulas.limits import Limit, read_limit, smooth_parts
+from asem_cli.formulas.names import CONSTANTS, Scope
+from asem_cli.formulas.tree import RESULT, Array, FormulaError, Node
+from asem_cli.problem.conditions import Conditions
+from asem_cli.problem.designs import Design, Designs, Values
+from asem_cli.problem.kinds import Choice
+from asem_cli.simulator.outcome import Given, Results, has_value
+
+Judged = tuple[float, Numbers, Numbers]
+FAILED: Judged = (math.nan, (), ())
+
+
+class Objective(NamedTuple):
+    text: str
+    maximize: bool
+    # Where the problem states it.
+    place: Place
+
+    @property
+    def sign(self) -> float:
+        return -1.0 if self.maximize else 1.0
+
+
+class Reading(NamedTuple):
+    """The goal's formulas as trees."""
+
+    objectives: list[Node]
+    limits: list[Limit]
+    formulas: dict[str, Node]
+    # Of the limits that are no rules, each with its line in `subject_to`.
+    inequalities: list[tuple[int, Node]]
+    equalities: list[tuple[int, Node]]
+    # The results that the objective and the limits need, each with a place that names it.
+    needs: dict[str, Place]
+
+    @property
+    def objective(self) -> Node | None:
+        """The first."""
+        return next(iter(self.objectives), None)
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Plain data but for `designs`, so that a solve folder can store it. A mistake raises a `Fault`."""
+
+    designs: Designs
+    # None if the model gives the objective with no name.
+    objective: str | None = None
+    maximize: bool = False
+    subject_to: Sequence[str] = ()
+    equality_tolerance: float = EQUALITY_TOLERANCE
+    formulas: Mapping[str, str] = field(default_factory=dict)
+    data: Mapping[str, Any] = field(default_factory=dict)
+    # Those that are known before any call, and whether a function may give others.
+    results: Sequence[str] = ()
+    is_open: bool = True
+    # The objectives after the first, each as its text and whether it is maximised.
+    further: Sequence[tuple[str, bool]] = ()
+
+    def stored(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self) if each.name != "designs"}
+
+    @property
+    def sign(self) -> float:
+        """The search minimises sign × objective."""
+        return -1.0 if self.maximize else 1.0
+
+    @cached_property
+    def objectives(self) -> list[Objective]:
+        """Those that have a name."""
+        stated = [] if self.objective is None else [(self.objective, self.maximize), *self.further]
+        found = list[Objective]()
+        for text, maximize in stated:
+            key, line = (
+                "maximize" if maximize else "minimize",
+                sum(each.maximize == maximize for each in found),
+            )
+            found.append(Objective(text, maximize, (key, line) if self.further else (key,)))
+        return found
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        return Conditions(self.designs, self._scope((), is_open=False))
+
+    @cached_property
+    def rules(self) -> list[Limit]:
+        return [limit for limit in self.reading().limits if limit.is_rule]
+
+    def reading(self, results: Collection[str] = ()) -> Reading:
+        """Only its call shows whether a function's `mass-kg` is one result or a difference."""
+        odd = (
+            frozenset(name for name in results if not name.isidentifier() or name in self._taken)
+            if self.is_open
+            else frozenset()
+        )
+        if odd not in self._readings:
+            self._readings[odd] = self._read(self._scope(odd, is_open=self.is_open))
+        return self._readings[odd]
+
+    def lacks(self, results: Results) -> str | None:
+        """The first result that is needed, and has no value."""
+        return next((name for name in self.reading(results).needs if not has_value(results, name)), None)
+
+    def evaluation(self, x: Sequence[Choice], results: Results) -> Evaluation:
+        variable = self.designs.of_values([x])
+        return Evaluation(
+            lambda node: np.reshape(results[node.value], (1, -1)) if node.op == RESULT else variable(node)
+        )
+
+    def objectives_at(self, x: Sequence[Choice], given: Given) -> list[float]:
+        """In the user's signs. NaN where a result is lacking."""
+        nodes = self.reading(given.results).objectives
+        found = [
+            self._worked_out(node, objective.place, x, given.results)
+            for objective, node in zip(self.objectives, nodes, strict=True)
+        ]
+        return found or [given.objective]
+
+    def objective_at(self, x: Sequence[Choice], given: Given) -> float:
+        """The first.
+
+        Among several, it is NaN unless all are finite, since such a call has no place on a front.
+        """
+        found = self.objectives_at(x, given)
+        return found[0] if not self.further or all(map(math.isfinite, found)) else math.nan
+
+    def minimised(self, x: Sequence[Choice], given: Given) -> Vector:
+        return np.multiply(self.objectives_at(x, given), [each.sign for each in self.objectives] or self.sign)
+
+    def excesses(self, x: Sequence[Choice], results: Results) -> tuple[list[Array], list[Array]]:
+        """A vector for each inequality, and for each equality."""
+        reading, evaluate = self.reading(results), self.evaluation(x, results)
+
+        def worked_out(line: int, node: Node) -> Array:
+            with at("subject_to", line):
+                found: Array = evaluate(node)[0]
+                return found
+
+        return [worked_out(*each) for each in reading.inequalities], [
+            worked_out(*each) for each in reading.equalities
+        ]
+
+    def judge(self, x: Sequence[Choice], given: Given, lengths: list[int] | None = None) -> Judged:
+        """The objective, inequalities and equalities as the search sees them.
+
+        A simulator's vectors may vary in length, but the search's constraints cannot. `lengths` comes to hold
+        the first.
+        """
+        if self.lacks(given.results):
+            return FAILED
+        f = self.sign * self.objective_at(x, given)
+        below, equal = self.excesses(x, given.results)
+        if not below and not equal:
+            return f, given.constraints, ()
+        if lengths is not None:
+            lengths[:] = lengths or map(len, below)
+            below = [condensed(each, length) for each, length in zip(below, lengths, strict=True)]
+        return f, (*given.constraints, *_flat(below)), _flat(equal)
+
+    def gives_value(self, x: Sequence[Choice], given: Given) -> bool:
+        """Whether the objective and the limits can be worked out for a call."""
+        try:
+            if self.lacks(given.results) or not self.sign * self.objective_at(x, given) < math.inf:
+                return False
+            self.excesses(x, given.results)
+        except Fault:
+            return False
+        return True
+
+    def locate(self, x: Sequence[Choice]) -> Vector | None:
+        """The point that stands for these values. None if today's variables do not offer them."""
+        point = self.designs.locate(x)
+        return None if point is None else self.conditions.held(point[None])[0] + 0.0
+
+    def shown_values(self, x: Sequence[Choice]) -> list[Choice | None]:
+        """With None for each that is switched off."""
+        if not self.conditions or (point := self.designs.locate(x)) is None:
+            return list(x)
+        return [
+            None if is_off else each
+            for each, is_off in zip(x, self.conditions.switched_off(point[None])[0], strict=True)
+        ]
+
+    def shown_design(self, x: Sequence[Choice]) -> Design:
+        design = self.designs.design(self.shown_values(x))
+        return {
+            name: None if isinstance(each, list) and set(each) == {None} else each
+            for name, each in design.items()
+        }
+
+    def held_values(self, design: Design) -> Values:
+        """The inverse of `shown_design`."""
+        start = self.designs.start
+        given = self.designs.flatten(
+            {name: start[name] if design.get(name) is None else design[name] for name in start}
+        )
+        return tuple(
+            held if each is None else each
+            for each, held in zip(given, self.designs.flatten(start), strict=True)
+        )
+
+    def rank(self, x: Sequence[Choice], given: Given) -> Value:
+        """The one order of calls, which is the search's own. The lowest is the best."""
+        try:
+            return make_value(*self.judge(x, given), self.equality_tolerance)
+        except Fault:
+            return make_value(*FAILED, self.equality_tolerance)
+
+    def with_formulas(self, x: Sequence[Choice], results: Results) -> dict[str, Any]:
+        """The results, and each formula that can be worked out from them."""
+        found: dict[str, Any] = dict(results)
+        evaluate = self.evaluation(x, results)
+        for name, node in self.reading(results).formulas.items():
+            with suppress(FormulaError, KeyError):
+                (row,) = evaluate(node)
+                found[name] = row.tolist()[0] if len(row) == 1 else row
+        return found
+
+    def check(self, x: Sequence[Choice], results: Results | None = None) -> None:
+        """Work out every formula, or before any call every part that needs no result."""
+        reading, evaluate = self.reading(results or ()), self.evaluation(x, results or {})
+        trees: list[tuple[Place, Node]] = [
+            (("formulas", name), node) for name, node in reading.formulas.items()
+        ]
+        trees += [(("subject_to", line), limit.condition) for line, limit in enumerate(reading.limits)]
+        trees += zip((each.place for each in self.objectives), reading.objectives, strict=True)
+        for place, tree in trees:
+            with at(*place):
+                is_whole = all(has_value(results or {}, name) for name in tree.leaves(RESULT))
+                values = [evaluate(each) for each in tree.walk() if is_whole or not each.has_results]
+                if is_whole and place[0] in ("minimize", "maximize"):
+                    _one_number(values[0], tree)
+
+    def _worked_out(self, node: Node, place: Place, x: Sequence[Choice], results: Results) -> float:
+        if node.op == RESULT and isinstance(found := results.get(node.value, math.nan), float):
+            return found
+        if not all(has_value(results, name) for name in node.leaves(RESULT)):
+            return math.nan
+        with at(*place):
+            return _one_number(self.evaluation(x, results)(node), node)
+
+    @cached_property
+    def _readings(self) -> dict[frozenset[str], Reading]:
+        return {}
+
+    @cached_property
+    def _taken(self) -> set[str]:
+        return {*self.designs.variables, *self.data, *CONSTANTS}
+
+    def _scope(self, more: Collection[str], *, is_open: bool) -> Scope:
+        results = dict.fromkeys([*self.results, *sorted(more)])
+        return Scope(self.designs.offered(), self.data, self.formulas, results, is_open)
+
+    def _read(self, scope: Scope) -> Reading:
+        reading = Reading([], [], {}, [], [], {})
+        for name in self.formulas:
+            with at("formulas", name):
+                reading.formulas[name] = scope.formula(name)
+        for line, text in enumerate(self.subject_to):
+            with at("subject_to", line):
+                reading.limits.append(limit := read_limit(text, scope, self.equality_tolerance))
+            if not limit.is_rule:
+                reading.inequalities.extend(
+                    (line, part) for each in limit.inequalities for part in smooth_parts(each)
+                )
+                reading.equalities.extend((line, each) for each in limit.equalities)
+        trees: list[tuple[Place, Node]] = []
+        for objective in self.objectives:
+            with at(*objective.place):
+                reading.objectives.append(scope.read_objective(objective.text))
+            trees.append((objective.place, reading.objectives[-1]))
+        trees += [(("subject_to", line), limit.condition) for line, limit in enumerate(reading.limits)]
+        for place, tree in trees:
+            for name in tree.leaves(RESULT):
+                # The line to show is that of the first formula with this name in it.
+                own = (
+                    ("formulas", key)
+                    for key, node in reading.formulas.items()
+                    if name in self.formulas[key] and name in node.leaves(RESULT)
+                )
+                reading.needs.setdefault(name, next(own, place))
+        return reading
+
+
+@contextmanager
+def at(*place: str | int) -> Iterator[None]:
+    try:
+        yield
+    except FormulaError as error:
+        raise Fault(str(error), *place) from None
+
+
+def _one_number(value: Array, node: Node) -> float:
+    if value.shape[1] > 1 or value.dtype == object:
+        what = "is text" if value.dtype == object else f"has {value.shape[1]} elements"
+        raise FormulaError(
+            f"{node.text or 'it'} {what}, and an objective is one number; use sum, mean or max"
+        )
+    return float(value[0, 0])
+
+
+def _flat(parts: list[Array]) -> Numbers:
+    return tuple(np.concatenate(parts).tolist()) if parts else ()

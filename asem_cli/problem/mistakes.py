@@ -1,0 +1,58 @@
+"""The mistakes in a formula that only a call's results can show."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from asem_cli.engine.core.errors import InputError, unknown
+from asem_cli.formulas.tree import RESULT
+from asem_cli.problem.kinds import Choice
+from asem_cli.problem.user import UserProblem
+from asem_cli.simulator.outcome import Results
+
+
+class Namesakes(InputError):
+    """Results that have the names of variables, and that the search had taken for those."""
+
+    def __init__(self, names: list[str]) -> None:
+        super().__init__(
+            f"the function gives a result named {names[0]}, as a variable is. Rename one of them, "
+            "or write that key out in the dict that the function returns"
+        )
+        self.names = names
+
+
+def refuse_namesakes(problem: UserProblem, x: Sequence[Choice], results: Results) -> None:
+    """One that only echoes its variable does no harm."""
+    goal = problem.goal
+    if goal.is_open and (shared := results.keys() & goal.designs.variables.keys() - set(goal.results)):
+        design, needs = goal.designs.design(x), goal.reading(results).needs
+        differing = [
+            name
+            for name in sorted(shared)
+            if name in needs and not np.array_equal(np.ravel(results[name]), np.ravel(np.array(design[name])))
+        ]
+        if differing:
+            raise Namesakes(differing)
+
+
+def refuse_mistakes(problem: UserProblem, x: Sequence[Choice], results: Results) -> bool:
+    """Return whether these results were enough to check every formula."""
+    goal = problem.goal
+    reading = goal.reading(results)
+    in_formulas = {
+        name: ("formulas", key)
+        for key, node in reversed(reading.formulas.items())
+        for name in node.leaves(RESULT)
+    }
+    lacking = {name: place for name, place in (in_formulas | reading.needs).items() if name not in results}
+    for name, place in lacking.items() if goal.is_open else ():
+        # Where a function fails, it may leave out a result that it gives elsewhere.
+        if name not in problem.returned_names:
+            names = [*results, *goal.formulas, *goal.designs.variables, *goal.data]
+            raise problem.document.error(
+                place, f"{unknown('name', name, names)} (the function gave {', '.join(results)[:200]})"
+            )
+    with problem.naming_faults():
+        goal.check(x, results)
+    return not lacking

@@ -1,0 +1,85 @@
+"""A variable's `table` and a problem's `data`: written out, or read from a CSV file."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from asem_cli.files.columns import read_columns
+from asem_cli.files.document import Document, Place, Quoted
+from asem_cli.files.fields import DECIMAL, FRACTION, describe, parse_number
+from asem_cli.problem.kinds import parse_choice
+
+Columns = dict[str, list[Any]]
+
+
+def with_files_read(document: Document, folder: Path) -> tuple[Document, list[Path]]:
+    """The document with each such file's content in place of its name, and those files."""
+    files: list[Path] = []
+
+    def content(name: str, place: Place) -> Columns:
+        files.append(folder / name)
+        try:
+            columns = read_columns(folder / name)
+        except OSError as error:
+            raise document.error(place, f"{name}: cannot be read: {error.strerror}") from None
+        except ValueError as error:
+            raise document.error(place, f"{name}: {error}") from None
+        return {
+            key: [Quoted(each) if isinstance(each, str) else each for each in cells]
+            for key, cells in columns.items()
+        }
+
+    whole = dict(document.data) if isinstance(document.data, dict) else {}
+    if isinstance(whole.get("data"), dict):
+        whole["data"] = {
+            name: content(value, ("data", name)) if _is_file_name(value) else value
+            for name, value in whole["data"].items()
+        }
+    if isinstance(whole.get("variables"), dict):
+        whole["variables"] = {
+            name: given | {"table": content(given["table"], ("variables", name, "table"))}
+            if isinstance(given, dict) and isinstance(given.get("table"), str)
+            else given
+            for name, given in whole["variables"].items()
+        }
+    return replace(document, data=whole) if files else document, files
+
+
+def parse_columns(value: Any) -> Columns:
+    """From a list of rows, or from lists by column."""
+    if isinstance(value, list) and value and all(isinstance(row, dict) for row in value):
+        names = list(dict.fromkeys(name for row in value for name in row))
+        for number, row in enumerate(value, 1):
+            for name in (name for name in names if name not in row):
+                raise ValueError(f"row {number} has no {name}")
+        value = {name: [row[name] for row in value] for name in names}
+    if not (isinstance(value, dict) and value and all(isinstance(each, list) for each in value.values())):
+        raise ValueError(f"expected a CSV file or a list of mappings, found {describe(value)}")
+    if len({len(each) for each in value.values()} - {0}) != 1 or not all(value.values()):
+        raise ValueError("its columns must all have the same number of rows, and at least one")
+    return {
+        str(name): [None if each is None else parse_choice(each) for each in cells]
+        for name, cells in value.items()
+    }
+
+
+def parse_data(value: Any) -> Any:
+    if isinstance(value, dict) or (isinstance(value, list) and value and isinstance(value[0], dict)):
+        return parse_columns(value)
+    if value == []:
+        raise ValueError("expected at least one value, found none")
+    if isinstance(value, list):
+        cells = list(map(parse_choice, value))
+        # One slip would else turn all the numbers into labels.
+        return list(map(_number, value)) if any(not isinstance(each, str) for each in cells) else cells
+    return _number(value)
+
+
+def _number(value: Any) -> float | int:
+    """A whole number stays one, so that a deck prints it as it was written."""
+    choice = parse_choice(value)
+    return parse_number(value) if isinstance(choice, str) else choice
+
+
+def _is_file_name(value: Any) -> bool:
+    return isinstance(value, str) and not (DECIMAL.fullmatch(value) or FRACTION.fullmatch(value))

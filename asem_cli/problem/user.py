@@ -1,0 +1,212 @@
+"""A user's problem, read and checked as far as that can be done without running anything."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from asem_cli.engine.core.space import Space
+from asem_cli.engine.subproblem.allowed import Allowed
+from asem_cli.files.document import Document, Quoted
+from asem_cli.files.models import Fault
+from asem_cli.files.yaml_reader import read_yaml
+from asem_cli.problem.designs import Design
+from asem_cli.problem.goal import Goal
+from asem_cli.problem.problem_file import ProblemFile
+from asem_cli.problem.question import UserQuestion
+from asem_cli.problem.tables import with_files_read
+from asem_cli.simulator.arguments import SEED, WORKER
+from asem_cli.simulator.layout import Layout
+from asem_cli.simulator.mentions import is_code
+from asem_cli.simulator.reach import Reach
+from asem_cli.simulator.source_hints import columns_read, returned_keys, text_of, written_keys
+from asem_cli.simulator.sources import fingerprints, normal, source_files, source_of
+from asem_cli.simulator.templates import Deck
+
+
+@dataclass(frozen=True)
+class UserProblem:
+    document: Document
+    definition: ProblemFile
+    # Where its relative paths start.
+    folder: Path
+    decks: dict[str, Deck]
+    file: Path | None = None
+    # Those of its tables and data.
+    table_files: tuple[Path, ...] = ()
+    # Variables' names under which its function was seen to give results.
+    namesakes: tuple[str, ...] = ()
+
+    @cached_property
+    def goal(self) -> Goal:
+        goal = self.definition.goal()
+        if goal.is_open:
+            # Only the function's text shows that `mass <= 3` is no rule, though a variable has that name too.
+            objectives = (each.text for each in goal.objectives)
+            lines = "\n".join([*objectives, *goal.subject_to, *goal.formulas.values()])
+            odd = {name for name in self.returned_names if not name.isidentifier()}
+            odd |= {*returned_keys(self._function_files()), *self.namesakes} & goal.designs.variables.keys()
+            goal = self.definition.goal(
+                sorted(name for name in odd if re.search(r"[^\W\d]", name) and name in lines)
+            )
+        with self.naming_faults():
+            goal.check(goal.designs.values(goal.conditions.held(goal.designs.space.start[None])[0]))
+        return goal
+
+    @cached_property
+    def returned_names(self) -> set[str]:
+        """Those that its function seems to give."""
+        return written_keys(self._function_files())
+
+    @cached_property
+    def columns_read(self) -> dict[str, list[str]]:
+        """For each table, the columns that can change a result.
+
+        A price that only a formula names is not one.
+        """
+        definition = self.definition
+        tables = {name: list(each.table) for name, each in definition.variables.items() if each.table}
+        if not tables:
+            return {}
+        if definition.command:
+            texts = [*definition.command_template(), *(deck.text for deck in self.decks.values())]
+            return {name: columns_read(columns, texts) for name, columns in tables.items()}
+        texts = [text_of(path) for path in self.sources() if path.suffix == ".py"]
+        return {name: columns_read(columns, texts) or columns for name, columns in tables.items()}
+
+    def _function_files(self) -> list[Path]:
+        objective = self.definition.objective
+        named = self.definition.function_files().get("objective")
+        return list(filter(None, [self.folder / named if named else source_of(objective)]))
+
+    def question(self) -> UserQuestion:
+        return UserQuestion(self.goal, self.definition.count_constraints() != 0, self.columns_read)
+
+    @cached_property
+    def space(self) -> Space:
+        """Its start keeps the rules."""
+        space, question = self.goal.designs.space, self.question()
+        if not (question.has_rules or question.has_conditions):
+            return space
+        start = Allowed(space, question).nearest(space.start, is_thorough=True)
+        if start is None:
+            raise self.document.error(
+                ("subject_to",), "no design within the bounds was found that keeps all the rules"
+            )
+        return replace(space, start=start)
+
+    def start(self) -> Design:
+        designs = self.goal.designs
+        return designs.design(designs.values(self.space.start))
+
+    @contextmanager
+    def naming_faults(self) -> Iterator[None]:
+        try:
+            yield
+        except Fault as fault:
+            raise self.document.error(fault.place, str(fault)) from None
+
+    @cached_property
+    def reach(self) -> Reach:
+        return Reach(self.definition, self.folder, self.file)
+
+    @cached_property
+    def layout(self) -> Layout | None:
+        """None if calls run in the problem's own folder."""
+        return Layout(self.definition, self.folder, self.reach) if self.definition.is_private else None
+
+    def sources(self) -> list[Path]:
+        return source_files(self.definition, self.folder)
+
+    def needed_elsewhere(self) -> set[Path]:
+        """What a worker with no access to this disk must be sent."""
+        return {*filter(None, [self.file]), *self.sources(), *self.table_files, *self.reach.paths}
+
+    def uses(self, placeholder: str) -> bool:
+        in_decks = any(placeholder in deck.used for deck in self.decks.values())
+        return in_decks or placeholder in self.definition.arguments().used()
+
+    def fingerprints(self) -> dict[str, str]:
+        """Of the problem file, its sources, and the programs that those run."""
+        programs = filter(is_code, self.reach.paths)
+        return fingerprints(
+            sorted({*filter(None, [self.file]), *self.sources(), *self.table_files, *programs}), self.folder
+        )
+
+    def refuse_shared_results(self, jobs: int) -> None:
+        for name, reader in self.definition.results.items():
+            if reader.file and not self.definition.is_private and jobs > 1:
+                cause = (
+                    f"calls side by side would all write {reader.file}; add `private: true`, or use one job"
+                )
+                raise self.document.error(("results", name, "file"), cause)
+
+    def in_order(self, names: list[str]) -> "UserProblem":
+        """The same problem with its variables in another order."""
+        data = self.document.data | {
+            "variables": {name: self.document.data["variables"][name] for name in names}
+        }
+        problem = make_problem(replace(self.document, data=data), self.folder, self.folder, self.file)
+        return replace(problem, table_files=self.table_files, namesakes=self.namesakes)
+
+
+def read_problem(path: Path, *, needs_model: bool = True) -> UserProblem:
+    folder = path.absolute().parent.resolve()
+    return make_problem(read_yaml(path), folder, path.parent, folder / path.name, needs_model=needs_model)
+
+
+def problem_from_mapping(given: Mapping[str, Any]) -> UserProblem:
+    return make_problem(Document("the problem", as_given(given)), Path.cwd().resolve(), Path())
+
+
+def make_problem(
+    document: Document, folder: Path, shown: Path, file: Path | None = None, *, needs_model: bool = True
+) -> UserProblem:
+    """`shown` is the folder as the user wrote it."""
+    document, table_files = with_files_read(document, folder)
+    definition = ProblemFile.from_document(document)
+    if needs_model and definition.objective is None and definition.command is None:
+        raise document.error(("command",), "give either `objective` or `command`")
+    named: list[tuple[tuple[Any, ...], Any]] = [
+        ((key,), path) for key, path in definition.function_files().items()
+    ]
+    for key in ("files", "links", "templates"):
+        named += [((key, index), name) for index, name in enumerate(getattr(definition, key))]
+    for place, name in named:
+        if not (folder / name).exists() or (place[0] not in ("files", "links") and (folder / name).is_dir()):
+            raise document.error(place, f"no such file: {shown / name}")
+    names = [*definition.variables, *definition.data, SEED, WORKER]
+    decks = {
+        os.path.normpath(name): Deck(folder / name, str(shown / name), names) for name in definition.templates
+    }
+    problem = UserProblem(document, definition, folder, decks, file, tuple(map(normal, table_files)))
+    for name in definition.variables if definition.command and not problem.uses("input") else []:
+        if not problem.uses(name):
+            remedy = f"put {{{{ {name} }}}} in a template" if decks else f"add {{{name}}} or {{input}}"
+            raise document.error(("command",), f"the command never receives {name}; {remedy}")
+    designs = problem.goal.designs
+    start = designs.given(designs.start, list)
+    for deck in decks.values():
+        deck.render({SEED: 0, WORKER: 0, **definition.data, **start})
+    return problem
+
+
+def as_given(given: Any) -> Any:
+    """Python's values in the shape that the YAML reader gives.
+
+    A string stays text, whatever it looks like.
+    """
+    if isinstance(given, Mapping):
+        return {key: as_given(value) for key, value in given.items()}
+    if isinstance(given, str | PathLike):
+        return Quoted(os.fspath(given))
+    if hasattr(given, "columns") and hasattr(given, "to_dict"):  # a data frame
+        return as_given(given.astype(object).where(given.notna(), None).to_dict("list"))
+    if hasattr(given, "tolist"):
+        return as_given(given.tolist())
+    return [as_given(each) for each in given] if isinstance(given, list | tuple | range) else given

@@ -1,0 +1,154 @@
+"""Running on a Dask cluster, whose workers need asem installed and share no disk with the user."""
+
+import logging
+import math
+import multiprocessing
+import os
+import shutil
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import CancelledError, Executor, Future
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+import distributed
+
+from asem_cli.engine.core.errors import InputError
+from asem_cli.files.shipped import package_digest
+from asem_cli.running.processes import Packed, ProcessDied, Processes, mirrored
+from asem_cli.simulator.sources import is_environment
+
+T = TypeVar("T")
+CONNECT_SECONDS = 10
+RECOUNT_SECONDS = 1.0
+PLUGIN_PREFIX = "asem-files-"
+
+
+class ClusterExecutor(Executor):
+    """Dask gives a lost worker's calls to the others. `files` go once to each worker, also to a late one."""
+
+    def __init__(
+        self, address: str, files: Iterable[Path], environment: Mapping[str, str], say: Callable[[str], None]
+    ) -> None:
+        # Dask logs a traceback for each lost connection, which we report in a line of our own.
+        for library in ("distributed", "distributed.client", "tornado"):
+            logging.getLogger(library).setLevel(logging.CRITICAL)
+        connect: Any = distributed.Client
+        self._address = address
+        try:
+            self._client = connect(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"--scheduler {address}: no Dask scheduler answers there ({error})") from None
+        self._plugin = _WorkerFiles(self._client.id, files, environment)
+        try:
+            for name in self._client.run_on_scheduler(_deserted_plugins):
+                self._client.unregister_worker_plugin(name)
+            self._client.register_plugin(self._plugin)
+        except Exception as error:
+            self.shutdown()
+            raise InputError(
+                f"--scheduler {address}: it needs this version of asem throughout ({error})"
+            ) from None
+        self._executor = self._client.get_executor(pure=False)
+        self._threads, self._counted = 0, -math.inf
+        if not self._client.nthreads():
+            say(f"Waiting for a worker to join {address}.")
+
+    def size(self) -> int:
+        if time.monotonic() - self._counted > RECOUNT_SECONDS:
+            self._check_connection()
+            with suppress(OSError):
+                self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
+        return max(self._threads, 1)
+
+    def submit(self, function: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
+        self._check_connection()
+        ours: Future[T] = Future()
+        ours.set_running_or_notify_cancel()
+
+        def relay(theirs: Future[T]) -> None:
+            try:
+                ours.set_result(theirs.result())
+            except distributed.KilledWorker:
+                ours.set_exception(ProcessDied())
+            except (CancelledError, distributed.CancelledError):
+                ours.set_exception(self._lost())
+            except BaseException as error:
+                ours.set_exception(error if self._client.status == "running" else self._lost())
+
+        task = Packed(function, *args, **kwargs)
+        self._executor.submit(_run_on_worker, self._plugin.name, task).add_done_callback(relay)
+        return ours
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
+        if self._client.status == "running":
+            with suppress(Exception):
+                self._client.unregister_worker_plugin(self._plugin.name)
+        self._client.close()
+
+    def _check_connection(self) -> None:
+        if self._client.status != "running":
+            raise self._lost()
+
+    def _lost(self) -> ConnectionError:
+        return ConnectionError(f"the scheduler at {self._address} was lost")
+
+
+class _WorkerFiles(distributed.WorkerPlugin):
+    """On each worker: a copy of the user's files, and the processes that make the calls."""
+
+    def __init__(self, client: str, files: Iterable[Path], environment: Mapping[str, str]) -> None:
+        self.name, self._environment, self._code = PLUGIN_PREFIX + client, environment, package_digest()
+        paths = set(files)
+        self._links = {
+            path: path.resolve() for path in paths if path.is_symlink() and path.resolve() in paths
+        }
+        paths -= self._links.keys()
+        self._folders = [path for path in paths if path.is_dir() and not is_environment(path)]
+        self._environments = list(filter(is_environment, paths))
+        self._files = {path: (path.read_bytes(), path.stat()) for path in paths if path.is_file()}
+        self.processes: Processes | None = None
+
+    def setup(self, worker: Any) -> None:
+        if package_digest() != self._code:
+            raise InputError(f"the worker at {worker.address} has another version of asem")
+        # Under a nanny the worker is a daemon, and Python lets no daemon start a process.
+        multiprocessing.current_process().daemon = False
+        root = self._root = Path(tempfile.mkdtemp(prefix="asem-", dir=worker.local_directory))
+        parents = (path.parent for path in (*self._files, *self._links, *self._environments))
+        for folder in (*self._folders, *parents):
+            mirrored(folder, root).mkdir(parents=True, exist_ok=True)
+        for original, (content, status) in self._files.items():
+            path = mirrored(original, root)
+            path.write_bytes(content)
+            path.chmod(0o600 | status.st_mode & 0o100)
+            os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+        for link, target in self._links.items():
+            mirrored(link, root).symlink_to(mirrored(target, root))
+        for environment in self._environments:
+            mirrored(environment, root).symlink_to(environment)
+        self.processes = Processes(self._environment, root, diverts=False)
+
+    def teardown(self, worker: Any) -> None:
+        if self.processes:
+            self.processes.close()
+            shutil.rmtree(self._root, ignore_errors=True)
+
+
+def _deserted_plugins(dask_scheduler: Any) -> list[str]:
+    """Those of clients that were killed, and could not take their files back."""
+    ours = (name for name in dask_scheduler.worker_plugins if name.startswith(PLUGIN_PREFIX))
+    return [name for name in ours if name.removeprefix(PLUGIN_PREFIX) not in dask_scheduler.clients]
+
+
+def _run_on_worker(name: str, task: Packed) -> Any:
+    worker: Any = distributed.get_worker()
+    state = worker.state.tasks[worker.get_current_task()]
+    if (processes := getattr(worker.plugins.get(name), "processes", None)) is None:
+        raise InputError(
+            f"the worker at {worker.address} has another version of asem, or could not take the files"
+        )
+    # Dask cancels the tasks of a client that is gone, but cannot stop one that is running.
+    return processes.run(task, lambda: state.state != "cancelled")

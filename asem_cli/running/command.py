@@ -1,0 +1,190 @@
+"""One call of a user's command: its folder, its decks, its arguments, and what it gave."""
+
+import os
+import re
+import shlex
+import shutil
+import signal
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from asem_cli.problem.designs import Design
+from asem_cli.problem.problem_file import IGNORED_WORDS
+from asem_cli.problem.user import UserProblem
+from asem_cli.simulator.arguments import SEED, WORKER, Arguments
+from asem_cli.simulator.causes import led_by_complaint, printed
+from asem_cli.simulator.last_line import first_line_differs, read_last_line
+from asem_cli.simulator.layout import Use
+from asem_cli.simulator.outcome import Measured, Outcome
+from asem_cli.simulator.program import find_program, run_program
+from asem_cli.simulator.sources import normal
+from asem_cli.simulator.stale import Before
+
+# In the call's own folder. NOMAD's black boxes may write their result beside the input, under that name.
+STDOUT, STDERR, POINT, OUTPUT = "asem.stdout", "asem.stderr", "point.txt", "point.txt.output"
+# A placeholder for the copy of the problem's folder.
+HOME = "asem_home"
+# Someone else ended the call, which says nothing of its point. A shell reports 128 more than the signal.
+STOPS = [
+    getattr(signal, name) for name in ("SIGTERM", "SIGINT", "SIGHUP", "SIGKILL") if hasattr(signal, name)
+]
+INTERRUPTED = {status for each in STOPS for status in (-each, 128 + each)}
+NOMAD_WARNING = (
+    "The first line of the command's output would do as its result, and so would the last. "
+    "asem reads the last line, where NOMAD reads the first."
+)
+
+
+class Turn(NamedTuple):
+    """What a call has besides its design. `scratch` is an empty folder."""
+
+    seed: int
+    worker: int
+    scratch: Path
+
+
+class Command:
+    def __init__(self, problem: UserProblem) -> None:
+        definition = self._definition = problem.definition
+        self._folder, self._decks, self._layout = problem.folder, problem.decks, problem.layout
+        # The copies that every good call so far has written.
+        self._outputs: set[str] | None = None
+        words = definition.command_template()
+        if not definition.shell and "{" not in words[0]:
+            words[0] = self._program(words[0])
+        self._arguments = Arguments(
+            list(map(self._redirected, words)), definition.variables, in_shell=definition.shell
+        )
+
+    def home(self, scratch: Path) -> Path:
+        """Where a call's stdout and stderr are, and with a folder of its own, where it runs."""
+        return scratch / self._layout.home if self._layout else scratch
+
+    def shown(self, design: Design, turn: Turn) -> str:
+        arguments = self._filled(design, turn)
+        return arguments[-1] if self._definition.shell else shlex.join(arguments)
+
+    def __call__(self, design: Design, turn: Turn) -> Outcome:
+        home, timeout = self.home(turn.scratch), self._definition.timeout
+        folder, shown = home if self._layout else self._folder, f"`{self.shown(design, turn)}`"
+        for is_second_turn in (False, True):
+            if is_second_turn:
+                shutil.rmtree(turn.scratch, ignore_errors=True)
+            self._prepare(design, turn)
+            before = {name: Before(folder / name) for name in self._definition.result_files()}
+            try:
+                status = run_program(
+                    self._filled(design, turn), folder, home / STDOUT, home / STDERR, timeout
+                )
+            except OSError as error:
+                return Outcome(cause=f"{shown} could not be started: {error.strerror}")
+            if status not in INTERRUPTED:
+                break
+        if status is None:
+            return Outcome(cause=f"{shown} was stopped at the timeout of {timeout:g} s", timed_out=True)
+        if status:
+            outcome = Outcome(cause=f"ended with exit status {status}; {_printed(home)}")
+        elif self._definition.results:
+            outcome = self._read_by_name(folder, home, before)
+        else:
+            outcome = self._read_by_position(home)
+        if outcome.cause:
+            cause = led_by_complaint(f"{shown} {outcome.cause}", home / STDOUT, home / STDERR)
+            return replace(outcome, cause=cause)
+        return (
+            self._unless_stale(outcome, self._layout.use_of_copies(home), shown) if self._layout else outcome
+        )
+
+    def _unless_stale(self, outcome: Outcome, use: Use, shown: str) -> Outcome:
+        """If a mesher fails and the script goes on, the solver finds the mesh of the last run by hand."""
+        listed = set(map(os.path.normpath, self._definition.files))
+        if stale := sorted((self._outputs or set()) & use.read - use.written - listed):
+            return Outcome(
+                cause=f"{shown} read {stale[0]} as a run by hand left it, though other calls write it anew. "
+                "If it is an input, list it under `files`"
+            )
+        self._outputs = use.written if self._outputs is None else self._outputs & use.written
+        return replace(outcome, overwritten=use.overwritten)
+
+    def _program(self, program: str) -> str:
+        if os.path.normpath(program) in self._decks:
+            return f"./{program}"
+        found = find_program(program, self._folder)
+        is_copied = self._layout and found != program and not Path(program).is_absolute()
+        return f"./{program.removeprefix('./')}" if is_copied else _literal(found)
+
+    def _redirected(self, word: str) -> str:
+        """An absolute path into the case must lead to the call's copy of it."""
+        layout, folder = self._layout, str(self._folder)
+
+        def redirect(found: re.Match[str]) -> str:
+            assert layout is not None
+            rest = found[1] or ""
+            return f"{{{HOME}}}{rest}" if layout.stands_for(normal(Path(folder + rest))) else found[0]
+
+        path = rf"(?<![\w./]){re.escape(folder)}(/[^\s'\";|&<>)]*|(?![^\s'\";|&<>)]))"
+        return re.sub(path, redirect, word) if layout else word
+
+    def _values(self, design: Design, turn: Turn) -> dict[str, Any]:
+        return {
+            SEED: turn.seed,
+            WORKER: turn.worker,
+            **self._definition.data,
+            **self._definition.designs.given(design, list),
+        }
+
+    def _filled(self, design: Design, turn: Turn) -> list[str]:
+        home = self.home(turn.scratch)
+        places = {"input": home / POINT, "output": home / OUTPUT, "python": sys.executable, HOME: home}
+        return self._arguments.fill(self._values(design, turn) | places)
+
+    def _prepare(self, design: Design, turn: Turn) -> None:
+        home = self.home(turn.scratch)
+        home.mkdir(parents=True, exist_ok=True)
+        if self._layout:
+            self._layout.build(home)
+        for name, deck in self._decks.items():
+            (home / name).write_bytes(deck.render(self._values(design, turn)))
+            shutil.copymode(self._folder / name, home / name)
+        if "input" in self._arguments.used():
+            values = self._definition.designs.flatten(design)
+            words = (str(int(each) if isinstance(each, bool) else each) for each in values)
+            (home / POINT).write_text(" ".join(words) + "\n", encoding="utf-8")
+
+    def _read_by_name(self, folder: Path, home: Path, before: dict[str, Before]) -> Outcome:
+        results, causes = dict[str, Measured](), []
+        for name, reader in self._definition.results.items():
+            try:
+                if reader.file is None:
+                    results[name] = reader.read(home / STDOUT)
+                elif (start := before[os.path.normpath(reader.file)].start_of_new_text()) is None:
+                    raise ValueError(f"the call did not write {reader.file}; {_printed(home)}")
+                else:
+                    results[name] = reader.read(folder / reader.file, start)
+            except (OSError, ValueError) as error:
+                causes.append(f"gave no result {name}: {error}")
+        return Outcome(results=results, cause=causes[0] if causes else None)
+
+    def _read_by_position(self, home: Path) -> Outcome:
+        definition, used = self._definition, self._arguments.used()
+        path = home / (OUTPUT if (home / OUTPUT).is_file() else STDOUT)
+        if "output" in used and path.name != OUTPUT:
+            return Outcome(cause=f"ended with exit status 0 without writing {{output}}; {_printed(home)}")
+        wanted = [word not in IGNORED_WORDS for word in definition.output_words()]
+        try:
+            values = read_last_line(path, wanted)
+        except ValueError as error:
+            return Outcome(cause=f"ended with exit status 0 and {error}; {_printed(home)}")
+        is_black_box = definition.outputs is not None or "input" in used
+        warning = NOMAD_WARNING if is_black_box and first_line_differs(path, wanted, values) else None
+        return Outcome(*definition.split_outputs(values), warning=warning)
+
+
+def _literal(text: str) -> str:
+    return text.replace("{", "{{").replace("}", "}}")
+
+
+def _printed(home: Path) -> str:
+    return printed(home / STDOUT, home / STDERR)

@@ -1,0 +1,226 @@
+"""A user's search together with all that is known of it, rebuilt from the journal."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from asem_cli.analysis.uncertainty import standard_errors
+from asem_cli.engine.core.gateway import SUCCESSES, Gateway
+from asem_cli.engine.core.protocol import Ticket, Value
+from asem_cli.engine.core.result import MESSAGES, Result, Status
+from asem_cli.engine.core.search import Outputs
+from asem_cli.engine.core.space import Vector
+from asem_cli.engine.methods.registry import start_search
+from asem_cli.problem.designs import Values
+from asem_cli.problem.goal import FAILED
+from asem_cli.problem.user import UserProblem
+from asem_cli.simulator.outcome import mean_results
+from asem_cli.store.failures import count_causes, is_stand_in, stand_in_cause
+from asem_cli.store.front import Measured, balanced_design, feasible_designs, front_of, shown
+from asem_cli.store.journal import Entry, Journal
+
+# Beyond so many results, the models' time is not spent again. The search starts anew from all the calls.
+MAX_RETRACED_NUMBERS = 2_000_000
+SUSPECT_BEST = (
+    "The best value is huge and round. If the model gives it for a failure, have it give NaN instead."
+)
+
+
+class Ledger:
+    """A search is a function of its seed and of what it is told in which order, so the journal retraces it.
+
+    Where that fails, as it may under another release, a new search is told everything before its first point.
+    """
+
+    def __init__(self, problem: UserProblem, journal: Journal, known: Sequence[Entry]) -> None:
+        self._problem, self._journal, self._known = problem, journal, known
+        self._definition, self._goal, self._designs = problem.definition, problem.goal, problem.goal.designs
+        # By the id of each entry, which is kept so that no other gets that id.
+        self._verdicts: dict[int, tuple[Entry, bool | None]] = {}
+        counts = (len(each.constraints) for each in (*journal.entries, *known) if not each.cause)
+        self.constraint_counts = [count for count in [next(counts, None)] if count is not None]
+        entries = journal.entries
+        start = entries[-1].start if entries and entries[-1].search == journal.search else len(entries)
+        # One that has spent its budget asks for nothing more, so the method's time need not be spent again.
+        is_over = journal.ending.get("stopped") == Status.BUDGET and not self._definition.noisy
+        numbers = sum(np.size(value) for entry in entries for value in entry.results.values())
+        self._begin(len(entries) if is_over or numbers > MAX_RETRACED_NUMBERS else min(start, len(entries)))
+        self.is_retraced = all(map(self._retrace, entries[self.start :]))
+        if not self.is_retraced:
+            self._begin(len(entries))
+
+    def next_ticket(self) -> tuple[Ticket, Values] | None:
+        """A point that needs a call."""
+        if self._held:
+            return self._held.popleft()
+        while ticket := self.search.ask():
+            values = self._designs.values(ticket.x)
+            if self._definition.noisy or values not in self._by_values:
+                self.asked += 1
+                return ticket, values
+            # On a log scale, two points of the search may be one design.
+            self.search.take_back(ticket)
+            self._by_point.setdefault(ticket.x.tobytes(), self._by_values[values])
+            self.search.add(ticket.x, self._outputs(self._by_values[values][0]))
+        return None
+
+    def tell(self, ticket: Ticket | None, entry: Entry) -> None:
+        """A probe has no ticket, and only costs a call."""
+        if ticket is None:
+            self.search.gateway.count(Value(0.0, entry.objective))
+        else:
+            self._remember(ticket.x, entry)
+            self.search.tell(ticket, self._outputs(entry))
+
+    def seeds_used(self, values: Values) -> set[int | None]:
+        return {entry.seed for entry in self._by_values.get(values, [])}
+
+    def best_calls(self) -> list[Entry]:
+        """The call that gave the result. Under noise, all that its mean is made of."""
+        at_best = self._by_point.get(self.search.gateway.best()[0].tobytes(), [])
+        calls = [entry for entry in at_best if self._has_value(entry)]
+        return calls if self._definition.noisy else calls[:1]
+
+    def result(self) -> Result:
+        """In the user's own sign, names and values."""
+        goal, result, calls = self._goal, self.search.gateway.result(), self.best_calls()
+        front = self._front() if goal.further else []
+        if front:
+            chosen = balanced_design(front)
+            result, calls = self._at_design(result, chosen), chosen.calls
+        values, fun = calls[0].x if calls else self._designs.values(result.x), goal.sign * result.fun + 0.0
+        own, stand_ins = self._own_calls(), self._stand_ins(fun)
+        causes = [each.cause for each in own if each.cause and self._has_value(each) is False]
+        is_suspect = any(is_stand_in(fun, each.objective) for each in self._journal.entries)
+        uncertainty = standard_errors(
+            goal, [each for each in (*self._journal.entries, *self._known) if not each.cause], calls
+        )
+        return replace(
+            result,
+            fun=fun,
+            design=goal.shown_design(values),
+            message=" ".join(
+                [result.message, *([SUSPECT_BEST] if is_suspect else []), *uncertainty.warnings]
+            ),
+            results=mean_results([goal.with_formulas(each.x, each.results) for each in calls]),
+            nfail=result.nfail + len(stand_ins),
+            failures=count_causes([*causes, *map(stand_in_cause, stand_ins)]),
+            uncertainty=uncertainty.errors,
+            front=[shown(goal, each) for each in front],
+        )
+
+    def count_failures(self) -> int:
+        return self.search.gateway.result().nfail + len(self._stand_ins(self.search.log.best.f))
+
+    def _own_calls(self) -> list[Entry]:
+        journal = self._journal
+        return [each for each in journal.entries if each.search == journal.search and not each.withdrawn]
+
+    def _stand_ins(self, best: float) -> list[float]:
+        worked = (each for each in self._own_calls() if not each.cause and not each.is_probe)
+        return [each.objective for each in worked if is_stand_in(each.objective, best)]
+
+    def _front(self) -> list[Measured]:
+        allows = self.search.gateway.allows
+        calls = (
+            entry
+            for point, entries in self._by_point.items()
+            if allows(np.frombuffer(point))
+            for entry in entries
+            if self._has_value(entry)
+        )
+        return front_of(feasible_designs(self._goal, calls, is_noisy=self._definition.noisy))
+
+    def _at_design(self, result: Result, chosen: Measured) -> Result:
+        """The gateway knows only the best in the first objective."""
+        x, stopped = self._goal.locate(chosen.x), self.search.gateway.status
+        assert x is not None
+        if result.status is Status.INFEASIBLE:  # under noise, that of one lucky point
+            result = replace(result, status=stopped, message=MESSAGES[stopped], success=stopped in SUCCESSES)
+        repeats = len(chosen.calls) if self._definition.noisy else None
+        return replace(result, x=x, fun=float(chosen.objectives[0]), maxcv=0.0, stderr=None, repeats=repeats)
+
+    def _begin(self, start: int) -> None:
+        definition, journal = self._definition, self._journal
+        self._question = self._problem.question()
+        gateway = Gateway(
+            self._problem.space,
+            question=self._question,
+            budget=definition.max_evaluations,
+            target=None if definition.target is None else self._goal.sign * definition.target,
+            noisy=definition.noisy,
+            equality_tolerance=definition.equality_tolerance,
+        )
+        self.search = start_search(gateway, definition.parameters(), definition.seed)
+        self.start, self.asked = start, 0
+        # Asked for, and not running.
+        self._held: deque[tuple[Ticket, Values]] = deque()
+        self._by_values: dict[Values, list[Entry]] = {}
+        self._by_point: dict[bytes, list[Entry]] = {}
+        # A point keeps its first value, so one that worked goes before one that failed.
+        for entry in sorted(
+            [*journal.entries[:start], *self._known], key=lambda each: self._has_value(each) is False
+        ):
+            x, is_own = self._goal.locate(entry.x), entry.search == journal.search
+            if (
+                x is not None
+                and self._has_value(entry) is not None
+                and not entry.withdrawn
+                and not entry.is_probe
+            ):
+                self._remember(x, entry)
+                self.search.add(x, self._outputs(entry), is_counted=is_own)
+            elif is_own and not entry.withdrawn:
+                self.tell(None, entry)
+
+    def _retrace(self, entry: Entry) -> bool:
+        if entry.withdrawn:
+            return True
+        if entry.search != self._journal.search:
+            return False
+        self.search.log.workers, held = entry.jobs, list(self._held)
+        self._held.clear()
+        # Version 1 asked for one point at a time.
+        wanted = self.asked + 1 if entry.asked is None else entry.asked
+        while self.asked < wanted and (found := self.next_ticket()):
+            held.append(found)
+        match = None if entry.is_probe else next((each for each in held if each[1] == entry.x), None)
+        self._held.extend(each for each in held if each is not match)
+        if not entry.is_probe and (match is None or self._has_value(entry) is None):
+            return False
+        self.tell(match and match[0], entry)
+        return True
+
+    def _remember(self, x: Vector, entry: Entry) -> None:
+        self._by_point.setdefault(x.tobytes(), self._by_values.setdefault(entry.x, [])).append(entry)
+
+    def _outputs(self, entry: Entry) -> Outputs:
+        if self._has_value(entry):
+            return self._question.outputs(entry.x, entry)
+        reading = self._goal.reading()
+        has_others = (
+            reading.inequalities or reading.equalities or self._definition.count_positional_constraints()
+        )
+        return FAILED if has_others else (math.nan, entry.constraints, ())
+
+    def _has_value(self, entry: Entry) -> bool | None:
+        """None if the entry says nothing of today's goal, since it lacks a result that is now needed."""
+        if id(entry) not in self._verdicts:
+            self._verdicts[id(entry)] = entry, self._judge(entry)
+        return self._verdicts[id(entry)][1]
+
+    def _judge(self, entry: Entry) -> bool | None:
+        goal = self._goal
+        if entry.results and goal.objective is None:
+            return None
+        is_whole = bool(entry.results) and all(name in entry.results for name in self._definition.results)
+        if (not entry.cause or is_whole) and goal.gives_value(entry.x, entry):
+            if not self.constraint_counts:
+                self.constraint_counts.append(len(entry.constraints))
+            return len(entry.constraints) == self.constraint_counts[0] or None
+        lacks_a_result = any(name not in entry.results for name in goal.reading(entry.results).needs)
+        is_foreign = entry.search not in (None, self._journal.search)
+        return None if lacks_a_result and is_foreign and (entry.results or not entry.cause) else False

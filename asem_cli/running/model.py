@@ -1,0 +1,132 @@
+"""One call of a user's model, whether that is a command or a function."""
+
+import math
+import reprlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from asem_cli.engine.core.errors import InputError
+from asem_cli.engine.core.returned import ReturnError, as_constraints, as_objective
+from asem_cli.files.models import Fault
+from asem_cli.problem.designs import Design
+from asem_cli.problem.user import UserProblem
+from asem_cli.running.command import Command, Turn
+from asem_cli.simulator.function import Functions, describe_exception, open_functions
+from asem_cli.simulator.outcome import Measured, Outcome, plain
+
+
+class Model:
+    """Calls the user's code. Whatever goes wrong in a call becomes the cause of a bad point."""
+
+    def __init__(self, problem: UserProblem, functions: Functions) -> None:
+        definition = self._definition = problem.definition
+        self.goal = problem.goal
+        self._functions: dict[str, Callable[..., Any]] = {}
+        self.command: Command | None = None
+        key = "command"
+        try:
+            if definition.command:
+                self.command = Command(problem)
+            for key in definition.function_keys():
+                self._functions[key] = functions.load(getattr(definition, key), definition.variables)
+        except InputError as error:
+            raise problem.document.error((key,), str(error)) from None
+
+    def __call__(self, design: Design, turn: Turn) -> Outcome:
+        """Trouble with the call's folder passes through."""
+        try:
+            outcome = self.command(design, turn) if self.command else None
+        except InputError as error:
+            return Outcome(cause=str(error))
+        outcome = outcome or _guarded(lambda: self._call_objective(design))
+        outcome = outcome if outcome.cause else self._checked(design, outcome)
+        if "constraints" not in self._functions:
+            return outcome
+        # They are asked after a failure too, since they may lead to where the model works.
+        more = _guarded(lambda: Outcome(constraints=as_constraints(self._call("constraints", design))))
+        if more.cause:
+            return outcome if outcome.cause else more
+        return replace(outcome, constraints=outcome.constraints + more.constraints)
+
+    def _call(self, key: str, design: Design) -> Any:
+        return self._functions[key](**self._definition.designs.given(design, np.array))
+
+    def _call_objective(self, design: Design) -> Outcome:
+        definition = self._definition
+        returned, count = self._call("objective", design), len(definition.output_words())
+        if self.goal.objective:
+            return Outcome(results=_named(returned))
+        if isinstance(returned, Mapping):
+            names = ", ".join(map(str, returned))
+            raise ReturnError(f"the objective returned named results ({names}); choose one with `minimize`")
+        values = as_constraints(returned) if count > 1 else (as_objective(returned),)
+        if len(values) != count:
+            raise ReturnError(f"the objective must return {count} numbers, but it returned {returned!r}")
+        return Outcome(*definition.split_outputs(values))
+
+    def _checked(self, design: Design, outcome: Outcome) -> Outcome:
+        goal, results = self.goal, outcome.results
+        if name := goal.lacks(results):
+            there = (
+                ", ".join(f"{key} = {reprlib.repr(plain(value))}" for key, value in results.items())
+                or "no numbers"
+            )
+            return replace(outcome, cause=f"the objective gave no number for {name}; it gave {there}")
+        x = goal.designs.flatten(design)
+        try:
+            objectives, _ = goal.objectives_at(x, outcome), goal.excesses(x, results)
+        except Fault as error:
+            return replace(outcome, cause=str(error))
+        for each, value in zip(goal.objectives, objectives, strict=True) if goal.further else ():
+            if not math.isfinite(value):
+                return replace(outcome, cause=f"the objective {each.text} is {value}".replace(" nan", " NaN"))
+        objective = objectives[0]
+        is_usable = goal.sign * objective < math.inf
+        cause = None if is_usable else f"the objective is {objective}".replace("nan", "NaN")
+        return replace(outcome, objective=objective, cause=cause)
+
+
+def _guarded(call: Callable[[], Outcome]) -> Outcome:
+    try:
+        return call()
+    except ReturnError as error:
+        return Outcome(cause=str(error))
+    except (Exception, SystemExit) as error:
+        return Outcome(cause=describe_exception(error))
+
+
+def _named(returned: Any) -> dict[str, Measured]:
+    """A function's named results. Those that are no numbers are left out."""
+    if not hasattr(returned, "items"):
+        raise ReturnError(
+            f"the objective must return a dict of results, but it returned {reprlib.repr(returned)}"
+        )
+    results: dict[str, Measured] = {}
+    for name, value in returned.items():
+        with suppress(TypeError, ValueError, OverflowError):
+            array = np.asarray(value)
+            if array.dtype.kind in "biufO" and array.size and value is not None:
+                results[str(name)] = array.astype(float).ravel() if array.size > 1 else as_objective(value)
+    return results
+
+
+def keep_count(outcome: Outcome, counts: list[int]) -> Outcome:
+    """Fail a call whose number of constraints is not that of the first, which `counts` comes to hold."""
+    if outcome.cause is None and not counts:
+        counts.append(len(outcome.constraints))
+    if outcome.cause or len(outcome.constraints) == counts[0]:
+        return outcome
+    return Outcome(cause=f"the constraints gave {len(outcome.constraints)} values, but {counts[0]} before")
+
+
+@contextmanager
+def open_model(problem: UserProblem) -> Iterator[Model]:
+    with ExitStack() as stack:
+        functions = Functions(problem.folder)
+        if problem.definition.function_files():
+            functions = stack.enter_context(open_functions(problem.folder, problem.reach.files()))
+        yield Model(problem, functions)

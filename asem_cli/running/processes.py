@@ -1,0 +1,194 @@
+"""Running users' code in processes of its own, on this machine or under a cluster's worker.
+
+Each thread has one loky process. So a crash is known to be that call's, and harms no other; a model may
+change its folder, catch signals and start processes; and whatever it started ends when we do.
+"""
+
+import multiprocessing
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+from asem_cli.engine.core.errors import InputError
+from asem_cli.simulator.descendants import STARTING, end_descendants, new_mark
+
+T = TypeVar("T")
+WATCH_SECONDS = 0.2
+# A process that was left behind by a lost client ends after this long without work.
+IDLE_SECONDS = 600
+
+# These two are set in a child only.
+_mirror: Path | None = None
+_is_spoilt = False
+
+
+class ProcessDied(RuntimeError):
+    def __str__(self) -> str:
+        return "its worker process died"
+
+
+def count_cores() -> int:
+    from joblib import cpu_count
+
+    return int(cpu_count())
+
+
+def mirrored(path: Path, root: Path | None = None) -> Path:
+    """Where a user's file is for this process. The whole path is mirrored, so that ../lib still holds."""
+    root = root or _mirror
+    return path if root is None else root.joinpath(*path.parts[1:])
+
+
+def is_remote() -> bool:
+    return _mirror is not None
+
+
+def retire() -> None:
+    """Have this process replaced after its present call."""
+    global _is_spoilt
+    _is_spoilt = True
+
+
+class Child(NamedTuple):
+    pool: Any
+    # In its environment, and so in that of all that it starts.
+    mark: str
+
+
+class Processes:
+    def __init__(self, environment: Mapping[str, str], mirror: Path | None = None, *, diverts: bool) -> None:
+        """With `diverts`, what a child prints goes to stderr, and stays out of the results."""
+        # Here and not in the threads, since two that import it at once can see it half made.
+        from joblib.externals import loky
+
+        self._loky = loky
+        self._environment, self._settings = dict(environment), (os.getpid(), mirror, diverts)
+        self._children: dict[int, Child] = {}
+        self._lock, self._is_closed = threading.Lock(), False
+
+    def run(self, task: Callable[[], T], is_wanted: Callable[[], bool] = lambda: True) -> T:
+        """A process may die through no fault of the task, so that gets a second turn."""
+        with suppress(ProcessDied):
+            return self._run_once(task, is_wanted)
+        return self._run_once(task, is_wanted)
+
+    def close(self) -> None:
+        with self._lock:
+            self._is_closed = True
+        self._end(*self._children)
+
+    def _run_once(self, task: Callable[[], T], is_wanted: Callable[[], bool]) -> T:
+        thread = threading.get_ident()
+        try:
+            with self._lock:
+                if self._is_closed:
+                    raise CancelledError
+                if thread not in self._children:
+                    self._children[thread] = self._start()
+                future = self._children[thread].pool.submit(_perform, task)
+            while not wait([future], WATCH_SECONDS).done:
+                if self._is_closed or not is_wanted():
+                    self._end(thread)
+                    raise CancelledError
+            answer: T
+            answer, is_spoilt = future.result()
+        except self._loky.process_executor.TerminatedWorkerError:
+            self._end(thread)
+            raise ProcessDied from None
+        if is_spoilt:
+            self._end(thread)
+        return answer
+
+    def _start(self) -> Child:
+        mark = new_mark()
+        pool = self._loky.ProcessPoolExecutor(
+            1,
+            timeout=IDLE_SECONDS,
+            initializer=_serve,
+            initargs=(*self._settings, mark),
+            env=self._environment | {mark: "1"},
+        )
+        return Child(pool, mark)
+
+    def _end(self, *threads: int) -> None:
+        with self._lock:
+            children = [self._children.pop(thread) for thread in threads if thread in self._children]
+        workers = [pid for child in children for pid in list(child.pool._processes or ())]
+        try:
+            if children:
+                end_descendants([child.mark for child in children], workers)
+        finally:
+            for child in children:
+                child.pool.shutdown(kill_workers=True)
+
+
+class LocalExecutor(ThreadPoolExecutor):
+    """Leaving it ends the calls that are still running, with all that they started."""
+
+    def __init__(
+        self, jobs: int, environment: Mapping[str, str] | None = None, *, diverts: bool = True
+    ) -> None:
+        super().__init__(jobs)
+        self._jobs, self._processes = jobs, Processes(environment or {}, diverts=diverts)
+
+    def size(self) -> int:
+        return self._jobs
+
+    def submit(self, function: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
+        return super().submit(self._processes.run, Packed(function, *args, **kwargs))
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
+        self._processes.close()
+        super().shutdown(wait, cancel_futures=cancel_futures)
+
+
+class Packed:
+    """A call as bytes, which only the process that makes it unpacks. It may hold lambdas and closures."""
+
+    def __init__(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
+        import cloudpickle
+
+        try:
+            self._bytes: bytes = cloudpickle.dumps((function, args, kwargs))
+        except Exception as error:
+            raise InputError(f"the function cannot be sent to another process: {error}") from None
+
+    def __call__(self, *more: Any) -> Any:
+        import cloudpickle
+
+        function, args, kwargs = cloudpickle.loads(self._bytes)
+        return function(*args, *more, **kwargs)
+
+
+def _perform(task: Callable[[], T]) -> tuple[T, bool]:
+    try:
+        return task(), _is_spoilt
+    finally:
+        sys.stdout.flush()  # the process is killed in the end
+
+
+def _serve(parent: int, mirror: Path | None, diverts: bool, mark: str) -> None:
+    global _mirror
+    _mirror = mirror
+    if sys.platform != "win32":
+        # Out of reach of a signal to the parent's group, this process lives to end its simulator.
+        os.setsid()
+    if diverts:
+        os.dup2(2, 1)
+    # loky leaves its own start method set, under which a model's pool could not find the model.
+    multiprocessing.set_start_method(None, force=True)
+    threading.Thread(target=_end_with, args=(parent, mark), daemon=True).start()
+
+
+def _end_with(parent: int, mark: str) -> None:
+    while os.getppid() == parent:
+        time.sleep(WATCH_SECONDS)
+    STARTING.acquire()
+    end_descendants([mark], [])
+    os._exit(1)

@@ -1,0 +1,124 @@
+"""Putting a user's problem, its journal and a place to run its calls together under the driver."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from asem_cli.files.text import counted
+from asem_cli.problem.known import read_known
+from asem_cli.problem.user import UserProblem
+from asem_cli.running.driver import drive
+from asem_cli.running.executors import open_executor
+from asem_cli.running.model import open_model
+from asem_cli.running.solver import Solver
+from asem_cli.running.worker import Answer, Call, RemoteModel, make_call
+from asem_cli.store.journal import Entry
+
+
+@dataclass(frozen=True)
+class Bench:
+    """Where calls are made. With no executor, that is this process."""
+
+    call: Callable[[Call], Answer]
+    executor: Executor | None
+    jobs: Callable[[], int]
+
+    def call_once(self, call: Call) -> Answer:
+        return self.executor.submit(self.call, call).result() if self.executor else self.call(call)
+
+    def run(self, solver: Solver) -> None:
+        def jobs() -> int:
+            solver.jobs = self.jobs()
+            return solver.jobs
+
+        drive(solver.ask, self.call, solver.tell, self.executor, jobs, solver.recover)
+
+
+@contextmanager
+def open_bench(
+    problem: UserProblem, jobs: int | None, scheduler: str | None, say: Callable[[str], None]
+) -> Iterator[Bench]:
+    """Whatever keeps the model from loading shows here, before any folder is touched."""
+    problem.start()  # rules that no design keeps show here too
+    definition = problem.definition
+    jobs = jobs or definition.jobs
+    # A cluster's threads share their worker's copy of the folder.
+    problem.refuse_shared_results(jobs or (2 if scheduler else 1))
+    if _runs_here(problem, jobs, scheduler):
+        with open_model(problem) as model, _noticing_interrupts() as checked:
+            yield Bench(partial(checked, partial(make_call, model)), None, lambda: 1)
+        return
+    remote = RemoteModel(problem, is_alone=scheduler is None and jobs in (None, 1))
+    with open_executor(
+        jobs or 1, scheduler, problem.needed_elsewhere() if scheduler else [], {}, say
+    ) as executor:
+        if scheduler and not jobs and executor.size() == 1:
+            say(
+                "Calls follow the number of workers. "
+                "A cluster that grows on demand needs `jobs` or --jobs to grow."
+            )
+        # All at once, which also starts every local process.
+        for future in [executor.submit(remote.check) for _ in range(1 if scheduler else jobs or 1)]:
+            future.result()
+        yield Bench(remote, executor, lambda: jobs or executor.size())
+
+
+def _runs_here(problem: UserProblem, jobs: int | None, scheduler: str | None) -> bool:
+    """A callable may hold what cannot be sent, and its owner expects to see what it changes."""
+    return bool(problem.definition.callables()) and scheduler is None and jobs in (None, 1)
+
+
+def known_entries(problem: UserProblem, say: Callable[[str], None]) -> list[Entry]:
+    definition = problem.definition
+    if definition.known is None:
+        return []
+    rows, left_out = read_known(problem.folder / Path(definition.known), problem)
+    inside = [(x, outcome) for x, outcome in rows if definition.designs.locate(x) is not None]
+    parts = [f"{definition.known} gives {counted(len(inside), 'evaluation')}"]
+    if len(inside) < len(rows):
+        parts.append(f"{len(rows) - len(inside)} more that today's variables do not allow")
+    if left_out:
+        lines = ", ".join(map(str, left_out[:5])) + ", …" * (len(left_out) > 5)
+        parts.append(f"{counted(len(left_out), 'row')} left out for want of a whole design (line {lines})")
+    say(", and ".join(parts) + ".")
+    return [
+        Entry(
+            x=x,
+            objective=each.objective,
+            constraints=each.constraints,
+            results=each.results,
+            cause=None if problem.goal.rank(x, each).f < float("inf") else "it has no value",
+        )
+        for x, each in inside
+    ]
+
+
+@contextmanager
+def _noticing_interrupts() -> Iterator[Callable[[Callable[[Call], Answer], Call], Answer]]:
+    """A model may catch KeyboardInterrupt and return a value cut short, which must not be stored."""
+    interrupted = threading.Event()
+
+    def handle(*_: object) -> None:
+        interrupted.set()
+        raise KeyboardInterrupt
+
+    def checked(make: Callable[[Call], Answer], call: Call) -> Answer:
+        answer = make(call)
+        if interrupted.is_set():
+            raise KeyboardInterrupt
+        return answer
+
+    is_ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    is_ours &= threading.current_thread() is threading.main_thread()
+    if is_ours:
+        signal.signal(signal.SIGINT, handle)
+    try:
+        yield checked
+    finally:
+        if is_ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

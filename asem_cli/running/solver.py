@@ -1,0 +1,297 @@
+"""What the driver asks and tells for a user's problem. Here a failed call gets its meaning."""
+
+import math
+import shutil
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
+
+from asem_cli.engine.core.protocol import FAILURE, Ticket
+from asem_cli.engine.core.result import MESSAGES, Result, Status
+from asem_cli.engine.core.space import Vector
+from asem_cli.problem.designs import Design, Values
+from asem_cli.problem.mistakes import refuse_mistakes, refuse_namesakes
+from asem_cli.problem.user import UserProblem
+from asem_cli.running.driver import lowest_free
+from asem_cli.running.ledger import Ledger
+from asem_cli.running.model import keep_count
+from asem_cli.running.outage import OutageWatch
+from asem_cli.running.processes import ProcessDied
+from asem_cli.running.worker import Answer, Call, call_seed
+from asem_cli.simulator.causes import is_setup_fault
+from asem_cli.simulator.outcome import Outcome
+from asem_cli.store.failures import is_stand_in
+from asem_cli.store.format import CALLS
+from asem_cli.store.journal import Entry, Journal
+from asem_cli.store.kept import BEST, FAILED, keep_folder, kept_folders, remove_unfinished
+from asem_cli.store.progress import Progress
+from asem_cli.store.written import Writes
+
+# A batch system stops the simulator and us at about the same time, in either order.
+INTERRUPT_SECONDS = 2.0
+# While no call has worked, and all for causes that no point can mend, so many are enough. It is not one,
+# since a fault may lie in one branch of the model.
+HOPELESS_CALLS = 50
+# The reasons to stop that a search finds for itself.
+OWN_ENDS = (Status.CONVERGED, Status.RESOLUTION, Status.OVERFLOW)
+
+
+@dataclass(frozen=True)
+class Flight:
+    call: Call
+    # None for a probe.
+    ticket: Ticket | None
+    stored_before: int
+
+
+class Solver:
+    def __init__(
+        self,
+        problem: UserProblem,
+        journal: Journal,
+        known: Sequence[Entry],
+        retry_failed: bool,
+        on_progress: Callable[[Progress], None],
+    ) -> None:
+        definition = self._definition = problem.definition
+        self._problem, self._designs, self._goal = problem, definition.designs, problem.goal
+        self._journal, self._on_progress = journal, on_progress
+        self._written = Writes(problem) if journal.folder else None
+        self._calls = journal.folder / CALLS if journal.folder and definition.is_private else None
+        if self._calls:
+            self._calls.mkdir(exist_ok=True)
+            remove_unfinished(self._calls)
+        self._are_formulas_checked = False
+        for entry in [each for each in journal.entries if each.results][-1:]:
+            refuse_namesakes(problem, entry.x, entry.results)
+            refuse_mistakes(problem, entry.x, entry.results)
+        again = self._withdraw_stored(retry_failed)
+        self._ledger = Ledger(problem, journal, known)
+        self._search = self._ledger.search
+        for x in again:
+            self._search.insist(x)
+        self._end_as_before()
+        self.replayed, self.jobs = self._search.log.evaluations, 1
+        worked = (
+            each
+            for each in reversed(journal.entries)
+            if not each.cause and self._designs.locate(each.x) is not None
+        )
+        self._watch = OutageWatch(journal.entries, next(worked, None))
+        self._flights: dict[int, Flight] = {}
+        self._failed = self._ledger.count_failures()
+        self._setup_faults = 0
+        self._first_new = len(journal.entries)
+        self._began: float | None = None
+        self._outage: str | None = None
+        # The best point, and its design.
+        self._shown: tuple[bytes, Design] = b"", {}
+
+    def ask(self) -> Call | None:
+        if self._outage or any(flight.ticket is None for flight in self._flights.values()):
+            return None
+        self._began = self._began or time.monotonic()
+        self._search.log.workers = self.jobs
+        found = None if self._watch.is_suspicious and self._can_probe() else self._next_point()
+        if found:
+            return self._launch(*found)
+        # Nothing may end on failures that an outage could have caused.
+        is_ending = (
+            not self._flights and len(self._journal.entries) > self._first_new and self._watch.suspects
+        )
+        if self._watch.witness and self._can_probe() and (self._watch.is_suspicious or is_ending):
+            return self._launch(None, self._watch.witness.x)
+        return None
+
+    def tell(self, call: Call, answer: Answer) -> None:
+        flight, journal, ledger = self._flights.pop(id(call)), self._journal, self._ledger
+        outcome, ended = keep_count(answer.outcome, ledger.constraint_counts), time.time()
+        self._note_writes(outcome.overwritten)
+        entry = Entry(
+            x=self._designs.flatten(call.design),
+            objective=outcome.objective,
+            constraints=outcome.constraints,
+            results=outcome.results,
+            cause=outcome.cause,
+            timeout=self._definition.timeout if outcome.timed_out else None,
+            seed=call.seed,
+            began=ended - answer.seconds,
+            ended=ended,
+            is_probe=flight.ticket is None,
+            search=journal.search,
+            start=ledger.start,
+            jobs=self._search.log.workers,
+            asked=ledger.asked,
+        )
+        journal.add(entry)
+        self._check_formulas(entry)
+        self._watch.note(entry, flight.stored_before)
+        if entry.is_probe and entry.cause:
+            self._outage = entry.cause
+        elif not (self._outage and entry.cause):
+            ledger.tell(flight.ticket, entry)
+        self._failed += bool(entry.cause) or is_stand_in(entry.objective, self._search.log.best.f)
+        self._setup_faults += is_setup_fault(entry.cause or "")
+        if self._setup_faults == len(journal.entries) >= HOPELESS_CALLS:
+            self._search.gateway.stop(Status.FAILED)
+        self._keep_folder(answer, entry)
+        self._on_progress(self._progress()._replace(entry=entry, warning=outcome.warning))
+
+    def recover(self, call: Call, error: Exception) -> Answer:
+        if not isinstance(error, ProcessDied):
+            raise error
+        return Answer(Outcome(cause=str(error)))
+
+    def close(self, *, is_interrupted: bool) -> None:
+        """Withdraw the failures that were not their points' fault."""
+        entries, since = self._journal.entries, time.time() - INTERRUPT_SECONDS
+        blameless = list(self._watch.suspects) if self._outage else []
+        if is_interrupted:
+            recent = range(self._first_new, len(entries))
+            blameless += [
+                each for each in recent if entries[each].cause and (entries[each].ended or 0) > since
+            ]
+        self._journal.withdraw(blameless)
+        self._note_writes(now=True)
+        if self._calls:
+            remove_unfinished(self._calls)
+            for number, path in kept_folders(self._calls, BEST).items():
+                if not (number <= len(entries) and self._is_best(entries[number - 1])):
+                    shutil.rmtree(path, ignore_errors=True)
+
+    @property
+    def stopped(self) -> Status:
+        """Why the search stopped, whether or not its result is feasible."""
+        return Status.OUTAGE if self._outage else self._search.gateway.status
+
+    def result(self) -> Result:
+        result = self._ledger.result()
+        if self._outage is None:
+            return result
+        failures = {self._outage: len(self._watch.suspects)}
+        return replace(
+            result,
+            status=Status.OUTAGE,
+            success=False,
+            message=f"{MESSAGES[Status.OUTAGE]} Mend the cause and run it again: {self._outage}",
+            nfail=sum(result.failures.values()) + len(self._watch.suspects),
+            failures=failures | {cause: n + failures.get(cause, 0) for cause, n in result.failures.items()},
+        )
+
+    def _check_formulas(self, entry: Entry) -> None:
+        """Results show what no check before a call can."""
+        refuse_namesakes(self._problem, entry.x, entry.results)
+        if entry.results and not self._are_formulas_checked:
+            self._are_formulas_checked = refuse_mistakes(self._problem, entry.x, entry.results)
+
+    def _withdraw_stored(self, retry_failed: bool) -> list[Vector]:
+        """Return the points to call again. One that ran out of time is worth that once it is given more."""
+        definition, entries = self._definition, self._journal.entries
+        places = {
+            number: self._designs.locate(entry.x)
+            for number, entry in enumerate(entries)
+            if entry.cause and not entry.withdrawn
+            if retry_failed or (entry.timeout or math.inf) < (definition.timeout or math.inf)
+        }
+        self._journal.withdraw(number for number, x in places.items() if x is not None)
+        return [x for x in places.values() if x is not None]
+
+    def _end_as_before(self) -> None:
+        """A search that had ended by itself makes no call, though other jobs or a new release would go on."""
+        ending, search = self._journal.ending, self._search
+        if not self._ledger.is_retraced or self._ledger.start:
+            search.log.has_converged |= bool(ending.get("success"))
+            search.log.iterations = max(search.log.iterations, int(ending.get("nit") or 0))
+        stopped = ending.get("stopped") or self._guess_stop(ending.get("status"))
+        if stopped == Status.BUDGET and search.room <= 0 and not self._definition.noisy:
+            search.gateway.stop(Status.BUDGET)
+        if stopped in OWN_ENDS and search.room > 0:
+            if self._ledger.is_retraced:
+                search.look_ahead()
+            search.log.seems_noisy |= ending.get("status") == Status.NOISY
+            search.gateway.stop(Status(stopped))
+
+    def _guess_stop(self, status: str | None) -> str | None:
+        """For a folder of version 2, whose status "infeasible" hides why the search stopped."""
+        if status == Status.INFEASIBLE and self._definition.time_limit:
+            return Status.TIME_LIMIT
+        return Status.CONVERGED if status in (Status.INFEASIBLE, Status.NOISY) else status
+
+    def _next_point(self) -> tuple[Ticket, Values] | None:
+        found = self._ledger.next_ticket() if self._search.gateway.status is Status.RUNNING else None
+        if found and self._seconds_to_limit() < 0:
+            self._search.gateway.stop(Status.TIME_LIMIT)
+            return None
+        return found
+
+    def _can_probe(self) -> bool:
+        return self._watch.witness is not None and self._search.room > 0 and self._seconds_to_limit() >= 0
+
+    def _seconds_to_limit(self) -> float:
+        return (self._began or 0) + (self._definition.time_limit or math.inf) - time.monotonic()
+
+    def _launch(self, ticket: Ticket | None, values: Values) -> Call:
+        if self._journal.ending:
+            self._journal.reopen_search()
+        # Under noise any point that is called again may turn out to be the result.
+        is_repeat = self._definition.noisy and self._ledger.seeds_used(values)
+        call = Call(
+            self._designs.design(values),
+            self._seed(values),
+            lowest_free({flight.call.worker for flight in self._flights.values()}),
+            self._calls,
+            FAILURE if is_repeat else self._search.log.best,
+        )
+        self._flights[id(call)] = Flight(call, ticket, len(self._journal.entries))
+        self._on_progress(self._progress())
+        return call
+
+    def _seed(self, values: Values) -> int:
+        noisy = self._definition.noisy
+        used = self._ledger.seeds_used(values) | {flight.call.seed for flight in self._flights.values()}
+        seeds = (call_seed(noisy, self._definition.seed, values, turn) for turn in count())
+        return next(seed for seed in seeds if not noisy or seed not in used)
+
+    def _is_best(self, entry: Entry) -> bool:
+        """A front has no one best call."""
+        return (
+            not entry.cause
+            and not self._goal.further
+            and any(each.x == entry.x for each in self._ledger.best_calls()[:1])
+        )
+
+    def _keep_folder(self, answer: Answer, entry: Entry) -> None:
+        if self._calls and answer.folder:
+            kind = FAILED if entry.cause else BEST if self._is_best(entry) else None
+            keep_folder(self._calls, answer.folder, len(self._journal.entries), kind)
+
+    def _note_writes(self, overwritten: Sequence[str] = (), *, now: bool = False) -> None:
+        written = self._journal.manifest["written"]
+        if self._written and (new := {*overwritten, *self._written.find(now=now)}.difference(written)):
+            written += sorted(new)
+            self._journal.write_manifest()
+
+    def _progress(self) -> Progress:
+        log, definition, made = (
+            self._search.log,
+            self._definition,
+            len(self._journal.entries) - self._first_new,
+        )
+        left = self._seconds_to_limit()
+        if definition.max_evaluations and made and self._began:
+            pace = (time.monotonic() - self._began) / made
+            left = min(left, pace * (definition.max_evaluations - log.evaluations))
+        x, best = self._search.gateway.best()
+        if self._shown[0] != x.tobytes():
+            self._shown = x.tobytes(), self._goal.shown_design(self._designs.values(x))
+        return Progress(
+            running=len(self._flights),
+            done=log.evaluations,
+            failed=self._failed,
+            best=self._goal.sign * best.f,
+            violation=best.violation,
+            design=self._shown[1],
+            front_size=(log.front_size or 0) if self._goal.further else None,
+            seconds_left=max(left, 0) if left < math.inf else None,
+        )

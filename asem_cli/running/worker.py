@@ -1,0 +1,121 @@
+"""One call of a user's model, as the process that makes it sees it."""
+
+import shutil
+import sys
+import tarfile
+import tempfile
+import time
+import uuid
+import zlib
+from contextlib import ExitStack
+from dataclasses import dataclass
+from io import BytesIO
+from pathlib import Path
+
+from asem_cli.engine.core.protocol import FAILURE, Value
+from asem_cli.files.folder import naming
+from asem_cli.problem.designs import Design
+from asem_cli.problem.user import UserProblem, make_problem
+from asem_cli.running.command import Turn
+from asem_cli.running.model import Model, open_model
+from asem_cli.running.processes import Packed, is_remote, mirrored
+from asem_cli.running.resident import part_streams
+from asem_cli.simulator.outcome import Outcome
+from asem_cli.simulator.sources import source_of
+from asem_cli.store.format import RUNNING_PREFIX
+
+# Of one call's folder, a cluster's worker sends back at most this much, the smallest files first.
+MAX_RETURNED_BYTES = 50_000_000
+
+
+@dataclass(frozen=True)
+class Call:
+    design: Design
+    seed: int
+    worker: int = 0
+    # Where to keep the call's folder, if it fails or beats its rival.
+    keep_in: Path | None = None
+    rival: Value = FAILURE
+
+
+@dataclass(frozen=True)
+class Answer:
+    outcome: Outcome
+    seconds: float = 0.0
+    command: str | None = None
+    # The call's folder, or from a cluster its files as a tar archive.
+    folder: Path | bytes | None = None
+
+
+def call_seed(is_noisy: bool, *identity: object) -> int:
+    """One for each call of a noisy model. Any other gets the same in every call, and so stays a function."""
+    return 1 + is_noisy * (zlib.crc32(repr(identity).encode()) % (2**31 - 1))
+
+
+def make_call(model: Model, call: Call) -> Answer:
+    began = time.perf_counter()
+    if model.command is None:
+        return Answer(model(call.design, Turn(call.seed, call.worker, Path())), time.perf_counter() - began)
+    scratch = Path(tempfile.mkdtemp(prefix=RUNNING_PREFIX, dir=None if is_remote() else call.keep_in))
+    turn = Turn(call.seed, call.worker, scratch)
+    kept: Path | bytes | None = None
+    try:
+        with naming(scratch):
+            outcome = model(call.design, turn)
+        seconds = time.perf_counter() - began
+        if call.keep_in and (
+            outcome.cause or model.goal.rank(model.goal.designs.flatten(call.design), outcome) < call.rival
+        ):
+            kept = _archive(scratch) if is_remote() else scratch
+    finally:
+        if kept is not scratch:
+            shutil.rmtree(scratch, ignore_errors=True)
+    return Answer(outcome, seconds, model.command.shown(call.design, turn), kept)
+
+
+class RemoteModel:
+    """Can be sent to another process, which loads the model once."""
+
+    def __init__(self, problem: UserProblem, *, is_alone: bool) -> None:
+        """A model that is alone keeps the random streams that it has by hand."""
+        self._token, self._folder = uuid.uuid4().hex, problem.folder
+        definition = problem.definition
+        self._arguments = Packed(make_problem, problem.document)
+        self._file = problem.file
+        self._homes = [path.parent for path in map(source_of, definition.callables().values()) if path]
+        self._shares_streams = not is_alone and bool(definition.function_keys())
+
+    def check(self) -> None:
+        self._load()
+
+    def __call__(self, call: Call) -> Answer:
+        return make_call(self._load(), call)
+
+    def _load(self) -> Model:
+        if self._token not in _loaded:
+            folder = mirrored(self._folder)
+            folder.mkdir(parents=True, exist_ok=True)
+            # A callable is pickled by the name of its module.
+            sys.path.extend(str(mirrored(home)) for home in self._homes)
+            problem = self._arguments(folder, Path(), self._file and mirrored(self._file))
+            _loaded[self._token] = _open.enter_context(open_model(problem))
+            if self._shares_streams:
+                part_streams()
+        return _loaded[self._token]
+
+
+# A process serves one problem, and ends with it.
+_loaded: dict[str, Model] = {}
+_open = ExitStack()
+
+
+def _archive(folder: Path) -> bytes:
+    buffer, room = BytesIO(), MAX_RETURNED_BYTES
+    files = [
+        (path.stat().st_size, path) for path in folder.rglob("*") if path.is_file() and not path.is_symlink()
+    ]
+    with tarfile.open(fileobj=buffer, mode="w") as archive:
+        for size, path in sorted(files):
+            if (room := room - size) >= 0:
+                archive.add(path, path.relative_to(folder))
+    return buffer.getvalue()

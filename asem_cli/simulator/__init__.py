@@ -1,0 +1,1 @@
+"""Commands, decks, readers and a call's folder."""

@@ -1,0 +1,84 @@
+"""The files that a problem names: its decks, its `files` and `links`, its programs and their imports."""
+
+import hashlib
+import inspect
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from asem_cli.files.folder import is_ours
+from asem_cli.simulator.mentions import imported
+from asem_cli.simulator.setup import Setup
+
+# No call reads these, though they lie in a case's folder.
+IGNORED = (".git", ".hg", ".svn", "__pycache__", ".ipynb_checkpoints", "asem-results")
+
+
+def normal(path: Path) -> Path:
+    return Path(os.path.normpath(path))
+
+
+def source_files(definition: Setup, folder: Path) -> list[Path]:
+    named = [
+        folder / path for path in [*definition.function_files().values(), *map(Path, definition.templates)]
+    ]
+    named += filter(None, map(source_of, definition.callables().values()))
+    for word in definition.command_words():
+        named += [folder / word, folder / word.partition("=")[2]]
+    for name in [*definition.files, *definition.links]:
+        named += walk(normal(folder / name))
+    written = {normal(folder / name) for name in definition.result_files()}
+    return [path for path in with_imports(named, folder) if path not in written]
+
+
+def walk(path: Path) -> Iterator[Path]:
+    """A path and all below it. A link within is given and not followed, and so is a Python environment."""
+    yield path
+    with suppress(OSError):
+        for child in sorted(path.iterdir()) if not is_environment(path) else []:
+            if child.is_symlink():
+                yield child
+            elif child.name not in IGNORED and not (child.is_dir() and is_ours(child)):
+                yield from walk(child)
+
+
+def is_environment(path: Path) -> bool:
+    return os.path.isfile(path / "pyvenv.cfg")  # noqa: PTH113
+
+
+def source_of(function: Callable[..., Any] | object) -> Path | None:
+    """The file in which a callable was written, if it has one."""
+    while hasattr(function, "func"):  # a partial
+        function = function.func
+    with suppress(TypeError, OSError):
+        if callable(function):
+            written = inspect.unwrap(function)
+            path = Path(inspect.getsourcefile(written if inspect.isroutine(written) else type(written)) or "")
+            return path.resolve() if path.is_file() else None
+    return None
+
+
+def with_imports(waiting: Iterable[Path], folder: Path) -> list[Path]:
+    waiting_with_roots = [(path, path.parent) for path in waiting]
+    found: set[Path] = set()
+    while waiting_with_roots:
+        path, root = waiting_with_roots.pop()
+        path = normal(path)
+        # Unlike Path.is_file, this takes an argument that is too long for a file name.
+        if path in found or not os.path.isfile(path) or "__pycache__" in path.parts:  # noqa: PTH113
+            continue
+        found.add(path)
+        if path.suffix == ".py":
+            waiting_with_roots += [(each, root) for each in imported(path, (root, folder))]
+    return sorted(found)
+
+
+def fingerprints(files: Iterable[Path], folder: Path) -> dict[str, str]:
+    """A digest of each file's content, by its path from `folder`."""
+    digests = {}
+    for path in files:
+        with path.open("rb") as file:
+            digests[os.path.relpath(path, folder)] = hashlib.file_digest(file, "sha256").hexdigest()[:32]
+    return digests

@@ -1,1 +1,0 @@
-"""The driver, the places where calls run, and the journal."""

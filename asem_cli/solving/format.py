@@ -1,4 +1,0 @@
-"""The name and version of a solve folder's format, and the names of its files."""
-
-FORMAT, VERSION = "asem solve", 3
-JOURNAL, RESULT, CALLS = "journal.jsonl", "result.json", "calls"

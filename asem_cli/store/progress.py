@@ -1,0 +1,83 @@
+"""How far a search is, and the small file that tells another process so while it runs."""
+
+import json
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    from asem_cli.store.journal import Entry
+
+PROGRESS = "progress.json"
+# The file lags the search by no more than this.
+DELAY_SECONDS = 0.1
+
+
+class Progress(NamedTuple):
+    running: int
+    done: int
+    failed: int
+    best: float
+    violation: float
+    design: dict[str, Any]
+    # With several objectives, how many designs the front has.
+    front_size: int | None
+    seconds_left: float | None
+    # The call that has just ended, and what it warned of.
+    entry: "Entry | None" = None
+    warning: str | None = None
+
+    def stored(self) -> dict[str, Any]:
+        """With the names of result.json."""
+        counts = {
+            "nfev": self.done,
+            "nfail": self.failed,
+            "running": self.running,
+            "front_size": self.front_size,
+        }
+        has_best = math.isfinite(self.best) and self.front_size is None
+        best = {"x": self.design, "fun": self.best, "maxcv": min(self.violation, 1e308)} if has_best else {}
+        return (
+            counts | best | {"ends": None if self.seconds_left is None else time.time() + self.seconds_left}
+        )
+
+
+@contextmanager
+def publishing(folder: Path | None) -> Iterator[Callable[[Progress], None]]:
+    """A timer writes the latest, so that quick calls do not each pay for a file."""
+    latest: Progress | None = None
+    timer: threading.Timer | None = None
+    lock = threading.Lock()
+
+    def write() -> None:
+        nonlocal timer
+        with lock, suppress(OSError):  # a full disk shows in the journal
+            timer = None
+            if folder and latest:
+                unfinished = folder / f".{PROGRESS}"
+                unfinished.write_text(json.dumps(latest.stored()), encoding="utf-8")
+                unfinished.replace(folder / PROGRESS)
+
+    def publish(progress: Progress) -> None:
+        nonlocal latest, timer
+        with lock:
+            latest = progress
+            if folder and timer is None:
+                timer = threading.Timer(DELAY_SECONDS, write)
+                timer.start()
+
+    try:
+        if folder:
+            (folder / PROGRESS).unlink(missing_ok=True)
+        yield publish
+    finally:
+        with lock, suppress(OSError):
+            latest = None
+            if timer:
+                timer.cancel()
+            if folder:
+                (folder / PROGRESS).unlink(missing_ok=True)

@@ -1,0 +1,52 @@
+"""What a problem is."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from asem_cli.engine.core.gateway import EQUALITY_TOLERANCE, Numbers
+from asem_cli.engine.core.question import Question
+from asem_cli.engine.core.search import Outputs
+from asem_cli.engine.core.space import Space, Vector
+
+Evaluate = Callable[[Vector], Outputs]
+
+
+@dataclass(frozen=True)
+class Spec:
+    """Names one problem with plain data, so that it can be stored, hashed and sent to a worker."""
+
+    name: str
+    n: int
+    m: int
+    options: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The paper's form of a problem: its constraints and these bounds cost weight × Σ max(0, g)²."""
+
+    weight: float
+    lower: Vector
+    upper: Vector
+    # The size of each constraint's limit.
+    sizes: Numbers = ()
+
+
+@dataclass(frozen=True)
+class Problem:
+    space: Space
+    evaluate: Evaluate
+    minimum: float | None = None
+    minimizer: Vector | None = None
+    is_constrained: bool = False
+    # Set on the paper's problems, which `asem` solves as the paper did.
+    from_paper: bool = False
+    penalty: Penalty | None = None
+    # The rest is set by a problem file. `evaluate` gives sign × objective.
+    sign: float = 1.0
+    target: float | None = None
+    question: Question | None = None
+    noisy: bool = False
+    equality_tolerance: float = EQUALITY_TOLERANCE
+    first_failure: list[str] = field(default_factory=list)
