@@ -2,11 +2,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 CORE := .venv/.core
 INSTALLED := .venv/.dev
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 3 --dist worksteal -rs
 TABLES := table2 table3 table4 table5 table3-plus
 BENCHMARKS := overhead scaling replay parallel roughness held_out ablation rules vectors fits sizing labels \
-	fronts tunings
+	mixed trust_regions fronts tunings
 
-.PHONY: table3 install test test-release lint check wheel lowest reproduce reproduce-peers pinned benchmarks
+.PHONY: table3 install test test-slow test-release lint check wheel lowest reproduce reproduce-peers pinned benchmarks
 
 table3: $(CORE)
 	$(BIN)/asem run configs/table3.yaml
@@ -25,7 +26,10 @@ $(INSTALLED): $(CORE)
 # The tests start many processes, which is slow without bytecode. They also wait much, so three share two cores.
 test: lint
 	$(BIN)/python -m compileall -q asem_cli
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 3 --dist worksteal -rs
+	$(PYTEST) -m "not slow"
+
+test-slow: $(INSTALLED)
+	$(PYTEST) -m slow
 
 # What CI runs after the tests.
 test-release: $(INSTALLED)

@@ -121,6 +121,12 @@ class InThisProcess(Executor):
         return future
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "cluster" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True)
 def _quickly(request, monkeypatch):
     """A worker's start and a plot take most of a small solve's time. A test that is about them is marked."""

@@ -28,7 +28,11 @@ def commands(page):
 
 
 def skip_without_simulator(text):
-    for program, words in {"ngspice": "ngspice|amplifier|ringing|tradeoff", "ccx": "ccx|truss"}.items():
+    for program, words in {
+        "ngspice": "ngspice|amplifier|ringing|tradeoff",
+        "ccx": "ccx|truss",
+        "gmsh": "bracket",
+    }.items():
         if re.search(words, text) and not shutil.which(program):
             pytest.skip(f"needs {program}")
 
@@ -80,7 +84,7 @@ def test_commands_run_in_turn(checkout, page):
     name = "configs/examples/my_solver.yaml"
     checkout.write(name, checkout.read(name).replace("instance:", "function: [1, 8], instance:"))
     # test_examples.py solves these to the end.
-    for path in (checkout.path / "configs/examples").glob("*.yaml"):
+    for path in (checkout.path / "configs/examples").rglob("*.yaml"):
         if "variables:\n" in (text := path.read_text()):
             stop = "max_evaluations: 8" if "maximize" in text else "max_evaluations: 200\ntarget: 1e9"
             loosened = re.sub(r"max_evaluations: .*|(?<=>= ).*", "", text).replace(">= ", ">= 0")

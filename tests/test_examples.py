@@ -11,6 +11,8 @@ import yaml
 
 from asem_cli import solve
 
+pytestmark = pytest.mark.slow
+
 
 def solved(here, root, name, *flags):
     return json.loads(here.invoke("solve", root / f"configs/examples/{name}.yaml", "--json", *flags).stdout)
@@ -85,3 +87,11 @@ def test_the_truss_that_is_sized_from_a_table(here, root):
     here.write("configs/examples/truss.yaml", here.read("configs/examples/truss.yaml") + "target: 5540")
     result = solved(here, here.path, "truss")
     assert result["maxcv"] == 0 and result["fun"] < 1.01 * 5490.74
+
+
+@pytest.mark.skipif(not (shutil.which("ccx") and shutil.which("gmsh")), reason="needs gmsh and CalculiX")
+def test_the_bracket_in_forty_calls(here, root):
+    shutil.copytree(root / "configs/examples/bracket", "bracket")
+    here.write("bracket/bracket.yaml", here.read("bracket/bracket.yaml") + "target: 125")
+    result = json.loads(here.invoke("solve", "bracket/bracket.yaml", "--json").stdout)
+    assert (result["status"], result["x"]["metal"], result["maxcv"]) == ("target", "AL6082", 0)

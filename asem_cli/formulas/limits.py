@@ -109,6 +109,14 @@ def smooth_parts(excess: Node) -> list[Node]:
     return [Node("+", one, other) for one in pieces(first) for other in pieces(second)]
 
 
+def known_terms(excess: Node) -> list[Node]:
+    """Those of a sum that name no result. Together they are the limit itself."""
+    if not excess.has_results:
+        return [excess]
+    terms = [term for each in excess.args for term in known_terms(each)] if excess.op in ("+", "neg") else []
+    return list(map(negative, terms)) if excess.op == "neg" else terms
+
+
 def pieces(node: Node) -> list[Node]:
     """Vectors whose largest element is the largest of this one."""
     inner = node.args[0] if node.args else node

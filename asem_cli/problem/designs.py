@@ -113,6 +113,9 @@ class Designs:
 
         return leaf
 
+    def is_discrete(self, name: str) -> bool:
+        return bool(self.slots[self.places[name].start].kind.is_integer)
+
     def count_values(self, index: int) -> float:
         space = self.space
         width = space.upper[index] - space.lower[index]

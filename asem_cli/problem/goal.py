@@ -15,9 +15,9 @@ from asem_cli.engine.core.space import Vector
 from asem_cli.files.document import Place
 from asem_cli.files.models import Fault
 from asem_cli.formulas.evaluation import Evaluation
-from asem_cli.formulas.limits import Limit, read_limit, smooth_parts
+from asem_cli.formulas.limits import Limit, known_terms, read_limit, smooth_parts
 from asem_cli.formulas.names import CONSTANTS, Scope
-from asem_cli.formulas.tree import RESULT, Array, FormulaError, Node
+from asem_cli.formulas.tree import RESULT, VARIABLE, Array, FormulaError, Node, constant, difference, negative
 from asem_cli.problem.conditions import Conditions
 from asem_cli.problem.designs import Design, Designs, Values
 from asem_cli.problem.kinds import Choice
@@ -38,15 +38,24 @@ class Objective(NamedTuple):
         return -1.0 if self.maximize else 1.0
 
 
+class Excess(NamedTuple):
+    """At most 0 where it holds."""
+
+    # In `subject_to`.
+    line: int
+    node: Node
+    # Of the limit, which makes violations in different units comparable.
+    size: Node
+
+
 class Reading(NamedTuple):
     """The goal's formulas as trees."""
 
     objectives: list[Node]
     limits: list[Limit]
     formulas: dict[str, Node]
-    # Of the limits that are no rules, each with its line in `subject_to`.
-    inequalities: list[tuple[int, Node]]
-    equalities: list[tuple[int, Node]]
+    # Of the limits that are no rules. An equality has one for each side of its tolerance.
+    excesses: list[Excess]
     # The results that the objective and the limits need, each with a place that names it.
     needs: dict[str, Place]
 
@@ -114,6 +123,16 @@ class Goal:
             self._readings[odd] = self._read(self._scope(odd, is_open=self.is_open))
         return self._readings[odd]
 
+    def variables_named(self) -> set[tuple[str, str | None]]:
+        """In any formula, each with its column."""
+        reading = self.reading()
+        trees = [
+            *reading.objectives,
+            *reading.formulas.values(),
+            *(each.condition for each in reading.limits),
+        ]
+        return {leaf for tree in trees for leaf in tree.leaves(VARIABLE)}
+
     def lacks(self, results: Results) -> str | None:
         """The first result that is needed, and has no value."""
         return next((name for name in self.reading(results).needs if not has_value(results, name)), None)
@@ -144,35 +163,32 @@ class Goal:
     def minimised(self, x: Sequence[Choice], given: Given) -> Vector:
         return np.multiply(self.objectives_at(x, given), [each.sign for each in self.objectives] or self.sign)
 
-    def excesses(self, x: Sequence[Choice], results: Results) -> tuple[list[Array], list[Array]]:
-        """A vector for each inequality, and for each equality."""
-        reading, evaluate = self.reading(results), self.evaluation(x, results)
-
-        def worked_out(line: int, node: Node) -> Array:
+    def excesses(self, x: Sequence[Choice], results: Results, *, relative: bool = False) -> list[Array]:
+        """A vector for each. They are in their results' own units, or else shares of their limits."""
+        evaluate, found = self.evaluation(x, results), []
+        for line, node, size in self.reading(results).excesses:
             with at("subject_to", line):
-                found: Array = evaluate(node)[0]
-                return found
+                found.append(evaluate(node)[0] / (evaluate(size)[0] if relative else 1.0))
+        return found
 
-        return [worked_out(*each) for each in reading.inequalities], [
-            worked_out(*each) for each in reading.equalities
-        ]
+    def violation(self, x: Sequence[Choice], given: Given) -> float:
+        """The largest, in its own unit, as users are shown it."""
+        excesses = np.concatenate([[0.0], given.constraints, *self.excesses(x, given.results)])
+        return float(np.nan_to_num(excesses.max(), nan=math.inf, posinf=math.inf))
 
     def judge(self, x: Sequence[Choice], given: Given, lengths: list[int] | None = None) -> Judged:
-        """The objective, inequalities and equalities as the search sees them.
+        """The objective and the constraints as the search sees them.
 
         A simulator's vectors may vary in length, but the search's constraints cannot. `lengths` comes to hold
         the first.
         """
         if self.lacks(given.results):
             return FAILED
-        f = self.sign * self.objective_at(x, given)
-        below, equal = self.excesses(x, given.results)
-        if not below and not equal:
-            return f, given.constraints, ()
+        f, excesses = self.sign * self.objective_at(x, given), self.excesses(x, given.results, relative=True)
         if lengths is not None:
-            lengths[:] = lengths or map(len, below)
-            below = [condensed(each, length) for each, length in zip(below, lengths, strict=True)]
-        return f, (*given.constraints, *_flat(below)), _flat(equal)
+            lengths[:] = lengths or map(len, excesses)
+            excesses = list(map(condensed, excesses, lengths))
+        return f, (*given.constraints, *_flat(excesses)), ()
 
     def gives_value(self, x: Sequence[Choice], given: Given) -> bool:
         """Whether the objective and the limits can be worked out for a call."""
@@ -268,19 +284,32 @@ class Goal:
         results = dict.fromkeys([*self.results, *sorted(more)])
         return Scope(self.designs.offered(), self.data, self.formulas, results, is_open)
 
+    def _excesses_of(self, line: int, limit: Limit) -> Iterator[Excess]:
+        for part in (part for each in limit.inequalities for part in smooth_parts(each)):
+            yield Excess(line, part, self._size_of(part))
+        for each in limit.equalities:
+            for side in (each, negative(each)):
+                yield Excess(line, difference(side, constant(self.equality_tolerance)), self._size_of(each))
+
+    def _size_of(self, excess: Node) -> Node:
+        """1 for a limit of 0. One that moves with a real may pass through 0, so it is taken at the start."""
+        size = Node("abs", Node("+", constant(0.0), *known_terms(excess)))
+        is_sound = Node("and", Node(">", size, constant(1e-300)), Node("<", size, constant(math.inf)))
+        size, designs = Node("where", is_sound, size, constant(1.0)), self.designs
+        if size.has_variables and all(designs.is_discrete(name) for name, _ in size.leaves(VARIABLE)):
+            return size
+        return constant(self.evaluation(designs.values(designs.space.start), {})(size))
+
     def _read(self, scope: Scope) -> Reading:
-        reading = Reading([], [], {}, [], [], {})
+        reading = Reading([], [], {}, [], {})
         for name in self.formulas:
             with at("formulas", name):
                 reading.formulas[name] = scope.formula(name)
         for line, text in enumerate(self.subject_to):
             with at("subject_to", line):
                 reading.limits.append(limit := read_limit(text, scope, self.equality_tolerance))
-            if not limit.is_rule:
-                reading.inequalities.extend(
-                    (line, part) for each in limit.inequalities for part in smooth_parts(each)
-                )
-                reading.equalities.extend((line, each) for each in limit.equalities)
+                if not limit.is_rule:
+                    reading.excesses.extend(self._excesses_of(line, limit))
         trees: list[tuple[Place, Node]] = []
         for objective in self.objectives:
             with at(*objective.place):

@@ -13,6 +13,8 @@ from asem_cli.files.fields import DECIMAL, parse_integer, parse_text
 from asem_cli.formulas.tree import Array, as_row
 
 Choice = bool | int | float | str
+# A column of a table with more different texts than this is only its rows' names.
+MAX_TEXTS = 30
 
 
 def parse_choice(value: Any) -> Choice:
@@ -27,6 +29,8 @@ def parse_choice(value: Any) -> Choice:
 
 class Real:
     is_integer = is_unordered = False
+    # The coordinate at which its value is 0.
+    zero = 0.0
 
     def __init__(self, low: float, high: float) -> None:
         # In the search's coordinates.
@@ -85,6 +89,8 @@ class Integer(Real):
 
 
 class Logarithmic(Real):
+    zero = math.nan
+
     def __init__(self, low: float, high: float) -> None:
         super().__init__(math.log10(low), math.log10(high))
         self._low, self._high = low, high
@@ -114,7 +120,7 @@ class Stepped(Real):
         # A step such as 1/3 is rounded, and must still reach the upper bound.
         count = (Decimal(repr(high)) - self._low) / self._step + Decimal("1e-9")
         super().__init__(0.0, float(math.floor(count)) if high < math.inf else high)
-        self._high = high
+        self._high, self.zero = high, -low / step
 
     def decode(self, coordinate: float) -> Choice:
         value: float = self._type(self._low + int(coordinate) * self._step)
@@ -203,8 +209,16 @@ class Rows(Catalogue):
         return [math.nan if place is None else self.columns[column][int(place)] for place in places]
 
     def numbers(self, columns: Sequence[str] | None) -> Vector | None:
-        chosen = [name for name in self._numeric if name in (columns or ())] or self._numeric
-        return np.array([self.columns[name] for name in chosen], dtype=float).T if chosen else None
+        read = [name for name in self._numeric if name in (columns or ())]
+        found = [self.columns[name] for name in read or self._numeric]
+        if not found:
+            return None
+        # Text that the model reads may matter as much. Its rows' names do only if it reads no number.
+        for place, (name, cells) in enumerate(self.columns.items()):
+            is_text = name in (columns or ()) and name not in self._numeric and (place or not read)
+            if is_text and 1 < len(set(cells)) <= MAX_TEXTS:
+                found += [[cell == text for cell in cells] for text in dict.fromkeys(cells)]
+        return np.array(found, dtype=float).T
 
 
 def _is_number(value: Any) -> bool:

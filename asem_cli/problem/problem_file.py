@@ -210,6 +210,8 @@ class ProblemFile(Model):
             raise Fault(f"{text} is an objective twice", key)
         if len(texts) > 1 and self.target is not None:
             raise Fault("a target takes one objective only; write it as a limit under `subject_to`", "target")
+        if len(texts) > 1 and self.given_options().get("without", "none") != "none":
+            raise Fault("the search for a front has no part to leave out", "options", "without")
         if len(texts) > 1 and self.method.lower() == "asem":
             raise Fault("the paper's method takes one objective only; use asem-plus", "method")
 

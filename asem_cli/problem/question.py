@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from asem_cli.engine.core.gateway import MAX_CONSTRAINTS
-from asem_cli.engine.core.question import Learnt, Question, Terms
+from asem_cli.engine.core.question import Learnt, Meaning, Question, Terms, Traits
 from asem_cli.engine.core.search import Outputs
 from asem_cli.engine.core.space import Mask, Vector
 from asem_cli.formulas.cutting import Outputs as Parts
 from asem_cli.formulas.cutting import Shape, shape_of
 from asem_cli.formulas.evaluation import Evaluation
 from asem_cli.formulas.functions import joined
-from asem_cli.formulas.tree import OUTPUT, RESULT, Array, Node, constant, negative
+from asem_cli.formulas.tree import OUTPUT, RESULT, Array, negative
 from asem_cli.problem.goal import Goal
 from asem_cli.problem.kinds import Choice
 from asem_cli.problem.rounding import Rounding
@@ -31,11 +31,7 @@ class Cut:
             shape = Shape([negative(node) if each.maximize else node for each, node in pairs])
         else:
             shape = shape_of(reading.objective, goal.sign) if reading.objective else Shape()
-        tolerance = constant(-goal.equality_tolerance)
-        limits = [node for _, node in reading.inequalities]
-        limits += [
-            Node("+", side, tolerance) for _, node in reading.equalities for side in (node, negative(node))
-        ]
+        limits = [each.node for each in reading.excesses]
         self.groups = [
             [parts.cut(node) for node in group]
             for group in (shape.rest, shape.squares, shape.absolutes, shape.worst, limits)
@@ -56,22 +52,22 @@ class UserQuestion(Question):
         """`columns` are those of each table that the model reads."""
         self._goal, designs = goal, goal.designs
         self._rules, self._cut, self._rounding = Rules(goal), Cut(goal, ()), Rounding()
-        self.count_objectives = 1 + len(goal.further)
-        self.equality_tolerance = goal.equality_tolerance if goal.reading().equalities else None
-        self.has_rules, self.has_conditions = bool(goal.rules), bool(goal.conditions)
-        self.catalogues = {
-            index: numbers
+        self.meanings = [
+            Meaning(slot.kind.numbers(columns.get(name)), slot.kind.zero, slot.variable.is_logarithmic_count)
             for name, place in designs.places.items()
-            for index in range(place.start, place.stop)
-            if (numbers := designs.slots[index].kind.numbers(columns.get(name))) is not None
-        }
-        self.logarithmic = tuple(
-            index for index, slot in enumerate(designs.slots) if slot.variable.is_logarithmic_count
-        )
+            for slot in designs.slots[place]
+        ]
         has_limits = has_constraints or bool(self._cut.groups[-1])
-        self.is_objective_known, self.is_fit = self._cut.is_objective_known, self._cut.is_fit
         is_sizing = has_limits and bool(self.catalogues) and bool(designs.space.integer.all())
-        self.is_structured = self._cut.has_shape or self.has_rules or bool(self.logarithmic) or is_sizing
+        self.traits = Traits(
+            count_objectives=1 + len(goal.further),
+            is_structured=self._cut.has_shape or bool(goal.rules or self.logarithmic) or is_sizing,
+            is_objective_known=self._cut.is_objective_known,
+            is_fit=self._cut.is_fit,
+            has_rules=bool(goal.rules),
+            has_conditions=bool(goal.conditions),
+            has_equalities=any(each.equalities for each in goal.reading().limits if not each.is_rule),
+        )
         # Of the parts and of the inequalities, at the first call that worked.
         self._lengths: list[int] | None = None
         self._limit_lengths: list[int] = []
@@ -84,14 +80,14 @@ class UserQuestion(Question):
         if self._lengths is None:
             self._cut = Cut(self._goal, given.results)
             self._lengths = [len(each) for each in self._parts(x, given.results)]
-            self.is_structured |= len(inequalities) > MAX_CONSTRAINTS
+            self.traits.is_structured |= len(inequalities) > MAX_CONSTRAINTS
         unnamed = [*([f] if self._goal.objective is None else []), *given.constraints]
         outputs = self._joined(x, given.results, unnamed)
-        if self._goal.further:
-            return f, inequalities, equalities, Learnt(outputs, objectives=self._goal.minimised(x, given))
-        moved = self._rounding.moved(given.results) if self.is_structured else None
+        several = self._goal.minimised(x, given) if self._goal.further else None
+        moved = self._rounding.moved(given.results) if self.traits.is_structured and several is None else None
         errors = None if moved is None else abs(self._joined(x, moved, unnamed) - outputs)
-        return f, inequalities, equalities, Learnt(outputs, errors)
+        violation = self._goal.violation(x, given) if max(inequalities, default=0) > 0 else 0.0
+        return f, inequalities, equalities, Learnt(outputs, errors, several, violation)
 
     def terms(self, points: Vector, outputs: Vector) -> Terms:
         ends, variable = self._ends, self._goal.designs.of_points(points)
@@ -108,18 +104,26 @@ class UserQuestion(Question):
             rest, unnamed = unnamed[:, :1], unnamed[:, 1:]
         return Terms(rest, squares, absolutes, worst, np.hstack([unnamed, limits]))
 
+    def known_objective(self, points: Vector) -> Vector:
+        evaluate = Evaluation(self._goal.designs.of_points(points))
+        parts = (joined(points[:, :0], *evaluate.all(group)) for group in self._cut.groups[:-1])
+        return Terms(*parts, limits=points[:, :0]).objective()  # type: ignore[misc]
+
     def rules(self, points: Vector) -> tuple[Vector, Vector]:
         return self._rules.excesses(self.held(points))
 
     def keeps_rules(self, points: Vector) -> Mask:
         return self._rules.are_kept(points)
 
+    def is_clear_of_rules(self, point: Vector) -> bool:
+        return self._rules.are_clear(point)
+
     def held(self, points: Vector) -> Vector:
         return self._goal.conditions.held(points)
 
     def all_designs(self, most: int) -> Vector | None:
         designs = self._goal.designs
-        if not (self.has_rules or self.has_conditions):
+        if not self.traits.limits_points:
             return None
         points = designs.space.start[None]
         # One variable at a time, since conditions may leave few of very many combinations.

@@ -70,14 +70,21 @@ class UserProblem:
         A price that only a formula names is not one.
         """
         definition = self.definition
-        tables = {name: list(each.table) for name, each in definition.variables.items() if each.table}
-        if not tables:
-            return {}
-        if definition.command:
+        tables = {name: each.table for name, each in definition.variables.items() if each.table}
+        if definition.command or not tables:
             texts = [*definition.command_template(), *(deck.text for deck in self.decks.values())]
-            return {name: columns_read(columns, texts) for name, columns in tables.items()}
+            return {name: columns_read(table, texts) for name, table in tables.items()}
         texts = [text_of(path) for path in self.sources() if path.suffix == ".py"]
-        return {name: columns_read(columns, texts) or columns for name, columns in tables.items()}
+        found, in_formulas = {}, self.goal.variables_named()
+        for name, table in tables.items():
+            seen = columns_read(table, texts) or list(table)
+            # A function may hand its row to code that is out of sight, so any other number may count too.
+            others = [column for column in table if (name, column) not in in_formulas]
+            numeric = [
+                column for column in others if not any(isinstance(each, str) for each in table[column])
+            ]
+            found[name] = [column for column in table if column in seen or column in numeric]
+        return found
 
     def _function_files(self) -> list[Path]:
         objective = self.definition.objective
@@ -91,7 +98,7 @@ class UserProblem:
     def space(self) -> Space:
         """Its start keeps the rules."""
         space, question = self.goal.designs.space, self.question()
-        if not (question.has_rules or question.has_conditions):
+        if not question.traits.limits_points:
             return space
         start = Allowed(space, question).nearest(space.start, is_thorough=True)
         if start is None:

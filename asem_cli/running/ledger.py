@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from asem_cli.analysis.uncertainty import standard_errors
+from asem_cli.engine.core.failures import StandIns
 from asem_cli.engine.core.gateway import SUCCESSES, Gateway
 from asem_cli.engine.core.protocol import Ticket, Value
 from asem_cli.engine.core.result import MESSAGES, Result, Status
@@ -18,7 +19,7 @@ from asem_cli.problem.designs import Values
 from asem_cli.problem.goal import FAILED
 from asem_cli.problem.user import UserProblem
 from asem_cli.simulator.outcome import mean_results
-from asem_cli.store.failures import count_causes, is_stand_in, stand_in_cause
+from asem_cli.store.failures import count_causes, stand_in_cause
 from asem_cli.store.front import Measured, balanced_design, feasible_designs, front_of, shown
 from asem_cli.store.journal import Entry, Journal
 
@@ -43,6 +44,7 @@ class Ledger:
         counts = (len(each.constraints) for each in (*journal.entries, *known) if not each.cause)
         self.constraint_counts = [count for count in [next(counts, None)] if count is not None]
         entries = journal.entries
+        self._huge_values = StandIns(each.objective for each in entries)
         start = entries[-1].start if entries and entries[-1].search == journal.search else len(entries)
         # One that has spent its budget asks for nothing more, so the method's time need not be spent again.
         is_over = journal.ending.get("stopped") == Status.BUDGET and not self._definition.noisy
@@ -69,6 +71,7 @@ class Ledger:
 
     def tell(self, ticket: Ticket | None, entry: Entry) -> None:
         """A probe has no ticket, and only costs a call."""
+        self._huge_values.note(entry.objective)
         if ticket is None:
             self.search.gateway.count(Value(0.0, entry.objective))
         else:
@@ -92,9 +95,9 @@ class Ledger:
             chosen = balanced_design(front)
             result, calls = self._at_design(result, chosen), chosen.calls
         values, fun = calls[0].x if calls else self._designs.values(result.x), goal.sign * result.fun + 0.0
-        own, stand_ins = self._own_calls(), self._stand_ins(fun)
+        own, stand_ins = self._own_calls(), self._stand_ins()
         causes = [each.cause for each in own if each.cause and self._has_value(each) is False]
-        is_suspect = any(is_stand_in(fun, each.objective) for each in self._journal.entries)
+        is_suspect = fun in self._huge_values
         uncertainty = standard_errors(
             goal, [each for each in (*self._journal.entries, *self._known) if not each.cause], calls
         )
@@ -113,15 +116,19 @@ class Ledger:
         )
 
     def count_failures(self) -> int:
-        return self.search.gateway.result().nfail + len(self._stand_ins(self.search.log.best.f))
+        return self.search.gateway.result().nfail + len(self._stand_ins())
 
     def _own_calls(self) -> list[Entry]:
         journal = self._journal
         return [each for each in journal.entries if each.search == journal.search and not each.withdrawn]
 
-    def _stand_ins(self, best: float) -> list[float]:
-        worked = (each for each in self._own_calls() if not each.cause and not each.is_probe)
-        return [each.objective for each in worked if is_stand_in(each.objective, best)]
+    def is_stand_in(self, entry: Entry) -> bool:
+        return (
+            not entry.cause and self._goal.sign * entry.objective > 0 and entry.objective in self._huge_values
+        )
+
+    def _stand_ins(self) -> list[float]:
+        return [each.objective for each in self._own_calls() if not each.is_probe and self.is_stand_in(each)]
 
     def _front(self) -> list[Measured]:
         allows = self.search.gateway.allows
@@ -200,10 +207,7 @@ class Ledger:
     def _outputs(self, entry: Entry) -> Outputs:
         if self._has_value(entry):
             return self._question.outputs(entry.x, entry)
-        reading = self._goal.reading()
-        has_others = (
-            reading.inequalities or reading.equalities or self._definition.count_positional_constraints()
-        )
+        has_others = self._goal.reading().excesses or self._definition.count_positional_constraints()
         return FAILED if has_others else (math.nan, entry.constraints, ())
 
     def _has_value(self, entry: Entry) -> bool | None:

@@ -21,7 +21,6 @@ from asem_cli.running.processes import ProcessDied
 from asem_cli.running.worker import Answer, Call, call_seed
 from asem_cli.simulator.causes import is_setup_fault
 from asem_cli.simulator.outcome import Outcome
-from asem_cli.store.failures import is_stand_in
 from asem_cli.store.format import CALLS
 from asem_cli.store.journal import Entry, Journal
 from asem_cli.store.kept import BEST, FAILED, keep_folder, kept_folders, remove_unfinished
@@ -131,7 +130,7 @@ class Solver:
             self._outage = entry.cause
         elif not (self._outage and entry.cause):
             ledger.tell(flight.ticket, entry)
-        self._failed += bool(entry.cause) or is_stand_in(entry.objective, self._search.log.best.f)
+        self._failed += bool(entry.cause) or ledger.is_stand_in(entry)
         self._setup_faults += is_setup_fault(entry.cause or "")
         if self._setup_faults == len(journal.entries) >= HOPELESS_CALLS:
             self._search.gateway.stop(Status.FAILED)

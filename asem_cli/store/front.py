@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from asem_cli.engine.core.failures import StandIns
 from asem_cli.engine.core.pareto import balanced, is_on_front
 from asem_cli.engine.core.result import FrontDesign
 from asem_cli.engine.core.space import Vector
 from asem_cli.problem.designs import Values
 from asem_cli.problem.goal import Goal
 from asem_cli.simulator.outcome import mean_results
-from asem_cli.store.failures import is_stand_in
 from asem_cli.store.journal import Entry
 
 
@@ -42,8 +42,10 @@ def feasible_designs(goal: Goal, calls: Iterable[Entry], *, is_noisy: bool) -> l
         for group in by_design.values()
         if _is_feasible(goal, group)
     ]
-    least = np.min([abs(each.objectives) for each in found], axis=0) if found else []
-    return [each for each in found if not any(map(is_stand_in, each.objectives.tolist(), least))]
+    stand_ins = list(map(StandIns, zip(*(each.objectives.tolist() for each in found), strict=True)))
+    return [
+        each for each in found if not any(map(StandIns.__contains__, stand_ins, each.objectives.tolist()))
+    ]
 
 
 def front_of(designs: list[Measured]) -> list[Measured]:

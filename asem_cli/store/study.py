@@ -7,6 +7,7 @@ from statistics import fmean
 from typing import Any
 
 from asem_cli.engine.core.errors import InputError
+from asem_cli.engine.core.failures import StandIns
 from asem_cli.engine.core.protocol import Value
 from asem_cli.files.folder import MANIFEST, read_json, read_manifest
 from asem_cli.files.line_log import read_lines
@@ -16,7 +17,7 @@ from asem_cli.problem.rules import Rules
 from asem_cli.problem.user import as_given
 from asem_cli.problem.variables import Variable
 from asem_cli.simulator.outcome import plain
-from asem_cli.store.failures import is_stand_in, stand_in_cause
+from asem_cli.store.failures import stand_in_cause
 from asem_cli.store.format import FORMAT, JOURNAL, RESULT, VERSION
 from asem_cli.store.front import balanced_design, feasible_designs, front_of, shown
 from asem_cli.store.identity import search_id
@@ -70,6 +71,11 @@ class Study:
         f = self.ranks[number].f
         return self.goal.sign * f + 0.0 if f < math.inf else self.entries[number].objective
 
+    def violation(self, number: int) -> float:
+        """Of a call that gave a value."""
+        entry = self.entries[number]
+        return self.goal.violation(entry.x, entry) if self.ranks[number].violation else 0.0
+
     def objectives(self, number: int) -> list[float]:
         entry, goal = self.entries[number], self.goal
         if goal.further and self.ranks[number].f < math.inf:
@@ -96,9 +102,14 @@ class Study:
 
     def causes(self) -> list[str | None]:
         """Why each call failed, or None."""
-        best = self.outcome().get("fun") or 0.0
+        stand_ins, sign = StandIns(each.objective for each in self.entries), self.goal.sign
         return [
-            entry.cause or (stand_in_cause(entry.objective) if is_stand_in(entry.objective, best) else None)
+            entry.cause
+            or (
+                stand_in_cause(entry.objective)
+                if sign * entry.objective > 0 and entry.objective in stand_ins
+                else None
+            )
             for entry in self.entries
         ]
 
@@ -124,7 +135,7 @@ class Study:
         return {
             "x": self.goal.shown_design(entry.x),
             "fun": self.objective(number),
-            "maxcv": self.ranks[number].violation,
+            "maxcv": self.violation(number),
             "results": {name: plain(each) for name, each in results.items()},
         }
 

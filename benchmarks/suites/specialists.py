@@ -8,8 +8,12 @@ from typing import Any
 import numpy as np
 
 from asem_cli.engine.core.space import Vector
+from asem_cli.problem.kinds import Real, Rows
+from asem_cli.problem.user import problem_from_mapping
+from asem_cli.simulator.outcome import Outcome
 from benchmarks.suites.fits import Fit
 from benchmarks.suites.labels import Yields
+from benchmarks.suites.mixed import Part
 from benchmarks.suites.sizing import Sizing
 
 HUGE = 1e100
@@ -92,3 +96,39 @@ def optuna_on_sizes(sizing: Sizing, sampler: str, seed: int, budget: int) -> Vec
         study.tell(trial, sizing.cost(sizes.tolist()))
         found.append(sizing.cost(sizes.tolist()) if max(excesses) <= 0 else np.inf)
     return np.minimum.accumulate(found)
+
+
+def optuna_on_part(part: Part, sampler: str, seed: int, budget: int) -> float:
+    """From our start, on the logarithms of sizes, cost and limits. A broken rule costs no call."""
+    problem = problem_from_mapping(part.stated(seed))
+    goal, designs, question, space = problem.goal, problem.goal.designs, problem.question(), problem.space
+    study, best, calls = _study(sampler, seed), np.inf, 0
+    study.enqueue_trial(dict(zip(designs.labels, space.start.tolist(), strict=True)))
+    while calls < budget and len(study.trials) < 5 * budget:
+        trial = study.ask()
+        x = np.array([_suggested(trial, slot.label, slot.kind) for slot in designs.slots], dtype=float)
+        if (broken := question.rules(x[None])[0][0].max(initial=0.0)) > 0:
+            f, excesses = np.nan, (float(np.arcsinh(broken)),) * len(goal.reading().excesses)
+        else:
+            calls, values = calls + 1, designs.values(x)
+            try:
+                results = part.remeshed(**designs.given(designs.design(values), np.array))
+                f, excesses, _ = goal.judge(values, Outcome(results=results))
+            except (ArithmeticError, ValueError):
+                f, excesses = np.nan, (1.0,) * len(goal.reading().excesses)
+        for number, excess in enumerate(excesses):
+            trial.set_constraint(str(number), float(np.arcsinh(3 * excess)))
+        if np.isnan(f) and question.traits.is_objective_known:
+            f = goal.objective_at(designs.values(x), Outcome())
+        study.tell(trial, float(np.log(f)))
+        best = min(best, f) if max(excesses) <= 0 else best
+    return best
+
+
+def _suggested(trial: Any, name: str, kind: Real) -> Any:
+    low, high = kind.limits
+    if kind.is_unordered or isinstance(kind, Rows):
+        return trial.suggest_categorical(name, np.arange(high + 1).tolist())
+    if kind.is_integer:
+        return trial.suggest_int(name, int(low), int(high), log=low > 0)
+    return trial.suggest_float(name, low, high, log=True)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from asem_cli import Optimizer, minimize, solve
+from asem_cli.engine.moves import survey
 from benchmarks.suites.labels import made_up
 from benchmarks.suites.sizing import SIZINGS
 
@@ -45,15 +46,21 @@ CASES = {
 }
 
 
+@pytest.fixture
+def alone(monkeypatch):
+    """With no global step to make up for a part that is left out."""
+    monkeypatch.setattr(survey, "MOST_VARIABLES", 0)
+
+
 @pytest.mark.parametrize("case", CASES)
-def test_models_of_the_outputs_save_calls(case):
+def test_models_of_the_outputs_save_calls(case, alone):
     problem, target, budget = CASES[case]
     problem = problem | {"target": target, "max_evaluations": budget}
     assert solve(problem).status == "target"
     assert solve(problem | {"options": {"without": "outputs"}}).status == "budget"
 
 
-def test_a_design_that_cannot_be_cheaper_is_called_only_as_a_step_from_a_better_one():
+def test_a_design_that_cannot_be_cheaper_is_called_only_as_a_step_from_a_better_one(alone):
     sizing, designs = SIZINGS["two-loop network"], []
     problem = sizing.stated(0)
     model = problem["objective"]
@@ -103,7 +110,7 @@ def test_parameters_that_the_data_cannot_tell_apart_are_named():
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", ["a huge value", "NaN", "a flag"])
-def test_the_search_slides_along_a_border_that_only_failures_show(kind, seed):
+def test_the_search_slides_along_a_border_that_only_failures_show(kind, seed, alone):
     normal = np.random.default_rng(seed).uniform(0.5, 2, 4)
 
     def fun(x):

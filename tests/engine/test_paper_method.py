@@ -178,4 +178,4 @@ def test_memory_does_not_grow_with_evaluations():
         tracemalloc.stop()
         return used
 
-    assert peak(10_000) < 1.2 * peak(1_000)
+    assert peak(20_000) < 1.2 * peak(2_000)

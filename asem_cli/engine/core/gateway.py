@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable
-from hashlib import blake2b
 
 import numpy as np
 
+from asem_cli.engine.core.history import Call, History, key_of
 from asem_cli.engine.core.protocol import FAILURE, Log, Ticket, Value
 from asem_cli.engine.core.question import FreeQuestion, Learnt, Question
 from asem_cli.engine.core.result import ALL_THE_SAME, MESSAGES, Result, Status
 from asem_cli.engine.core.returned import ReturnError
 from asem_cli.engine.core.space import INTEGER_HORIZON, Space, Vector
-from asem_cli.engine.core.tallies import Tallies, Tally
+from asem_cli.engine.core.values import is_usable
 from asem_cli.engine.subproblem.allowed import Allowed
 
 Numbers = tuple[float, ...]
@@ -20,8 +20,6 @@ EQUALITY_TOLERANCE = 1e-6
 # A value holds no more, since most moves pay for the square of their number. A question's outputs have no
 # limit.
 MAX_CONSTRAINTS = 200
-# Longer points are remembered by digest, so that memory per point does not grow with their size.
-LONGEST_KEY = 256
 # Under noise, the target is reached by the mean of this many calls.
 CALLS_FOR_TARGET = 4
 
@@ -49,36 +47,34 @@ class Gateway:
         question = question or Question()
         self.question = question if self._free.all() else FreeQuestion(question, space.start, self._free)
         # None if every point within the bounds is.
-        self.allowed = (
-            Allowed(self.space, self.question) if question.has_rules or question.has_conditions else None
-        )
+        self.allowed = Allowed(self.space, self.question) if question.traits.limits_points else None
         self.log = Log()
         self.status = Status.RUNNING
         self.budget = budget
-        self.tallies = Tallies() if noisy else None
+        self.history = History(self.space, is_noisy=noisy)
         self._has_pinned = not self._free.all()
         self._has_bounds = self.space.has_bounds
         self._zeros = np.zeros(self.space.size)
-        self._horizon = space.horizon
+        self._horizon = self.space.horizon
         self._target = -math.inf if target is None else target
         self._tolerance = equality_tolerance
         self._remembers = (remember and not noisy) or self.space.size == 0
-        self._seen: dict[bytes, Value | Ticket] = {}
+        self._awaited: dict[bytes, Ticket] = {}
         self._unseen = self._count_designs() if self._remembers else math.inf
         self._counts: tuple[int, int] | None = None
-        self._best = Ticket(space.start, self.space.start, b"")
+        self._best = Call(self.space.start, FAILURE)
         self._failures = 0
         # How many values there are, while all are the same.
         self._level_values = 0
         self._on_improvement = on_improvement
 
-    def admit(self, point: Vector) -> Value | Ticket:
+    def admit(self, point: Vector, *, is_allowed: bool = False) -> Value | Ticket:
         """The point's value if it is known, or else its ticket.
 
         One that breaks a rule stands for a near one that keeps them all. If there is none, it fails with no
         call.
         """
-        if self.allowed:
+        if self.allowed and not is_allowed:
             if math.isnan(point.dot(point)):
                 raise FloatingPointError
             mended = self.allowed.mended(self.space.clip(point))
@@ -93,29 +89,34 @@ class Gateway:
         point = point + self._zeros  # -0.0 and 0.0 are one point
         key = b""
         if self._remembers:
-            key = _key(point)
-            if (known := self._seen.get(key)) is not None:
+            key = key_of(point)
+            if known := self.history.values.get(key) or self._awaited.get(key):
                 return known
-        x = point
-        if self._has_pinned:
-            x = self.whole.start.copy()
-            x[self._free] = point
-        ticket = Ticket(x, point, key)
+        ticket = Ticket(self.widened(point) if self._has_pinned else point, point, key)
         if self._remembers:
-            self._seen[key] = ticket
+            self._awaited[key] = ticket
         return ticket
+
+    def widened(self, point: Vector) -> Vector:
+        """With the pinned variables."""
+        x = self.whole.start.copy()
+        x[self._free] = point
+        return x
 
     def admit_whole(self, x: Vector) -> Value | Ticket:
         """For a point that comes from outside the method, with its pinned variables."""
-        return self.admit(x[self._free])
+        point = x[self._free]
+        if self.allowed and self.allowed.contains(point):
+            return self.admit(self.question.held(point[None])[0], is_allowed=True)
+        return self.admit(point)
 
     def allows(self, x: Vector) -> bool:
         return self.allowed is None or self.allowed.contains(x[self._free])
 
     def note_forbidden(self, x: Vector, value: Value, learnt: Learnt | None) -> None:
         """An earlier call that breaks today's rules is no candidate, but models may learn from it."""
-        if self.log.listener and value.f < math.inf:
-            self.log.listener(x[self._free], value._replace(violation=math.inf), learnt)
+        if self.history.keeps_calls and value.f < math.inf:
+            self.history.add(x[self._free], value._replace(violation=math.inf), learnt)
 
     def judge(self, f: float, constraints: Numbers = (), equalities: Numbers = ()) -> Value:
         """An `f` of NaN or +inf marks a failed evaluation."""
@@ -134,22 +135,21 @@ class Gateway:
 
     def record(self, ticket: Ticket, value: Value, learnt: Learnt | None = None) -> bool:
         """Give a ticket its value. Return whether the point must be called again to decide on the target."""
-        ticket.value, log = value, self.log
+        ticket.value, log, history = value, self.log, self.history
         if self._remembers:
-            self._seen[ticket.key] = value
-        tally = self.tallies.add(ticket.point, value) if self.tallies else None
-        if log.listener:
-            log.listener(ticket.point, value, learnt)
+            history.values[ticket.key] = value
+            self._awaited.pop(ticket.key, None)
+        call = history.add(ticket.point, value, learnt) if history.keeps_calls else None
         if value.f == math.inf:
             log.has_failures = True
         elif value < log.best:
-            self._improve(ticket, value)
+            self._improve(Call(ticket.point, value, learnt))
         elif self._level_values:
             self._level_values = self._level_values + 1 if value == log.best else 0
         self._unseen -= 1
         if not self._unseen:
             self.stop(Status.EXHAUSTED)
-        return tally is not None and value.f < math.inf and self._may_reach_target(tally)
+        return call is not None and history.is_noisy and is_usable(value) and self._may_reach_target(call)
 
     def count(self, value: Value) -> None:
         """Charge one call to the budget."""
@@ -163,8 +163,7 @@ class Gateway:
 
     def result(self) -> Result:
         """Its status also says whether the point is feasible. `self.status` says only why it stopped."""
-        log, status, tally = self.log, self.status, self._best_tally()
-        x, best = self._whole_point(tally), tally.value if tally else log.best
+        log, status, mean, (x, best) = self.log, self.status, self._most_credible(), self.best()
         if status is not Status.RUNNING and best.violation > 0:
             status = Status.FAILED if best is FAILURE else Status.INFEASIBLE
         elif status is Status.CONVERGED and log.seems_noisy:
@@ -192,50 +191,46 @@ class Gateway:
             message=message,
             stages=log.stages(),
             nfail=self._failures,
-            stderr=tally.stderr if tally else None,
-            repeats=tally.count if tally else None,
+            stderr=mean.stderr if mean else None,
+            repeats=mean.count if mean else None,
         )
 
     def best(self) -> tuple[Vector, Value]:
         """The result's point and value, without the cost of the rest."""
-        tally = self._best_tally()
-        return self._whole_point(tally), tally.value if tally else self.log.best
+        call = self._most_credible() or self._best
+        shown = call.learnt.violation if call.learnt and 0 < call.value.violation < math.inf else 0.0
+        return self.widened(call.x), call.value._replace(violation=shown) if shown else call.value
 
     def _count_designs(self) -> float:
         if self.allowed is None or not self.space.size:
             return self.whole.count_points()
         return math.inf if self.allowed.designs is None else len(self.allowed.designs)
 
-    def _whole_point(self, tally: Tally | None) -> Vector:
-        x = self._best.x.copy()
-        if tally:
-            x[self._free] = tally.x
-        return x
-
-    def _best_tally(self) -> Tally | None:
-        if self.tallies is None or self.status is Status.UNBOUNDED or self.log.best is FAILURE:
+    def _most_credible(self) -> Call | None:
+        """Under noise."""
+        if not self.history.is_noisy or self.status is Status.UNBOUNDED or self.log.best is FAILURE:
             return None
-        nominated = None if self.log.nominee is None else self.tallies.find(self.log.nominee)
-        return nominated or self.tallies.most_credible(Tally(self._best.point, self.log.best))
+        return self.history.most_credible(self._best)
 
-    def _may_reach_target(self, tally: Tally) -> bool:
-        if tally.value.violation > 0 or tally.value.f > self._target or self.status is not Status.RUNNING:
+    def _may_reach_target(self, mean: Call) -> bool:
+        if mean.value.violation > 0 or mean.value.f > self._target or self.status is not Status.RUNNING:
             return False
-        if tally.count >= CALLS_FOR_TARGET:
-            self.log.nominee = tally.x
+        if mean.count >= CALLS_FOR_TARGET:
+            self.history.nominate(mean)
             self.stop(Status.TARGET)
-        return tally.count < CALLS_FOR_TARGET
+        return mean.count < CALLS_FOR_TARGET
 
-    def _improve(self, ticket: Ticket, value: Value) -> None:
+    def _improve(self, call: Call) -> None:
+        value = call.value
         self._level_values = int(self.log.best is FAILURE)
-        self.log.best, self._best = value, ticket
+        self.log.best, self._best = value, call
         if self._on_improvement:
             self._on_improvement(self.log)
         if value.violation > 0:
             return
-        if value.f == -math.inf or np.count_nonzero(abs(ticket.x) == self._horizon):
+        if value.f == -math.inf or np.count_nonzero(abs(call.x) == self._horizon):
             self.stop(Status.UNBOUNDED)
-        elif value.f <= self._target and not self.tallies:
+        elif value.f <= self._target and not self.history.is_noisy:
             self.stop(Status.TARGET)
 
 
@@ -258,8 +253,3 @@ def condensed(excesses: Vector, count: int) -> Vector:
     if len(excesses) == count:
         return excesses
     return np.maximum.reduceat(excesses, np.arange(count) * len(excesses) // count)
-
-
-def _key(point: Vector) -> bytes:
-    key = point.tobytes()
-    return key if len(key) <= LONGEST_KEY else blake2b(key, digest_size=16).digest()

@@ -5,10 +5,9 @@ several moves, which run side by side as far as there are workers, and in turn w
 """
 
 import math
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
-from asem_cli.engine.core.question import Learnt
 from asem_cli.engine.core.result import Stage, Status
 from asem_cli.engine.core.space import Vector
 
@@ -57,6 +56,8 @@ class Fork(NamedTuple):
     rank: Callable[[int], Any] | None = None
     # Ends every move once it is true.
     until: Callable[[], bool] | None = None
+    # An endless supply of single calls, which go before the moves' own. It ends with the moves.
+    aside: Iterator["Steps[Any] | None"] | None = None
 
 
 T = TypeVar("T")
@@ -92,13 +93,9 @@ class Log:
         self.workers = 1
         # Handed out and not yet told, oldest first.
         self.pending: list[Ticket] = []
-        # Set by a method that wants every evaluation, also those that it did not ask for or wait for.
-        self.listener: Callable[[Vector, Value, Learnt | None], None] | None = None
         # Set by a method that has converged and goes on only to look for something better.
         self.has_converged = False
         self.seems_noisy = False
-        # Under noise, the point that the method takes for the best in expectation.
-        self.nominee: Vector | None = None
         # With several objectives, how many designs no other dominates.
         self.front_size: int | None = None
         self._ended: list[Stage] = []

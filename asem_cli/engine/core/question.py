@@ -7,8 +7,10 @@ constraints, and that function does nothing.
 Functions here take many points at once, a row for each, and an integer may be fractional in them.
 """
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,23 +43,63 @@ class Learnt(NamedTuple):
     errors: Vector | None = None
     # If there are several, each in the sign that is minimised.
     objectives: Vector | None = None
+    # The largest, in its own unit. The search compares shares of the limits.
+    violation: float = 0.0
+
+    def towards(self, other: "Learnt", share: float) -> "Learnt":
+        pairs = zip(self, other, strict=True)
+        means: list[Any] = [
+            own if own is None or new is None else own + share * (new - own) for own, new in pairs
+        ]
+        return Learnt(*means)
+
+
+class Meaning(NamedTuple):
+    """What one coordinate stands for."""
+
+    # For a catalogue of numbers: a row for each of its values, and a column for each property.
+    rows: Vector | None = None
+    # The coordinate at which the quantity is 0. NaN if it is a logarithm already.
+    zero: float = 0.0
+    # Whether it is an integer that acts through its logarithm.
+    is_logarithmic: bool = False
+
+
+@dataclass
+class Traits:
+    count_objectives: int = 1
+    # Whether it says more than the objective and the constraints do, so that models of its outputs pay.
+    is_structured: bool = False
+    # Whether the objective needs no output.
+    is_objective_known: bool = False
+    # Whether the objective is a sum of squares of outputs.
+    is_fit: bool = False
+    has_rules: bool = False
+    has_conditions: bool = False
+    # Whether a limit on the outputs is an equality.
+    has_equalities: bool = False
+
+    @property
+    def limits_points(self) -> bool:
+        return self.has_rules or self.has_conditions
 
 
 class Question:
-    count_objectives = 1
-    # Whether it says more than the objective and the constraints do, so that models of its outputs pay.
-    is_structured = False
-    # Whether the objective needs no output.
-    is_objective_known = False
-    # Whether the objective is a sum of squares of outputs.
-    is_fit = False
-    has_rules = has_conditions = False
-    # If a limit on the outputs is an equality, by how much it may be missed.
-    equality_tolerance: float | None = None
-    # For each catalogue of numbers, what its rows stand for: a row for each, and a column for each property.
-    catalogues: Mapping[int, Vector] = {}
-    # The integers that act through their logarithms.
-    logarithmic: tuple[int, ...] = ()
+    traits = Traits()
+    # For each coordinate. With none, each stands for itself.
+    meanings: Sequence[Meaning] = ()
+
+    @property
+    def catalogues(self) -> dict[int, Vector]:
+        return {index: each.rows for index, each in enumerate(self.meanings) if each.rows is not None}
+
+    @property
+    def logarithmic(self) -> list[int]:
+        return [index for index, each in enumerate(self.meanings) if each.is_logarithmic]
+
+    def known_objective(self, points: Vector) -> Vector:
+        """If it needs no output."""
+        raise NotImplementedError
 
     def terms(self, points: Vector, outputs: Vector) -> Terms:
         none = outputs[:, :0]
@@ -70,6 +112,10 @@ class Question:
     def keeps_rules(self, points: Vector) -> Mask:
         """For valid points, as the model would get them to the last digit."""
         return np.ones(len(points), dtype=bool)
+
+    def is_clear_of_rules(self, point: Vector) -> bool:
+        """Whether a point that keeps them does so by more than round-off."""
+        return True
 
     def held(self, points: Vector) -> Vector:
         """With each variable that a condition switches off at its start."""
@@ -85,15 +131,10 @@ class FreeQuestion(Question):
 
     def __init__(self, whole: Question, start: Vector, free: Mask) -> None:
         self._question, self._start, self._free = whole, start, free
-        self.has_rules, self.has_conditions = whole.has_rules, whole.has_conditions
-        self.is_structured, self.is_objective_known = whole.is_structured, whole.is_objective_known
-        self.is_fit, self.count_objectives = whole.is_fit, whole.count_objectives
-        self.equality_tolerance = whole.equality_tolerance
-        places = np.cumsum(free) - 1
-        self.catalogues = {
-            int(places[index]): rows for index, rows in whole.catalogues.items() if free[index]
-        }
-        self.logarithmic = tuple(int(places[index]) for index in whole.logarithmic if free[index])
+        self.traits, self.meanings = whole.traits, list(compress(whole.meanings, free))
+
+    def known_objective(self, points: Vector) -> Vector:
+        return self._question.known_objective(self._whole(points))
 
     def terms(self, points: Vector, outputs: Vector) -> Terms:
         return self._question.terms(self._whole(points), outputs)
@@ -103,6 +144,9 @@ class FreeQuestion(Question):
 
     def keeps_rules(self, points: Vector) -> Mask:
         return self._question.keeps_rules(self._whole(points))
+
+    def is_clear_of_rules(self, point: Vector) -> bool:
+        return self._question.is_clear_of_rules(self._whole(point[None])[0])
 
     def held(self, points: Vector) -> Vector:
         return self._question.held(self._whole(points))[:, self._free]

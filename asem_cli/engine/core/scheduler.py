@@ -71,6 +71,9 @@ class Group:
         if self._fork.until and self._fork.until():
             self.cancel()
             return None
+        aside = next(self._fork.aside) if self._fork.aside else None
+        if aside and (ticket := Task(aside).advance(admit)):
+            return ticket
         turns = sorted(self.running, key=self._fork.rank)[::-1] if len(self.running) > 1 else [*self.running]
         while (number := turns.pop() if turns else self._start()) is not None:
             task = self.running[number]

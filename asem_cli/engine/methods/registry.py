@@ -31,7 +31,9 @@ def start_search(gateway: Gateway, parameters: Parameters, seed: int | None) -> 
         is_all_padding = bool(gateway.space.integer.all())
         return Search(gateway, asem(gateway.space, parameters, gateway.log), mutes_numpy=is_all_padding)
     assert isinstance(parameters, PlusParameters)
-    has_front = gateway.question.count_objectives > 1
-    method = FrontSearch(gateway, seed).run() if has_front else asem_plus(gateway, parameters, seed)
+    has_front = gateway.question.traits.count_objectives > 1
+    method = (
+        FrontSearch(gateway, parameters, seed).run() if has_front else asem_plus(gateway, parameters, seed)
+    )
     # Models may overflow on a wild objective, and check for that themselves.
     return Search(gateway, method, mutes_numpy=True)

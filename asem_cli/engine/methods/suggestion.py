@@ -1,56 +1,33 @@
 """The next batch of experiments, from all that is known and with no search that goes on between batches."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 
 from asem_cli.engine.core.gateway import Gateway
-from asem_cli.engine.core.protocol import Method, Ticket
+from asem_cli.engine.core.protocol import Method
 from asem_cli.engine.core.result import Status
 from asem_cli.engine.core.search import Outputs, Search
 from asem_cli.engine.core.space import Vector
-from asem_cli.engine.methods.front import FrontSearch
 from asem_cli.engine.methods.parameters import PlusParameters
+from asem_cli.engine.moves.global_step.step import GlobalStep
 from asem_cli.engine.moves.state.terrain import Terrain
-from asem_cli.engine.moves.survey import Survey
 
 
 def suggest(gateway: Gateway, known: Iterable[tuple[Vector, Outputs]], count: int, seed: int) -> list[Vector]:
-    """Fewer if the space has no more.
-
-    A descent's steps depend on its earlier ones and may be tiny, so experiments by hand get the survey's
-    points.
-    """
+    """Fewer if the space has no more. All are global steps, since a local one may be too short to weigh."""
     known = list(known)
+    if not gateway.space.size:
+        return [] if known else [gateway.whole.start]
     # Each batch draws other candidates, and the same knowledge draws the same.
-    next_point = _chooser(gateway, seed + 1_000_003 * len(known))
-    search, points = Search(gateway, _nothing()), list[Vector]()
+    step = GlobalStep(Terrain(gateway, PlusParameters().tolerance, "none", seed + 1_000_003 * len(known)))
+    search, batch = Search(gateway, _nothing()), np.zeros((0, gateway.space.size))
     for x, outputs in known:
         search.add(x, outputs)
     with np.errstate(all="ignore"):
-        while (
-            len(points) < count
-            and (point := next_point() if gateway.space.size else gateway.space.start) is not None
-        ):
-            if isinstance(ticket := gateway.admit(point), Ticket):
-                points.append(ticket.x)
-            if not gateway.space.size:
-                break
-    return points
-
-
-def _chooser(gateway: Gateway, seed: int) -> Callable[[], Vector | None]:
-    """Each point that it gives counts as under way from then on."""
-    if gateway.question.count_objectives == 1:
-        return Survey(Terrain(gateway, PlusParameters().tolerance, "none", seed)).next_point
-    front, asked = FrontSearch(gateway, seed), list[Vector]()
-
-    def next_point() -> Vector | None:
-        if (point := front.next_design(np.reshape(asked, (-1, gateway.space.size)))) is not None:
-            asked.append(point)
-        return point
-
-    return next_point
+        while len(batch) < count and (point := step.next_design(batch)) is not None:
+            batch = np.vstack([batch, point])
+    return list(map(gateway.widened, batch))
 
 
 def _nothing() -> Method:

@@ -8,8 +8,8 @@ import numpy as np
 
 from asem_cli.engine.core.protocol import Steps, any_of
 from asem_cli.engine.core.space import Vector
+from asem_cli.engine.core.values import is_usable, outputs
 from asem_cli.engine.moves import tuning
-from asem_cli.engine.moves.state.values import is_usable, outputs
 from asem_cli.engine.moves.state.walker import Walker
 from asem_cli.engine.moves.trust_region import solve_reals
 from asem_cli.engine.subproblem.errors import MODEL_FAILURES
@@ -35,11 +35,9 @@ def branch_and_bound(walker: Walker) -> Steps[bool]:
 def _candidates(walker: Walker) -> Iterator[Vector]:
     """Near ones first. The model is fitted anew for each reach, with what the last one's failures showed."""
     terrain, origin, centre = walker.terrain, walker.x, outputs(walker.value)
-    space, scale, x = (
-        terrain.variables.ordered_space,
-        terrain.scales.widths[terrain.variables.ordered],
-        origin[terrain.variables.ordered],
-    )
+    space = terrain.variables.ordered_space
+    scale = terrain.scales.widths[terrain.variables.ordered]
+    x = origin[terrain.variables.ordered]
     tried = {tuple(origin[terrain.variables.integers])}
     for steps, share in tuning.REACHES:
         terrain.log.iterations += 1
@@ -63,7 +61,7 @@ def _candidates(walker: Walker) -> Iterator[Vector]:
 
 
 def _fit(walker: Walker, origin: Vector, centre: Vector, units: Vector) -> Quadratic:
-    offsets, found = walker.terrain.record.archive.around(origin)
+    offsets, found = walker.terrain.cells.around(origin)
     offsets = offsets / units
     # A tenth of a real's range counts as far as one integer step.
     squares = offsets**2 @ np.where(walker.terrain.variables.ordered_space.integer, 1.0, 4.0)

@@ -15,6 +15,7 @@ from collections.abc import Callable
 from typing import Optional, Protocol
 
 from asem_cli.engine.core.protocol import FAILURE, Steps, Value
+from asem_cli.engine.core.values import beats, is_level, lead
 from asem_cli.engine.moves.branching import branch_and_bound
 from asem_cli.engine.moves.escapes import Escapes
 from asem_cli.engine.moves.labels import try_labels
@@ -25,7 +26,6 @@ from asem_cli.engine.moves.neighbours import poll
 from asem_cli.engine.moves.polishing import polish
 from asem_cli.engine.moves.population import smooth
 from asem_cli.engine.moves.probe import probe_noise
-from asem_cli.engine.moves.state.values import beats, is_level, lead
 from asem_cli.engine.moves.state.walker import Walker
 from asem_cli.engine.moves.sweep import sweep
 from asem_cli.engine.moves.trust_region import TrustRegion
@@ -78,7 +78,7 @@ class Descent:
         self._at_border = FAILURE
 
     def run(self, *, follows_outputs: bool = True) -> Steps[None]:
-        follows_outputs &= self._terrain.question.is_structured and self._terrain.uses("outputs")
+        follows_outputs &= self._terrain.question.traits.is_structured and self._terrain.uses("outputs")
         stage: Stage | None = self._follow_outputs if follows_outputs else self._sweep
         while stage is not None:
             stage = yield from stage()
@@ -94,12 +94,12 @@ class Descent:
             return self._sweep_to_a_value
         if not self._leads() or self._is_trial:
             return None
-        is_exact = has_settled and not terrain.precision.is_noisy
-        if is_exact and terrain.question.is_objective_known and not len(terrain.variables.reals):
+        is_exact = has_settled and not terrain.roughness.is_noisy
+        if is_exact and terrain.question.traits.is_objective_known and not len(terrain.variables.reals):
             return None
         return (
             self._confirm_fit
-            if is_exact and terrain.question.is_fit and not walker.value.constraints
+            if is_exact and terrain.question.traits.is_fit and not walker.value.constraints
             else self._sweep
         )
 
@@ -127,7 +127,7 @@ class Descent:
             return None
         integers_moved = (walker.x != origin)[terrain.space.integer].any()
         is_creeping = walker.value.violation > CREEPING * before.violation
-        if integers_moved and terrain.precision.is_clear_gain(walker.value, before) and not is_creeping:
+        if integers_moved and terrain.roughness.is_clear_gain(walker.value, before) and not is_creeping:
             return self._sweep
         return self._fit_reals
 
@@ -146,7 +146,7 @@ class Descent:
     def _give_last_chance(self) -> Steps[Stage | None]:
         """Sweeps cannot slide along a constraint, so they have not shown what these integers lead to."""
         walker, terrain = self._walker, self._terrain
-        if not terrain.uses("branching") or terrain.scales.are_close(walker.x, terrain.record.best_x):
+        if not terrain.uses("branching") or terrain.scales.are_close(walker.x, terrain.history.best_x):
             return None
         return self._sweep if (yield from branch_and_bound(walker)) else None
 
@@ -166,7 +166,7 @@ class Descent:
 
     def _confirm(self) -> Steps[Stage | None]:
         walker, terrain = self._walker, self._terrain
-        if terrain.precision.is_noisy:
+        if terrain.roughness.is_noisy:
             return None
         # If the reals went far, the integers must be questioned again.
         if terrain.space.integer.any() and not terrain.scales.are_close(walker.x, self._settled_x):
@@ -183,7 +183,7 @@ class Descent:
             is_new
             and len(terrain.variables.reals) > 0
             and terrain.uses("borders")
-            and not terrain.precision.is_noisy
+            and not terrain.roughness.is_noisy
         )
 
     def _slide_along_border(self) -> Steps[None]:
@@ -193,11 +193,7 @@ class Descent:
         """
         walker, terrain = self._walker, self._terrain
         reach = NEAR_BORDER * terrain.scales.widths + terrain.space.integer
-        if not (
-            self._may_slide()
-            and self._leads()
-            and terrain.record.calls.has_border_near(walker.x, reach, terrain.record.best)
-        ):
+        if not (self._may_slide() and self._leads() and terrain.history.has_border_near(walker.x, reach)):
             return
         has_settled = yield from follow_outputs(walker, self._race.rival)
         self._at_border = walker.value
@@ -207,7 +203,7 @@ class Descent:
 
     def _is_hopeless(self, before: Value) -> bool:
         walker, terrain, value = self._walker, self._terrain, self._walker.value
-        if value is FAILURE or terrain.scales.are_close(walker.x, terrain.record.best_x):
+        if value is FAILURE or terrain.scales.are_close(walker.x, terrain.history.best_x):
             return True
         # A constraint stalls a sweep long before it stalls the trust region.
         return not value.constraints and lead(self._race.rival(), value) > LAG * lead(value, before)
@@ -221,11 +217,11 @@ class Descent:
 
     def _step_each_variable(self) -> Steps[None]:
         walker, terrain = self._walker, self._terrain
-        record, variables = terrain.record, terrain.variables
-        if self._has_swept and record.archive.has_equalities():
-            if walker.value == record.best and not walker.value.violation:
+        variables = terrain.variables
+        if self._has_swept and terrain.cells.has_equalities():
+            if walker.value == terrain.history.best and not walker.value.violation:
                 terrain.scales.tighten(walker.x)
-                record.archive.rescale(terrain.scales.widths)
+                terrain.cells.rescale(terrain.scales.widths)
             # One variable alone cannot keep an equality. The single steps are for the models.
             yield from poll(walker)
         else:

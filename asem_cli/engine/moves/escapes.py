@@ -36,7 +36,7 @@ class Escapes:
             if not (yield from escape.move(self, walker.scout())):
                 return False
             yield from walker.refresh()
-            return terrain.precision.is_clear_gain(walker.value, before)
+            return terrain.roughness.is_clear_gain(walker.value, before)
 
         due = [each for each in ESCAPES if terrain.uses(each.part) and each.applies(walker)]
         return (yield from any_of(map(attempt, due)))
@@ -58,7 +58,7 @@ class Escapes:
         terrain = self._terrain
         is_first = not terrain.memory(Populations).wide
         has_valleys = terrain.memory(Scans).has_seen_valleys or not _is_small(walker)
-        is_affordable = terrain.has_budget or terrain.precision.is_noisy or is_large(terrain)
+        is_affordable = terrain.has_budget or terrain.roughness.is_noisy or is_large(terrain)
         if not (is_first and has_valleys and is_affordable and suits_population(terrain, walker.value)):
             return False
         # Where the variables act apart, a scan does the same for less.
@@ -107,7 +107,7 @@ def _may_have_overshot(walker: Walker) -> bool:
 
 
 def _is_small(walker: Walker) -> bool:
-    return len(walker.terrain.variables.ordered) <= SMALL and not walker.terrain.precision.is_limited
+    return len(walker.terrain.variables.ordered) <= SMALL and not walker.terrain.roughness.is_limited
 
 
 # In their turns. Under limits one variable alone soon meets one, so moves that let the reals follow go first.

@@ -32,7 +32,7 @@ def re_solve(walker: Walker) -> Steps[bool]:
     patience = 0 if terrain.memory(Populations).wide else len(steps) * tuning.FOLLOWED
 
     # An equality may allow only some values of a long integer, such as the sizes on sale.
-    longest = tuning.STRIDE if terrain.record.archive.has_equalities() else 1
+    longest = tuning.STRIDE if terrain.cells.has_equalities() else 1
 
     def attempt(rank: int, number: int) -> Steps[None]:
         index, step = steps[number]

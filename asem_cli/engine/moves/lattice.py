@@ -6,8 +6,8 @@ import numpy as np
 
 from asem_cli.engine.core.protocol import Steps, any_of, together
 from asem_cli.engine.core.space import Vector
+from asem_cli.engine.core.values import is_usable
 from asem_cli.engine.moves import tuning
-from asem_cli.engine.moves.state.values import is_usable
 from asem_cli.engine.moves.state.walker import Walker
 from asem_cli.engine.subproblem.beam import lowest_points
 from asem_cli.engine.subproblem.errors import MODEL_FAILURES
@@ -32,9 +32,7 @@ def lattice_moves(walker: Walker, patience: int, *, leading: bool = True) -> Ste
         terrain.log.iterations += 1
         by_value, before = leading and not by_value, walker.moves
         most = max(size // 5 + 1, int(tuning.LATTICE_WIDTH * terrain.log.workers) if leading else 0)
-        points = list(
-            islice((x for x in _candidates(walker, by_value) if x not in terrain.record.archive), most)
-        )
+        points = list(islice((x for x in _candidates(walker, by_value) if x not in terrain.cells), most))
         yield from (any_of if size <= tuning.FEW_VARIABLES else together)(map(walker.gains, points))
         if walker.moves == before:
             failures += min(len(points), size // 5 + 1) or patience // 2 + 1
@@ -45,12 +43,10 @@ def lattice_moves(walker: Walker, patience: int, *, leading: bool = True) -> Ste
 
 def _candidates(walker: Walker, by_value: bool) -> Vector:
     terrain = walker.terrain
-    space, x, scale = (
-        terrain.variables.ordered_space,
-        walker.x[terrain.variables.ordered],
-        terrain.scales.widths[terrain.variables.ordered],
-    )
-    whole, (offsets, outputs) = space.integer, terrain.record.archive.around(walker.x)
+    space = terrain.variables.ordered_space
+    x = walker.x[terrain.variables.ordered]
+    scale = terrain.scales.widths[terrain.variables.ordered]
+    whole, (offsets, outputs) = space.integer, terrain.cells.around(walker.x)
     if len(offsets) < 2 * space.size:
         return offsets[:0]
     f = outputs[:, 0]

@@ -3,8 +3,8 @@
 import math
 
 from asem_cli.engine.core.protocol import Steps, Value
+from asem_cli.engine.core.values import height
 from asem_cli.engine.moves import tuning
-from asem_cli.engine.moves.state.values import height
 from asem_cli.engine.moves.state.walker import Walker
 
 Sample = tuple[float, Value]

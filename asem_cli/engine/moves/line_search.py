@@ -3,11 +3,11 @@
 import math
 
 from asem_cli.engine.core.protocol import Steps, any_of
+from asem_cli.engine.core.values import is_level
 from asem_cli.engine.moves import tuning
 from asem_cli.engine.moves.line import Line, kink, parabola
-from asem_cli.engine.moves.state.precision import NOISE_FLOOR
-from asem_cli.engine.moves.state.values import is_level
 from asem_cli.engine.moves.state.walker import Walker
+from asem_cli.engine.surrogate.roughness import NOISE_FLOOR
 
 
 def line_search(walker: Walker, index: int) -> Steps[bool]:
@@ -15,10 +15,10 @@ def line_search(walker: Walker, index: int) -> Steps[bool]:
     terrain, line = walker.terrain, Line(walker, index)
     whole, origin, planned = terrain.space.integer[index], line.here, float(walker.steps[index])
     shortest = 1.0 if whole else float(terrain.scales.finest(walker.x)[index])
-    if not whole and terrain.scales.curvatures[index] and terrain.precision.may_be_limited:
+    if not whole and terrain.scales.curvatures[index] and terrain.roughness.may_be_limited:
         # A step must change the value by more than its noise or rounding.
         audible = math.sqrt(
-            NOISE_FLOOR * terrain.precision.deviation(walker.value) / terrain.scales.curvatures[index]
+            NOISE_FLOOR * terrain.roughness.deviation(walker.value) / terrain.scales.curvatures[index]
         )
         shortest = max(shortest, min(audible, tuning.WIDE_STEP * terrain.scales.widths[index]))
     step = math.copysign(max(round(abs(planned)) if whole else abs(planned), shortest), planned)

@@ -4,9 +4,9 @@ import math
 from itertools import combinations
 
 from asem_cli.engine.core.protocol import Steps, together
+from asem_cli.engine.core.values import ROUND_OFF
 from asem_cli.engine.moves import tuning
 from asem_cli.engine.moves.line_search import line_search
-from asem_cli.engine.moves.state.values import ROUND_OFF
 from asem_cli.engine.moves.state.walker import Walker
 
 Neighbour = tuple[int, int, Walker]

@@ -3,10 +3,10 @@
 import numpy as np
 
 from asem_cli.engine.core.protocol import Steps
+from asem_cli.engine.core.values import beats, height, is_level, lead
 from asem_cli.engine.moves import tuning
 from asem_cli.engine.moves.line_search import line_search
 from asem_cli.engine.moves.simplex import simplex_search
-from asem_cli.engine.moves.state.values import beats, height, is_level, lead
 from asem_cli.engine.moves.state.walker import Walker
 from asem_cli.engine.moves.sweep import sweep
 from asem_cli.engine.moves.trust_region import TrustRegion
@@ -17,7 +17,7 @@ def polish(walker: Walker, region: TrustRegion | None) -> Steps[bool]:
     terrain, reals = walker.terrain, walker.terrain.variables.reals
     region = region or TrustRegion(walker, tuning.FIRST_RADIUS / 10)
     yield from region.run(0.0)
-    if terrain.precision.is_noisy or terrain.log.seems_noisy:
+    if terrain.roughness.is_noisy or terrain.log.seems_noisy:
         return True  # finer moves would only collect lucky draws
     modelled = walker.value
     if region.rough and len(reals):

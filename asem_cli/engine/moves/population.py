@@ -7,9 +7,9 @@ import numpy as np
 
 from asem_cli.engine.core.protocol import FAILURE, Steps, Value, together
 from asem_cli.engine.core.space import Vector
+from asem_cli.engine.core.values import is_usable, lead, outputs
 from asem_cli.engine.moves import tuning
 from asem_cli.engine.moves.state.terrain import Terrain
-from asem_cli.engine.moves.state.values import is_usable, lead, outputs
 from asem_cli.engine.moves.state.walker import Walker
 from asem_cli.engine.subproblem.beam import lowest_points
 from asem_cli.engine.subproblem.errors import MODEL_FAILURES
@@ -33,22 +33,22 @@ def is_large(terrain: Terrain) -> bool:
 
 def suits_population(terrain: Terrain, value: Value) -> bool:
     """Under constraints the models of a descent do better, unless values are noisy or rounded."""
-    size, precision = len(terrain.variables.ordered), terrain.precision
+    size, roughness = len(terrain.variables.ordered), terrain.roughness
     if not (0 < size <= tuning.MAX_MODELLED and terrain.uses("population") and is_usable(value)):
         return False
     # Rounding does not hide the way to the feasible region, and no random sample keeps an equality.
-    is_hidden = precision.is_rounded and not value.violation and not terrain.record.archive.has_equalities()
-    return (size > 1 and not value.constraints) or precision.is_noisy or is_hidden
+    is_hidden = roughness.is_rounded and not value.violation and not terrain.cells.has_equalities()
+    return (size > 1 and not value.constraints) or roughness.is_noisy or is_hidden
 
 
 def smooth(walker: Walker) -> Steps[bool]:
     """In noise or rounding, a regression over many points finds gains that no single step shows."""
     terrain, before = walker.terrain, walker.value
-    if not (terrain.precision.is_limited and suits_population(terrain, before)):
+    if not (terrain.roughness.is_limited and suits_population(terrain, before)):
         return False
     population = Population(walker, is_local=True)
     yield from population.run()
-    return walker.adopt(population.walker) and terrain.precision.is_clear_gain(walker.value, before)
+    return walker.adopt(population.walker) and terrain.roughness.is_clear_gain(walker.value, before)
 
 
 class Population:
@@ -95,33 +95,33 @@ class Population:
     def _evolve(self) -> Steps[None]:
         cloud, terrain, idle, record = self._cloud, self._terrain, 0.0, FAILURE
         patience = tuning.IDLE_GENERATIONS * (10 + 30 * len(cloud.mean) / cloud.members)
-        patience /= 1 if terrain.precision.is_limited else terrain.log.workers**tuning.HASTE
+        patience /= 1 if terrain.roughness.is_limited else terrain.log.workers**tuning.HASTE
         if self._is_survey:
             # Among so many variables it would contract long before a regression had a point for each term.
             count = int(tuning.SURVEY * count_terms(len(cloud.mean)))
-            yield from together(map(terrain.record.evaluate, self._points(cloud.sample(terrain.rng, count))))
+            yield from together(map(terrain.evaluate, self._points(cloud.sample(terrain.rng, count))))
         while idle < patience and not self._has_contracted():
             terrain.log.iterations += 1
             middle = yield from self._generation()
             # Under noise the best draw improves by luck alone, and the middle one does not.
-            standing = middle if terrain.precision.is_noisy else self.walker.value
-            if lead(standing, record) > terrain.precision.luck(standing) / 2:
+            standing = middle if terrain.roughness.is_noisy else self.walker.value
+            if lead(standing, record) > terrain.roughness.luck(standing) / 2:
                 idle, record = 0, standing
             else:
-                idle += tuning.NOISY_IDLE if terrain.precision.is_limited else 1
-        if terrain.precision.is_limited and (best := self._lowest()) is not None:
+                idle += tuning.NOISY_IDLE if terrain.roughness.is_limited else 1
+        if terrain.roughness.is_limited and (best := self._lowest()) is not None:
             yield from self.walker.visit(self._points(best))
 
     def _has_contracted(self) -> bool:
         """A descent then does better, unless the values are noisy or rounded."""
-        reals = 1e-9 if self._terrain.precision.is_limited else tuning.CONTRACTED
+        reals = 1e-9 if self._terrain.roughness.is_limited else tuning.CONTRACTED
         return not (self._cloud.deviations > np.where(self._cells, tuning.FROZEN * self._cells, reals)).any()
 
     def _generation(self) -> Steps[Value]:
         """Return the value of the middle member."""
         cloud, terrain = self._cloud, self._terrain
-        noise = terrain.precision.deviations(
-            self.walker.value if is_usable(self.walker.value) else terrain.record.best
+        noise = terrain.roughness.deviations(
+            self.walker.value if is_usable(self.walker.value) else terrain.history.best
         )
         self._refit(noise)
         samples = cloud.sample(terrain.rng, cloud.members * (tuning.OVERSAMPLING if self._surrogate else 1))
@@ -158,9 +158,9 @@ class Population:
         if terrain.log.evaluations - self._fitted_at < cost:
             return
         # The best point of a cell is a lucky one, and in noise or rounding the cells are too coarse.
-        offsets, found = (
-            terrain.record.history if terrain.precision.is_limited else terrain.record.archive
-        ).around(self._origin)
+        offsets, found = (terrain.draws if terrain.roughness.is_limited else terrain.cells).around(
+            self._origin
+        )
         spread, self._fitted_at = np.maximum(cloud.deviations, self._cells / 2), terrain.log.evaluations
         self._surrogate = fit_surrogate(offsets / self._units, found, cloud.mean, spread, noise)
 
@@ -170,10 +170,8 @@ class Population:
             return None
         model, centre, spread, _ = self._surrogate
         units, whole, middle = self._units, self._cells > 0, self._place(self._points(self._cloud.mean))
-        gradient, hessian = (
-            model.gradients[0] + model.hessians[0] @ ((middle - centre) / spread),
-            model.hessians[0],
-        )
+        gradient = model.gradients[0] + model.hessians[0] @ ((middle - centre) / spread)
+        hessian = model.hessians[0]
         reach = tuning.MODEL_REACH * np.maximum(self._cloud.deviations, self._cells / 2) * units
         reach = np.where(whole, np.ceil(reach), reach)
         low, high = ((side - middle) * units for side in (self._low, self._high))

@@ -8,12 +8,12 @@ import numpy as np
 
 from asem_cli.engine.core.protocol import FAILURE, Fork, Steps, Value
 from asem_cli.engine.core.space import Vector
+from asem_cli.engine.core.values import beats, is_level, lead
 from asem_cli.engine.moves import tuning
 from asem_cli.engine.moves.descent import Descent
 from asem_cli.engine.moves.population import Population, Populations, suits_population
 from asem_cli.engine.moves.selection import select_best
 from asem_cli.engine.moves.state.terrain import Terrain
-from asem_cli.engine.moves.state.values import beats, is_level, lead
 from asem_cli.engine.moves.state.walker import Walker
 
 
@@ -32,6 +32,9 @@ class Portfolio:
         terrain.log.begin_stage(float(tuning.WIDE_STEP * terrain.scales.widths.max(initial=0.0)))
 
     def run(self) -> Steps[None]:
+        """It may be cut short, and run again."""
+        self._walkers.clear()
+        self._is_evolving = False
         yield Fork(
             map(self._next_job, count()), rank=lambda number: (self._walkers[number].value.standing, number)
         )
@@ -42,7 +45,7 @@ class Portfolio:
             return None  # they all wait for the same few points
         if self._is_best_deserted():
             return self._descend(
-                number, terrain.record.best_x, tuning.NEAR_STEP if self._descents else tuning.WIDE_STEP
+                number, terrain.history.best_x, tuning.NEAR_STEP if self._descents else tuning.WIDE_STEP
             )
         if not self._descents:
             return self._descend(number, terrain.space.start, tuning.WIDE_STEP)
@@ -55,9 +58,9 @@ class Portfolio:
     def _is_best_deserted(self) -> bool:
         """Whether it came from outside or from a move that was dropped, so that no descent has seen it."""
         terrain = self._terrain
-        if terrain.precision.is_noisy and self._descents:
+        if terrain.roughness.is_noisy and self._descents and (self._walkers or self._settled is not FAILURE):
             return False  # only a selection moves it
-        return all(beats(terrain.record.best, each) for each in (self._settled, *self._values()))
+        return all(beats(terrain.history.best, each) for each in (self._settled, *self._values()))
 
     def _values(self) -> Iterator[Value]:
         return (
@@ -66,13 +69,13 @@ class Portfolio:
 
     def _is_worthwhile(self) -> bool:
         terrain = self._terrain
-        if terrain.record.best is FAILURE:
+        if terrain.history.best is FAILURE:
             if terrain.has_budget and terrain.variables.boxed.any():
                 return self._descents <= tuning.TRIES_IN_A_BOX
             return self._descents <= tuning.TRIES_WITHOUT_VALUE + 10 * terrain.space.size
         if not terrain.uses("restarts"):
             return False
-        if self._walkers and beats(terrain.record.best, self._settled):
+        if self._walkers and beats(terrain.history.best, self._settled):
             return True  # the leader is not done, so a free worker costs no time
         allowance = min(tuning.ALLOWANCE_PER_VARIABLE * terrain.space.size, tuning.MAX_ALLOWANCE)
         within_allowance = terrain.has_budget or terrain.log.evaluations - self._last_gain < allowance
@@ -82,17 +85,20 @@ class Portfolio:
 
     def _is_populations_turn(self) -> bool:
         terrain = self._terrain
-        share = tuning.NOISY_POPULATION_SHARE if terrain.precision.is_noisy else tuning.POPULATION_SHARE
+        share = tuning.NOISY_POPULATION_SHARE if terrain.roughness.is_noisy else tuning.POPULATION_SHARE
         is_due = self._spent["population"] <= share * self._spent["restart"]
         # While restarts keep ending at the best point, there is nothing for it to see past.
-        is_rugged = self._repeats < tuning.CALM_REPEATS or terrain.precision.is_noisy
+        is_rugged = self._repeats < tuning.CALM_REPEATS or terrain.roughness.is_noisy
         return (
             is_due
             and is_rugged
             and not self._is_evolving
             and terrain.has_budget
-            and (terrain.precision.is_noisy or not (terrain.question.is_fit or terrain.question.has_rules))
-            and suits_population(terrain, terrain.record.best)
+            and (
+                terrain.roughness.is_noisy
+                or not (terrain.question.traits.is_fit or terrain.question.traits.has_rules)
+            )
+            and suits_population(terrain, terrain.history.best)
         )
 
     def _charged(self, kind: str, job: Steps[None]) -> Steps[None]:
@@ -100,7 +106,7 @@ class Portfolio:
         yield from job
         # Jobs side by side share the calls that are made meanwhile.
         cost = (log.evaluations - began) / (len(self._walkers) + 1) + 1
-        if log.evaluations == began and self._terrain.precision.is_noisy:
+        if log.evaluations == began and self._terrain.roughness.is_noisy:
             # No two noisy descents end level, so a space that has been seen whole shows only by this.
             self._fruitless += tuning.MAX_FRUITLESS // tuning.MAX_REPEATS
         self._spent[kind] += cost if self._last_gain == before else 0.0
@@ -108,16 +114,16 @@ class Portfolio:
     def _next_start(self) -> tuple[Vector, float]:
         """A point and a first step: anywhere in the box, or near the best point, by turns."""
         terrain, space, rng = self._terrain, self._terrain.space, self._terrain.rng
-        is_lost = terrain.record.best is FAILURE
+        is_lost = terrain.history.best is FAILURE
         # With no bounds and no point that works, look ever further.
         reach = terrain.scales.widths * np.where(
             terrain.variables.boxed | (not is_lost), 1.0, 1.1 ** min(self._descents, 100)
         )
-        low = np.maximum(space.lower, terrain.record.best_x - reach) - 0.5 * space.integer
-        high = np.minimum(space.upper, terrain.record.best_x + reach) + 0.5 * space.integer
+        low = np.maximum(space.lower, terrain.history.best_x - reach) - 0.5 * space.integer
+        high = np.minimum(space.upper, terrain.history.best_x + reach) + 0.5 * space.integer
         anywhere = rng.uniform(low, high)
         # The least violation so far says little about where the feasible points are.
-        if terrain.record.best.violation or not terrain.has_budget or self._descents % tuning.TURNS == 0:
+        if terrain.history.best.violation or not terrain.has_budget or self._descents % tuning.TURNS == 0:
             return terrain.variables.snap(anywhere), tuning.WIDE_STEP
         if rng.random() < tuning.KICKS:
             # A few variables anywhere, and the rest as they are.
@@ -126,12 +132,12 @@ class Portfolio:
                 rng.choice(terrain.variables.integers if len(terrain.variables.integers) else space.size)
             ] = True
             return terrain.variables.snap(
-                np.where(is_kicked, anywhere, terrain.record.best_x)
+                np.where(is_kicked, anywhere, terrain.history.best_x)
             ), tuning.NEAR_STEP
         near = rng.normal(
-            terrain.record.best_x, 2 ** rng.uniform(*np.log2(tuning.NEAR_SPREADS)) * (high - low)
+            terrain.history.best_x, 2 ** rng.uniform(*np.log2(tuning.NEAR_SPREADS)) * (high - low)
         )
-        labels = np.where(rng.random(space.size) < 0.5, anywhere, terrain.record.best_x)
+        labels = np.where(rng.random(space.size) < 0.5, anywhere, terrain.history.best_x)
         return terrain.variables.snap(np.where(space.unordered, labels, near)), tuning.NEAR_STEP
 
     def _descend(self, number: int, x: Vector, step: float) -> Steps[None]:
@@ -145,26 +151,26 @@ class Portfolio:
         if is_first or not self._is_beyond_border(walker.value):
             yield from Descent(walker, _Entrant(self, number)).run(follows_outputs=follows_outputs)
         if (
-            terrain.precision.is_noisy
-            and lead(self._settled, walker.value) < 2 * terrain.precision.deviation(walker.value) + 1e-300
+            terrain.roughness.is_noisy
+            and lead(self._settled, walker.value) < 2 * terrain.roughness.deviation(walker.value) + 1e-300
         ):
             yield from select_best(terrain, walker.x, tuning.SELECTION_CALLS)
-            walker.x, walker.value = terrain.record.best_x, terrain.record.best
+            walker.x, walker.value = terrain.history.best_x, terrain.history.best
         del self._walkers[number]
         self._take_in(walker)
 
     def _needs_sweeps(self) -> bool:
         """For every other descent. Their long steps cross valleys in which a model of the outputs stays."""
         question, has_reals = self._terrain.question, len(self._terrain.variables.reals) > 0
-        is_sizing = not has_reals and (question.is_objective_known or bool(question.catalogues))
-        return not (question.is_fit or is_sizing)
+        is_sizing = not has_reals and (question.traits.is_objective_known or bool(question.catalogues))
+        return not (question.traits.is_fit or is_sizing)
 
     def _is_beyond_border(self, value: Value) -> bool:
         """A failure shows no way back to where calls work, and nor does a flag."""
-        record = self._terrain.record
-        has_tripped = record.calls.trips_a_flag(value)
+        history = self._terrain.history
+        has_tripped = history.trips_a_flag(value)
         return value is FAILURE or (
-            has_tripped and not record.best.violation and len(self._terrain.variables.reals) > 0
+            has_tripped and not history.best.violation and len(self._terrain.variables.reals) > 0
         )
 
     def _take_in(self, walker: Walker) -> None:
@@ -173,16 +179,16 @@ class Portfolio:
             each.standing <= walker.value.standing for each in self._values()
         ):
             self._settled, terrain.log.has_converged = walker.value, walker.value.violation == 0
-            if lead(walker.value, settled) > terrain.precision.deviation(walker.value):
+            if lead(walker.value, settled) > terrain.roughness.deviation(walker.value):
                 self._repeats, self._fruitless, self._last_gain = 0, 0, terrain.log.evaluations
                 return
-        elif terrain.precision.is_noisy:
-            self._settled = terrain.record.best
-        if not beats(terrain.record.best, self._settled):
+        elif terrain.roughness.is_noisy:
+            self._settled = terrain.history.best
+        if not beats(terrain.history.best, self._settled):
             known = is_level(walker.value, settled) or terrain.scales.are_close(
-                walker.x, terrain.record.best_x
+                walker.x, terrain.history.best_x
             )
-            is_repeat = known and not terrain.precision.luck(walker.value)
+            is_repeat = known and not terrain.roughness.luck(walker.value)
             self._repeats = self._repeats + 1 if is_repeat else 0
             self._fruitless += 1
 
@@ -192,7 +198,7 @@ class Portfolio:
 
     def catch_up(self, number: int) -> None:
         if not self._ahead_of(number) and self._is_best_deserted():
-            self._walkers[number].move_if_better(self._terrain.record.best_x, self._terrain.record.best)
+            self._walkers[number].move_if_better(self._terrain.history.best_x, self._terrain.history.best)
 
     def _ahead_of(self, number: int) -> list[Value]:
         """Of two walkers at one point, the earlier is ahead."""
@@ -202,7 +208,7 @@ class Portfolio:
     def _evolve(self, number: int) -> Steps[None]:
         terrain, self._is_evolving = self._terrain, True
         origin = self._walkers[number] = Walker(
-            terrain, terrain.record.best_x, FAILURE, terrain.scales.widths
+            terrain, terrain.history.best_x, FAILURE, terrain.scales.widths
         )
         self._evolutions += 1
         is_local = self._evolutions % tuning.WIDE_TURNS != 0

@@ -4,9 +4,9 @@ import numpy as np
 
 from asem_cli.engine.core.protocol import Steps
 from asem_cli.engine.core.space import Vector
+from asem_cli.engine.core.values import is_usable, outputs
 from asem_cli.engine.moves import tuning
 from asem_cli.engine.moves.state.frame import Frame
-from asem_cli.engine.moves.state.values import is_usable, outputs
 from asem_cli.engine.moves.state.walker import Walker
 from asem_cli.engine.subproblem.quadratic import Quadratic
 from asem_cli.engine.subproblem.quadratic_program import row_lengths, step_in_box

@@ -3,9 +3,9 @@
 import numpy as np
 
 from asem_cli.engine.core.protocol import Steps, together
+from asem_cli.engine.core.values import HUGE, beats, lead
 from asem_cli.engine.moves import tuning
 from asem_cli.engine.moves.line import Line, parabola
-from asem_cli.engine.moves.state.values import HUGE, beats, lead
 from asem_cli.engine.moves.state.walker import Walker
 
 # Along one variable, for a function to count as rugged.

@@ -6,11 +6,11 @@ import numpy as np
 
 from asem_cli.engine.core.protocol import Fork, Steps, T, Value
 from asem_cli.engine.core.space import Space, Vector
+from asem_cli.engine.core.values import is_level
 from asem_cli.engine.moves import tuning
 from asem_cli.engine.moves.nelder_mead.iteration import Padding, first_simplex, iterate
 from asem_cli.engine.moves.nelder_mead.parameters import AsemParameters
 from asem_cli.engine.moves.state.frame import Frame
-from asem_cli.engine.moves.state.values import is_level
 from asem_cli.engine.moves.state.walker import Walker
 
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from asem_cli.engine.core.protocol import Steps, Value, together
 from asem_cli.engine.core.space import Vector
+from asem_cli.engine.core.values import ROUND_OFF, beats, height, is_usable, lead, outputs
 from asem_cli.engine.moves import tuning
 from asem_cli.engine.moves.restoration import restore
 from asem_cli.engine.moves.state.frame import Frame
-from asem_cli.engine.moves.state.values import ROUND_OFF, beats, height, is_usable, lead, outputs
 from asem_cli.engine.moves.state.walker import Walker
 from asem_cli.engine.subproblem.errors import MODEL_FAILURES, NoModel
 from asem_cli.engine.subproblem.merit import Merit
@@ -73,7 +73,7 @@ class TrustRegion:
                 self.rough, self._memory.hessians = True, None
                 return False
             reach, value = self._learn(model), self._walker.value
-            if reach <= max(ROUND_OFF * abs(height(value)), self._terrain.precision.least_gain(value)):
+            if reach <= max(ROUND_OFF * abs(height(value)), self._terrain.roughness.least_gain(value)):
                 return False
             self._radius, self.resolution = self.resolution / 2, self.resolution / 10
             if rival is not None and lead(rival, min(value, self._merit.hope(self._at_centre))) > reach:
@@ -146,7 +146,7 @@ class TrustRegion:
         self.rough |= curvature > tuning.KINK * self._least_curvature
         value = self._walker.value
         # Constraints may bend wildly far from the best point, and that would mislead the next model.
-        if self.resolution > 1e-4 and (not value.constraints or value <= self._terrain.record.best):
+        if self.resolution > 1e-4 and (not value.constraints or value <= self._terrain.history.best):
             self._memory.hessians = model.stretched(1 / self.frame.units).hessians
         row = 1 + int(np.argmax(value.constraints)) if value.violation and value.constraints else 0
         return float((slopes[row] + bends[row] * self.resolution) * self.resolution + self.error[row])
@@ -204,8 +204,9 @@ class TrustRegion:
         if not all(usable):
             self._least_curvature = 0.0  # a border of failed points is a kink that no curvature shows
             self._steps_left = max(self._steps_left - tuning.STEPS_PER_FAILURE, 0)
-        calls, best = self._terrain.record.calls, self._terrain.record.best
-        if self._stops_at_border and calls.has_border_near(places[0], np.zeros(len(places[0])), best):
+        if self._stops_at_border and self._terrain.history.has_border_near(
+            places[0], np.zeros(len(places[0]))
+        ):
             self._steps_left = 0
         for number in np.flatnonzero(usable).tolist():
             x, found, place = places[number], outputs(values[number]), self.frame.position(places[number])
@@ -230,10 +231,8 @@ class TrustRegion:
 
         def along(axis: Vector, *sides: float) -> Steps[list[tuple[Vector, Vector]]]:
             narrow, wide = sorted(sides, key=abs)
-            first, second = (
-                probe(axis, wide / 2),
-                probe(axis, -wide / 2 if abs(narrow) >= abs(wide / 2) else wide),
-            )
+            first = probe(axis, wide / 2)
+            second = probe(axis, -wide / 2 if abs(narrow) >= abs(wide / 2) else wide)
             if known is None:
                 return [each for found in (yield from together([first, second])) for each in found]
             return (yield from first) or (yield from second)
@@ -246,10 +245,8 @@ class TrustRegion:
             next(filter(None, rises), np.inf) + abs(self._at_centre[0])
         )
         if rises and self._at_centre[0] + rises[-1] > wall:
-            axes, self._least_curvature = (
-                [[each for each in axis if each[1][0] <= wall] for axis in axes],
-                0.0,
-            )
+            axes = [[each for each in axis if each[1][0] <= wall] for axis in axes]
+            self._least_curvature = 0.0
         if not all(axes) or not is_usable(walker.value):
             raise NoModel
         found = [(self.centre, self._at_centre), *(each for axis in axes for each in axis)]

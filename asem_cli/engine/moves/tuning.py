@@ -27,8 +27,6 @@ TRIES_WITHOUT_VALUE, TRIES_IN_A_BOX = 50, 20_000
 
 # A descent
 
-# Two constraints are an equality if the room between them is below this share of how they vary.
-THIN_BAND = 1e-3
 # Sweeps only creep along a kink, so after this many the simplex takes over.
 POLISHING_SWEEPS = 10
 # Polishing that gains more than this share of f has not converged yet.
@@ -72,10 +70,6 @@ FEW_VARIABLES = 10
 POINTS_PER_TERM, MAX_LATTICE_POINTS = 4, 600
 # The share of the workers that try the lattice's candidates. Later candidates pay less than other work.
 LATTICE_WIDTH = 0.5
-# The archive keeps one point in each cell, or the clump at a minimum would crowd out all others.
-CELLS_PER_SCALE = 50
-# Its size is bounded, so that a step costs no more late in a run than early.
-ARCHIVE_BASE, ARCHIVE_PER_VARIABLE, MAX_ARCHIVE = 300, 60, 4_000
 
 # Branching
 
@@ -179,7 +173,3 @@ CLOSING_CALLS, CLOSING_SHARE = (16, 60), 0.035
 SELECTION_SHARE = 0.6
 # A small space is soon seen whole, and then up to this many calls go to telling its best points apart.
 MAX_SPARE_CALLS = 5_000
-# Undeclared noise is reported from this share of how the values vary nearby. Less hardly moves the answer.
-NOTICEABLE_NOISE = 1e-3
-# It is measured on this many points, a share apart at which no smooth function bends.
-PROBES, PROBE_STEP = 7, 1e-11

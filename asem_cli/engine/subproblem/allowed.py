@@ -8,13 +8,14 @@ from asem_cli.engine.core.question import Question
 from asem_cli.engine.core.space import Space, Vector
 from asem_cli.engine.subproblem.mixed import solve_mixed
 from asem_cli.engine.subproblem.problem import Cheap, Outlook
+from asem_cli.engine.subproblem.scattering import projected, scatter
 from asem_cli.engine.subproblem.smooth import restore
 
 MAX_LISTED = 100_000
 MAX_REMEMBERED = 2_000
 # Starts of the search for a point that keeps the rules: in passing, and before saying that there is none.
 STARTS, THOROUGH_STARTS = 1, 40
-SAMPLES = 2_000
+SAMPLES, PROJECTED = 2_000, 200
 # Bounds further apart than this many times a variable's size say nothing of its scale.
 LOOSE = 1e6
 
@@ -37,16 +38,17 @@ class Allowed:
 
     def mended(self, x: Vector) -> Vector | None:
         """The point itself, or a near one with the same discrete values. None if those break a rule."""
-        if not self._question.has_rules:
+        if not self._question.traits.has_rules:
             return self._held(x)
         key = x.tobytes()
         if key not in self._mended:
             if len(self._mended) >= MAX_REMEMBERED:
                 self._mended.clear()
+            cheap = self._distance_from(x).holding(x, self._space.integer)
             with np.errstate(all="ignore"):
-                found = restore(
-                    self._distance_from(x).holding(x, self._space.integer), self._held(x), self.contains
-                )
+                found = restore(cheap, self._held(x), self._is_clear)
+                # Rules may leave no room at all, as two that face each other do.
+                found = x if found is None and self.contains(x) else found
             self._mended[key] = None if found is None else self._held(found)
         return self._mended[key]
 
@@ -72,6 +74,8 @@ class Allowed:
                 return others[cheap.outlook(others).objective().argmin()] if len(others) else None
             for attempt in range(THOROUGH_STARTS if is_thorough else STARTS):
                 start = self._best_sample(cheap, x, attempt) if attempt else x
+                if self.contains(start):
+                    return self._held(start)
                 # Twice, since rules on discrete variables may not add up as the first pass takes them to.
                 for _ in range(2):
                     points = solve_mixed(cheap, start, avoided)
@@ -80,6 +84,9 @@ class Allowed:
                             return found
                     start = points[0] if len(points) else start
         return None
+
+    def _is_clear(self, x: Vector) -> bool:
+        return self.contains(x) and self._question.is_clear_of_rules(self._held(x))
 
     def _held(self, x: Vector) -> Vector:
         held: Vector = self._question.held(x[None])[0]
@@ -105,10 +112,15 @@ class Allowed:
         space, reach = self._space, self._units * 2.0 ** (attempt // 2)
         low, high = np.maximum(space.lower, x - reach), np.minimum(space.upper, x + reach)
         count = SAMPLES if attempt % 2 else 1
-        points = self._rng.uniform(low - 0.5 * space.integer, high + 0.5 * space.integer, (count, len(x)))
-        points = space.clip(np.where(space.integer, np.rint(points), points))
+        on_bounds = self._rng.random((count, 1)) * (count > 1)
+        points = scatter(
+            space, np.array([low, high]), on_bounds, self._rng.random((count, len(x))), self._rng
+        )
+        points[:PROJECTED] = projected(
+            self._question.rules, points[:PROJECTED], space, self._units, ~space.integer
+        )
         found = cheap.outlook(points)
-        violations = found.violations()
+        violations = found.violations() * ~self._question.keeps_rules(points)[:, None]
         totals = (violations / (np.median(violations, axis=0) + 1e-9)).sum(axis=1)
         best: Vector = points[np.lexsort((found.objective(), totals))[0]]
         return best

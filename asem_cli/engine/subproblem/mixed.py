@@ -1,13 +1,12 @@
 """A cheap problem with integers, catalogues and labels."""
 
-import heapq
 from collections.abc import Callable, Iterator
-from itertools import count, islice
+from itertools import islice
 
 import numpy as np
 
 from asem_cli.engine.core.space import Vector
-from asem_cli.engine.subproblem.boxes import split
+from asem_cli.engine.subproblem.branch_and_bound import whole_solutions
 from asem_cli.engine.subproblem.picking import pick
 from asem_cli.engine.subproblem.problem import Cheap, Ranking
 from asem_cli.engine.subproblem.smooth import Solution, solve_smooth
@@ -61,29 +60,22 @@ def solve_mixed(
 
 
 def _leaves(cheap: Cheap, relaxed: Solution) -> Iterator[Vector]:
-    """Branch and bound on the last quadratic program. It dives, so that leaves come early."""
-    free, origin, order = cheap.free, relaxed.origin, count()
+    """Branch and bound on the last quadratic program."""
+    free, origin, program = cheap.free, relaxed.origin, relaxed.program
     units, is_whole = cheap.units[free], cheap.space.integer[free]
-    nodes = [(0.0, next(order), cheap.low[free], cheap.high[free])]
-    for _ in range(MAX_NODES if relaxed.program else 0):
-        if not nodes:
-            break
-        *_, low, high = heapq.heappop(nodes)
-        assert relaxed.program is not None
-        if (
-            advice := relaxed.program.solve((low - origin[free]) / units, (high - origin[free]) / units)
-        ) is None:
-            continue
-        place = origin[free] + advice.step * units
-        sides, middle = split(place, low, high, is_whole)
-        for side in sides:
-            heapq.heappush(nodes, (advice.value, next(order), side.low, side.high))
-        if middle is None:
-            leaf = origin.copy()
-            leaf[free] = np.where(is_whole, np.rint(place), place)
-            yield leaf
-        else:
-            heapq.heappush(nodes, (-np.inf, next(order), *middle))
+
+    def solved(low: Vector, high: Vector, _: Vector) -> tuple[Vector, float] | None:
+        advice = (
+            program.solve((low - origin[free]) / units, (high - origin[free]) / units) if program else None
+        )
+        return (origin[free] + advice.step * units, advice.value) if advice else None
+
+    for place in whole_solutions(
+        solved, cheap.low[free], cheap.high[free], origin[free], is_whole, MAX_NODES
+    ):
+        leaf = origin.copy()
+        leaf[free] = np.where(is_whole, np.rint(place), place)
+        yield leaf
     yield np.where(cheap.space.integer, np.rint(relaxed.x), relaxed.x)
 
 

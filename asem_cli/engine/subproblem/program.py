@@ -71,10 +71,8 @@ class Program:
             rows = np.vstack([rows, -rows[equalities]])
             upper, lower = np.append(upper, -upper[equalities]), np.append(lower, lower[equalities])
             rows[:count, size + 1] = np.where(self._is_limit, -1.0, 0.0)
-            rows[:count, size + 2], rows[count + pieces :, size + 2] = (
-                np.where(self._is_limit, 0.0, -1.0),
-                -1.0,
-            )
+            rows[:count, size + 2] = np.where(self._is_limit, 0.0, -1.0)
+            rows[count + pieces :, size + 2] = -1.0
         else:
             lower[equalities] = upper[equalities] - TOLERANCE
         used = np.append(np.ones(size, dtype=bool), [pieces > 0, is_elastic, is_elastic])
@@ -91,11 +89,9 @@ class Program:
         )
         if flag < 1 or not np.isfinite(found.sum()):
             return None
-        duals, multipliers, weights = (
-            info["lam"][used.sum() :],
-            np.zeros(len(self._lengths)),
-            np.zeros(self._count_pieces),
-        )
+        duals = info["lam"][used.sum() :]
+        multipliers = np.zeros(len(self._lengths))
+        weights = np.zeros(self._count_pieces)
         multipliers[self._kept], weights[self._kept_pieces] = duals[:count], duals[count : count + pieces]
         if is_elastic:
             multipliers[self._kept[equalities]] -= duals[count + pieces :]

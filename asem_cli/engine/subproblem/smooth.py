@@ -108,10 +108,8 @@ def _advise(
 ) -> tuple[Program, Step | None]:
     sizes = abs(at.absolutes[0])
     roots = np.sqrt(2 * np.maximum(sizes, 1e-6 * sizes.max(initial=0.0)) + 1e-100)
-    residuals, jacobian = (
-        np.append(at.squares[0], at.absolutes[0] / roots),
-        np.hstack([slopes.squares, slopes.absolutes / roots]),
-    )
+    residuals = np.append(at.squares[0], at.absolutes[0] / roots)
+    jacobian = np.hstack([slopes.squares, slopes.absolutes / roots])
     gradient = slopes.rest.sum(axis=1) + 2 * jacobian @ residuals
     program = Program(learnt + 2 * jacobian @ jacobian.T, gradient, at, slopes)
     if (

@@ -1,13 +1,11 @@
 """Branch and bound on quadratic models of the objective and the constraints."""
 
-import heapq
 from collections.abc import Iterator
-from itertools import count
 
 import numpy as np
 
 from asem_cli.engine.core.space import Mask, Vector
-from asem_cli.engine.subproblem.boxes import WHOLE, narrowed, split
+from asem_cli.engine.subproblem.branch_and_bound import WHOLE, narrowed, whole_solutions
 from asem_cli.engine.subproblem.quadratic import Quadratic, Subproblem
 from asem_cli.engine.subproblem.quadratic_program import row_lengths
 
@@ -27,42 +25,20 @@ def leaves(model: Quadratic, low: Vector, high: Vector, integer: Mask) -> Iterat
     zeros = np.zeros(len(slopes))
     relaxed = Subproblem(unit_model, zeros).advise(low / units, high / units, slopes)
     problem = Subproblem(unit_model, zeros if relaxed.multipliers is None else relaxed.multipliers)
+
+    def settled(low: Vector, high: Vector, near: Vector) -> tuple[Vector, float] | None:
+        found = problem.settle(low / units, high / units, near / units)
+        bound = np.inf if found is None else model.change(found * units)[0]
+        return (
+            (found * units, bound) if found is not None and bound < (0.0 if is_inside else np.inf) else None
+        )
+
     has_found = False
-    for step in _tree(
-        problem, model, units, (low, high, relaxed.step), integer, 0.0 if is_inside else np.inf
-    ):
+    for step in whole_solutions(settled, low, high, relaxed.step * units, integer, MAX_NODES):
         has_found = True
         yield step
     if not has_found and not is_inside:
         yield _dive(problem, units, low, high, integer, slopes)
-
-
-def _tree(
-    problem: Subproblem,
-    model: Quadratic,
-    units: Vector,
-    root: tuple[Vector, Vector, Vector],
-    integer: Mask,
-    ceiling: float,
-) -> Iterator[Vector]:
-    order = count()
-    nodes = [(0.0, next(order), *root)]
-    for _ in range(MAX_NODES):
-        if not nodes:
-            return
-        *_, low, high, near = heapq.heappop(nodes)
-        found = problem.settle(low / units, high / units, near)
-        if found is None or not (bound := model.change(found * units)[0]) < ceiling:
-            continue
-        near, step = found, found * units
-        sides, middle = split(step, low, high, integer)
-        for side in sides:
-            rank = bound / (1 + side.distance) if bound < 0 else bound
-            heapq.heappush(nodes, (rank, next(order), side.low, side.high, near))
-        if middle is None:
-            yield step
-        else:
-            heapq.heappush(nodes, (-np.inf, next(order), *middle, near))
 
 
 def _dive(

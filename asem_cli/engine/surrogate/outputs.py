@@ -9,8 +9,8 @@ import numpy as np
 from asem_cli.engine.core.space import Vector
 from asem_cli.engine.subproblem.errors import NoModel
 from asem_cli.engine.surrogate import warps
-from asem_cli.engine.surrogate.coordinates import Coordinates
-from asem_cli.engine.surrogate.taylor import Prior, Process
+from asem_cli.engine.surrogate.encoding import Encoding
+from asem_cli.engine.surrogate.taylor import SLOPE, Prior, Process
 
 # Stiffness and friction go with high powers of a size. The search climbs this ladder one rung at a time.
 POWERS = (-5.0, -3.0, -1.0, 0.0, 1.0, 2.0)
@@ -20,6 +20,7 @@ NOISY_PRIORS = tuple(Prior(1.0, 1e-3, noise) for noise in (1e-2, 1e-4, 1.0, 100.
 MAX_WARPED = 400
 # Another scale must predict this much better than the usual one.
 PREFERENCE = 0.8
+BEND = 1e-2
 
 
 class Sample(NamedTuple):
@@ -42,15 +43,19 @@ class Form:
 
 
 class OutputModel:
-    def __init__(self, sample: Sample, coordinates: Coordinates, form: Form) -> None:
-        self._sample, self._coordinates, self._form = sample, coordinates, form
+    def __init__(self, sample: Sample, encoding: Encoding, form: Form, errors: Vector | float = 0.0) -> None:
+        """`errors` are how far rounding or jitter moves each output."""
+        self._sample, self._encoding, self._form = sample, encoding, form
         self._offsets = offsets = self._offsets_of(sample.points)
         is_whole = np.isfinite(sample.outputs).all(axis=1)
         self.warp: warps.Warp | None = None
         self._rows = rows = np.flatnonzero(is_whole & (np.arange(len(offsets)) != sample.anchor))
         if not len(rows) or not np.isfinite(offsets.sum()):
             raise NoModel
-        self._process = Process(offsets[rows], form.prior)
+        change = np.linalg.norm(sample.outputs[rows] - sample.outputs[sample.anchor]) + 1e-300
+        blur = np.linalg.norm(errors) * np.linalg.norm(offsets[rows]) / change
+        prior = form.prior._replace(noise=form.prior.noise or SLOPE * float(min(blur, 1.0)) ** 2)
+        self._process = Process(offsets[rows], prior)
         if form.is_warped and sample.outputs.shape[1] <= MAX_WARPED:
             self.warp = self._best_warp(sample.outputs[is_whole])
         values = self.warp.forward(sample.outputs) if self.warp else sample.outputs
@@ -60,7 +65,7 @@ class OutputModel:
         self._columns = np.isfinite(sample.outputs).all(axis=0) & ~is_whole.all()
         if self._columns.any():
             every = np.arange(len(offsets)) != sample.anchor
-            self._wider = Process(offsets[every], form.prior)
+            self._wider = Process(offsets[every], prior)
             self._wider_weights = self._wider.weights(self._changes[every][:, self._columns])
         if not form.prior.noise:
             self._base = (
@@ -81,7 +86,7 @@ class OutputModel:
 
     def _offsets_of(self, points: Vector) -> Vector:
         sample = self._sample
-        return self._coordinates.offsets(points, sample.points[sample.anchor], sample.reach, self._form.power)
+        return self._encoding.offsets(points, sample.points[sample.anchor], sample.reach, self._form.power)
 
     def _warped(self, points: Vector) -> Vector:
         offsets = self._offsets_of(points)
@@ -93,7 +98,7 @@ class OutputModel:
 
     def _best_warp(self, outputs: Vector) -> warps.Warp:
         sample, rows = self._sample, self._rows
-        found = warps.candidates(outputs, sample.outputs[sample.centre])
+        found = warps.candidates(outputs, BEND, sample.outputs[sample.centre])
         # Until there are points to spare, a quantity of one sign is taken to act through its logarithm.
         usual = (outputs.min(axis=0) * outputs.max(axis=0) > 0).astype(int)
         if len(rows) < np.count_nonzero(self._offsets.any(axis=0)) + 3:
@@ -123,10 +128,10 @@ class OutputModel:
         return mean
 
 
-def best_form(sample: Sample, coordinates: Coordinates, form: Form, *, is_noisy: bool) -> Form:
+def best_form(sample: Sample, encoding: Encoding, form: Form, *, is_noisy: bool) -> Form:
     """The power first, and then the prior. The present form wins a tie."""
     rung = POWERS.index(form.power)
-    powers = POWERS[max(rung - 1, 0) : rung + 2] if coordinates.has_sizes else ()
+    powers = POWERS[max(rung - 1, 0) : rung + 2] if encoding.is_size.any() else ()
     for others in (product(powers, [None]), product([None], NOISY_PRIORS if is_noisy else PRIORS)):
         forms = [form] + [
             Form(form.power if power is None else power, prior or form.prior, form.is_warped)
@@ -134,7 +139,7 @@ def best_form(sample: Sample, coordinates: Coordinates, form: Form, *, is_noisy:
         ]
         forms = list(dict.fromkeys(forms))
         misfits = [
-            OutputModel(sample, coordinates, each).misfit() + (0 if each == form else 0.03) for each in forms
+            OutputModel(sample, encoding, each).misfit() + (0 if each == form else 0.03) for each in forms
         ]
         form = forms[int(np.argmin(misfits))]
     return form

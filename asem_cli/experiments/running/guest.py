@@ -87,7 +87,7 @@ class Guest:
         with self._lock:
             point = self._checked(x)
             key = point.tobytes()
-            wants_draw = is_objective and self._gateway.tallies is not None and key not in self._unread
+            wants_draw = is_objective and self._gateway.history.is_noisy and key not in self._unread
             if key in self._values and not wants_draw:
                 self._repeats += 1
             else:

@@ -60,7 +60,7 @@ def evaluations_csv(study: Study) -> str:
             number + 1,
             *design_cells(study.goal, entry.x),
             *study.objectives(number),
-            rank.violation if rank.f < math.inf and rank.violation < math.inf else None,
+            study.violation(number) if rank.f < math.inf and rank.violation < math.inf else None,
             *(entry.constraints + (None,) * count)[:count],
             entry.cause,
             *map(cells.get, results),

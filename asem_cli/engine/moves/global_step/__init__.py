@@ -1,1 +1,1 @@
-"""The search for several objectives."""
+"""The global step: ask the surrogate where a better design is likely, and call there."""

@@ -1,119 +1,110 @@
-"""What the models expect of a design: its objectives in a few cases, and the chance that it is feasible."""
+"""What the surrogate expects of a design: its objectives in a few cases, and its chance to be feasible."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from asem_cli.engine.core.space import Space, Vector
-from asem_cli.engine.moves.global_step.emulator import Emulator, Settings
-from asem_cli.engine.moves.global_step.features import Features
-from asem_cli.engine.moves.global_step.record import Record, Rows
+from asem_cli.engine.core.history import Call
+from asem_cli.engine.core.space import Vector
+from asem_cli.engine.moves.global_step.front import Front, objectives_of
+from asem_cli.engine.moves.state.terrain import Terrain
 from asem_cli.engine.subproblem.errors import NoModel
+from asem_cli.engine.surrogate.surrogate import Surrogate
 
-# The cases, in standard deviations from the mean, and their chances. The first is the mean.
-SCORES = np.array([0.0, -0.7, 0.7, -1.5, 1.5, -2.6, 2.6])
-CHANCES = np.array([0.274, 0.227, 0.227, 0.111, 0.111, 0.025, 0.025])
-# So many outputs get a kernel of their own, and the rest share one. Those of the objectives come first.
-OWN_KERNELS = 6
-FAILURES = -1
-# The chance that a call works counts to this power. One that fails teaches nothing, and no model sees beyond
-# it.
-CAUTION = 4
-# Beyond a sample of this size, the settings are sought anew only at every few fits.
-QUICK_SAMPLE, FITS_PER_SETTINGS = 50, 3
+# The cases, in standard deviations from the median, and their chances.
+SCORES = np.array([-3.2, -2.1, -1.3, -0.6, 0.0, 0.6, 1.3, 2.1, 3.2])
+CHANCES = np.array([0.004, 0.04, 0.127, 0.211, 0.236, 0.211, 0.127, 0.04, 0.004])
+MEDIAN = len(SCORES) // 2
+# The chance that a call works counts to this power. One that fails teaches nothing of the outputs.
+CAUTION = 2
+# So does the chance that noisy limits hold, since a result is judged by the mean of a few calls.
+NOISY_CAUTION = 3
+# With more outputs than this, the objectives and the constraints are modelled in their place.
+MAX_OUTPUTS = 100
 
 
 class Forecast(NamedTuple):
     # For each case, a row for each design.
     objectives: Vector
     log_chances: Vector
-    # Their means.
-    limits: Vector
 
 
 class Forecaster:
-    """It keeps each model's settings from one sample to the next."""
+    """The question on the surrogate of its outputs. Its formulas stay exact."""
 
-    def __init__(self, record: Record, space: Space, corners: Vector, *, is_noisy: bool) -> None:
-        self._record, self._corners, self._is_noisy = record, corners, is_noisy
-        self._features, self._size = Features(space, record.question), space.size
-        self._settings: dict[int, Settings] = {}
-        self._fits = 0
-        self._emulators = list[Emulator]()
-        self._of_failures: Emulator | None = None
+    def __init__(self, terrain: Terrain, front: Front) -> None:
+        self._question, self._history, self._front = terrain.question, terrain.history, front
+        self._size = terrain.space.size
+        self.surrogate = Surrogate(terrain.space, terrain.question, is_noisy=terrain.history.is_noisy)
 
-    def relevances(self) -> Vector:
-        """Of each variable to the latest models, where the greatest is 1."""
-        shares = [each.lengths.min() / each.lengths for each in self._emulators]
-        return np.max(shares, axis=0) if shares else np.ones(self._size)
-
-    def fit(self, rows: Rows) -> None:
-        record, self._fits = self._record, self._fits + 1
-        refits = len(rows) <= QUICK_SAMPLE or self._fits % FITS_PER_SETTINGS == 0
-        has_worked = record.has_worked[rows]
-        if has_worked.sum() < 2:
+    def fit(self, calls: list[Call], corners: Vector) -> None:
+        if sum(not self._front.has_failed(each) for each in calls) < 2:
             raise NoModel
-        self._frame = self._features.frame(record.points[rows], self._corners)
-        places = self._frame(record.points[rows])
-        outputs = np.nan_to_num(np.array([record.outputs[row] for row in rows[has_worked]])).clip(
-            -1e150, 1e150
-        )
-        self._groups = [
-            each for each in np.split(np.arange(outputs.shape[1]), np.arange(1, OWN_KERNELS + 1)) if len(each)
-        ]
-        owners = self._features.owners
-        self._emulators = [
-            Emulator(
-                places.take(has_worked), outputs[:, group], owners, self._settings_of(number), refits=refits
-            )
-            for number, group in enumerate(self._groups)
-        ]
-        self._of_failures = None
-        if not has_worked.all():
-            settings = self._settings_of(FAILURES)
-            self._of_failures = Emulator(
-                places, np.where(has_worked, -1.0, 1.0)[:, None], owners, settings, refits=refits
-            )
-            # No more is to be learnt where calls fail, or the doubt there would draw ever more of them.
-            self.expect(record.points[rows[~has_worked]])
+        outputs = self._outputs(calls)
+        counts = np.array([each.count for each in calls], dtype=float)
+        self.surrogate.fit(np.array([each.x for each in calls]), outputs, counts, corners)
         # Several outputs of one formula must not all err to the same side.
-        self._signs = np.where(np.random.default_rng(0).random(outputs.shape[1]) < 0.5, -1.0, 1.0)
-
-    def expect(self, points: Vector) -> None:
-        for emulator in self._emulators:
-            emulator.expect(self._frame(points))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (MEDIAN, outputs.shape[1]))
+        self._scores = SCORES[:, None] * np.vstack([signs, signs[:1], signs[::-1]])
 
     def __call__(self, points: Vector) -> Forecast:
-        places, scores = self._frame(points), np.outer(SCORES, self._signs)
-        parts = [
-            each.cases(places, scores[:, group])
-            for each, group in zip(self._emulators, self._groups, strict=True)
-        ]
-        outputs = np.concatenate([np.zeros((len(SCORES), len(points), 0)), *parts], axis=2)
-        flat = outputs.reshape(len(SCORES) * len(points), -1)
-        objectives, limits = (
-            np.nan_to_num(each, nan=1e150).clip(-1e150, 1e150).reshape(len(SCORES), len(points), -1)
-            for each in self._record.terms(np.tile(points, (len(SCORES), 1)), flat)
-        )
-        log_chances = _log_chance_to_hold(limits)
-        if self._of_failures:
-            log_chances += CAUTION * _log_chance_to_hold(self._of_failures.cases(places, SCORES[:, None]))
-        return Forecast(objectives, log_chances, limits[0])
+        objectives, limits = self._terms(points, self._scores)
+        chances = np.sort(log_chances_to_hold(limits), axis=1)
+        # No more limits than variables can bind, and the others mostly say the same again.
+        log_chances = chances[:, : self._size + 1].sum(axis=1)
+        log_chances *= NOISY_CAUTION if self._history.is_noisy else 1
+        log_chances += CAUTION * self.surrogate.log_chances_to_work(points)
+        return Forecast(np.sort(objectives, axis=0), log_chances)
 
-    def _settings_of(self, number: int) -> Settings:
-        if number not in self._settings:
-            is_rough = self._is_noisy or number == FAILURES
-            self._settings[number] = Settings.prior(self._features, self._size, is_noisy=is_rough)
-        return self._settings[number]
+    def limits(self, points: Vector, errors: Vector | float = 0.0, ceiling: float | None = None) -> Vector:
+        """Their medians, with what those are known to miss. A ceiling on the objective is one more."""
+        (objectives,), (limits,) = self._terms(points, self._scores[[MEDIAN]])
+        return np.hstack([limits + errors, *([] if ceiling is None else [objectives - ceiling])])
+
+    def exact(self, calls: list[Call]) -> tuple[Vector, Vector]:
+        """The objectives and the limits of calls that worked. A lone objective has the formulas' scale."""
+        objectives, limits = self._worked_out(np.array([each.x for each in calls]), self._outputs(calls))
+        return objectives, limits
+
+    def _outputs(self, calls: list[Call]) -> Vector:
+        history, front = self._history, self._front
+        if history.count_outputs <= MAX_OUTPUTS:
+            found = np.array(list(map(history.outputs, calls)))
+            found[[front.has_failed(each) and not history.has_failed(each) for each in calls]] = np.nan
+            return found
+        worked = [each for each in calls if not front.has_failed(each)]
+        rows = {each: np.append(objectives_of(each), each.value.constraints) for each in worked}
+        lacking = np.full(max(map(len, rows.values()), default=1), np.nan)
+        return np.array([rows.get(each, lacking) for each in calls])
+
+    def _terms(self, points: Vector, scores: Vector) -> tuple[Vector, Vector]:
+        """The objectives and the limits, for each case and point."""
+        outputs = self.surrogate.cases(points, scores).reshape(len(scores) * len(points), -1)
+        objectives, limits = self._worked_out(np.tile(points, (len(scores), 1)), outputs)
+        return objectives.reshape(len(scores), len(points), -1), limits.reshape(len(scores), len(points), -1)
+
+    def _worked_out(self, points: Vector, outputs: Vector) -> list[Vector]:
+        question, count = self._question, self._question.traits.count_objectives
+        if self._history.count_outputs > MAX_OUTPUTS:
+            objectives, limits = outputs[:, :count], outputs[:, count:]
+            if question.traits.is_objective_known and count == 1:
+                objectives = question.known_objective(points)[:, None]
+        else:
+            terms = question.terms(points, outputs)
+            objectives, limits = terms.rest if count > 1 else terms.objective()[:, None], terms.limits
+        return [np.nan_to_num(each, nan=1e150).clip(-1e150, 1e150) for each in (objectives, limits)]
 
 
-def _log_chance_to_hold(limits: Vector) -> Vector:
-    """Each deviation is taken on the side of the mean where the limit lies, since a scale may be lopsided."""
+def log_chances_to_hold(limits: Vector) -> Vector:
+    """Of each limit, from the score at which its cases pass 0. A warp makes them lopsided."""
     from scipy.special import log_ndtr
 
-    means, lower, upper = limits[0], limits[1:3].min(axis=0), limits[1:3].max(axis=0)
-    deviations = np.maximum(np.where(means > 0, means - lower, upper - means), 0.0) / SCORES[2] + 1e-300
+    ordered = np.sort(limits, axis=0)
+    held = (ordered <= 0).sum(axis=0)
+    rows = held.clip(1, len(SCORES) - 1)
+    below, above = (np.take_along_axis(ordered, each[None], axis=0)[0] for each in (rows - 1, rows))
+    scores = SCORES[rows - 1] - below / (above - below + 1e-300) * np.diff(SCORES)[rows - 1]
     # A limit that is cut off at 0, or is met exactly, holds.
-    margins = np.where(upper == 0, 2.0, -means / deviations)
-    total: Vector = log_ndtr(margins.clip(-1e6, 1e6)).sum(axis=1)
-    return total
+    scores = np.where(held == len(SCORES), np.maximum(scores, SCORES[-1]), scores)
+    chances: Vector = log_ndtr(scores.clip(-1e4, 1e4))
+    return chances

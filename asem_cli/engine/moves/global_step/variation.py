@@ -2,20 +2,24 @@
 
 import numpy as np
 
-from asem_cli.engine.core.question import Question
-from asem_cli.engine.core.space import Space, Vector
-from asem_cli.engine.moves.state.scales import Scales
-from asem_cli.engine.moves.state.variables import Variables
+from asem_cli.engine.core.space import Vector
+from asem_cli.engine.moves.state.terrain import Terrain
+from asem_cli.engine.subproblem.scattering import scatter
 
 # Of the candidates from anywhere, the share of coordinates that lie on a bound, where so many fronts do.
 ON_BOUNDS = 0.2
+# A step reaches every row of a shorter catalogue soon enough. Of a longer one, so many are tried at once.
+SHORT_CATALOGUE, MOST_ROWS = 16, 1_000
 
 
 class Variation:
-    def __init__(self, space: Space, question: Question, rng: np.random.Generator) -> None:
-        self._space, self._question, self._rng = space, question, rng
-        self._variables = variables = Variables(space)
-        self._widths = Scales(variables, 0.0).widths
+    def __init__(self, terrain: Terrain) -> None:
+        space, variables = terrain.space, terrain.variables
+        self._space, self._question, self._rng = space, terrain.question, terrain.rng
+        self._variables, self._widths = variables, terrain.scales.widths.copy()
+        self._long = [
+            index for index, rows in terrain.question.catalogues.items() if len(rows) > SHORT_CATALOGUE
+        ]
         self.corners = np.array(
             [
                 np.where(variables.boxed, space.lower, variables.snap(space.start - self._widths)),
@@ -42,14 +46,21 @@ class Variation:
             self.corners[:] = np.minimum(self.corners[0], low), np.maximum(self.corners[1], high)
 
     def anywhere(self, count: int, on_bounds: float = ON_BOUNDS) -> Vector:
-        space, (low, high) = self._space, self.corners
-        shares = self._rng.random((count, space.size))
-        is_on_bound = (self._rng.random(shares.shape) < on_bounds) & ~space.unordered
-        shares = np.where(is_on_bound, np.rint(shares), shares)
-        points = low - 0.5 * space.integer + shares * (high - low + space.integer)
+        (low, high), shares = self.corners, self._rng.random((count, self._space.size))
         for index in self._question.logarithmic:
-            points[:, index] = low[index] * (high[index] / low[index]) ** shares[:, index]
-        return self._valid(points)
+            ratio = high[index] / low[index]
+            shares[:, index] = (ratio ** shares[:, index] - 1) / (ratio - 1)
+        return self.valid(scatter(self._space, self.corners, on_bounds, shares, self._rng))
+
+    def other_rows(self, x: Vector) -> Vector:
+        """With each row of one long catalogue. No order suits all its columns, so any row may be best."""
+        if not self._long:
+            return x[None][:0]
+        index, self._long = self._long[0], [*self._long[1:], self._long[0]]
+        rows = self._rng.permutation(int(self._space.upper[index]) + 1)[:MOST_ROWS]
+        points = np.tile(x, (len(rows), 1))
+        points[:, index] = rows
+        return self.valid(points)
 
     def around(self, parents: Vector, count: int, reach: Vector, shares: tuple[float, float]) -> Vector:
         """Steps from the parents, whose lengths lie between these shares of `reach`."""
@@ -65,7 +76,7 @@ class Variation:
         steps = np.where(is_forced, np.copysign(np.maximum(abs(steps), 1.0), steps), steps)
         is_redrawn = (space.unordered & is_forced) | (rng.random(points.shape) < 0.1 * rates * (rates < 1))
         moved = np.where(is_redrawn, self.anywhere(count), np.where(space.unordered, points, points + steps))
-        return self._valid(np.where(is_changed, moved, points))
+        return self.valid(self._swapped(np.where(is_changed, moved, points), points))
 
     def between(self, parents: Vector, count: int) -> Vector:
         """On the line through two parents that lie near each other, or with some variables from each."""
@@ -80,7 +91,21 @@ class Variation:
         )
         is_mixed = space.unordered | (rng.random((count, 1)) < 0.3)
         shares = np.where(is_mixed, rng.integers(2, size=(count, space.size)), shares)
-        return self._valid(parents[first] + shares * (parents[second] - parents[first]))
+        return self.valid(parents[first] + shares * (parents[second] - parents[first]))
 
-    def _valid(self, points: Vector) -> Vector:
+    def _swapped(self, points: Vector, parents: Vector) -> Vector:
+        """A few become their parent with two like variables swapped, which keeps their sum and count."""
+        space, rows = self._space, np.arange(len(points) // 8)
+        first, second = self._rng.integers(space.size, size=(2, len(rows)))
+        are_alike = (
+            (first != second)
+            & (space.lower[first] == space.lower[second])
+            & (space.upper[first] == space.upper[second])
+        )
+        rows, first, second = rows[are_alike], first[are_alike], second[are_alike]
+        points[rows] = parents[rows]
+        points[rows, first], points[rows, second] = parents[rows, second], parents[rows, first]
+        return points
+
+    def valid(self, points: Vector) -> Vector:
         return self._question.held(self._variables.snap(points)) + 0.0

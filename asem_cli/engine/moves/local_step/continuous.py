@@ -4,14 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
+from asem_cli.engine.core.history import Call
 from asem_cli.engine.core.protocol import Steps, Value, together
 from asem_cli.engine.core.space import Mask
-from asem_cli.engine.moves.local_step.differencing import DifferencingRegion, FitRegion
+from asem_cli.engine.core.values import beats, lead
+from asem_cli.engine.moves.local_step.differencing import DifferencingRegion
+from asem_cli.engine.moves.local_step.fit import FitRegion
 from asem_cli.engine.moves.local_step.interpolating import InterpolatingRegion
-from asem_cli.engine.moves.local_step.local import Local, Point, exact_outlook, visit
+from asem_cli.engine.moves.local_step.local import Local, exact_outlook, visit
 from asem_cli.engine.moves.local_step.proposals import Proposal, Proposer
 from asem_cli.engine.moves.local_step.region import Region
-from asem_cli.engine.moves.state.values import lead
+from asem_cli.engine.moves.probe import probe_jitter
 from asem_cli.engine.moves.state.walker import Walker
 from asem_cli.engine.subproblem.errors import MODEL_FAILURES
 
@@ -26,22 +29,22 @@ INTEGER_MISSES = 2
 HOPELESS = 100
 
 
-def region_at(walker: Walker, centre: Point, held: Mask) -> Region:
+def region_at(walker: Walker, centre: Call, held: Mask) -> Region:
     terrain = walker.terrain
     at = exact_outlook(terrain, centre.x[None], centre.outputs[None])
     # Differences would drown in noise.
-    if terrain.precision.is_noisy:
+    if terrain.roughness.is_noisy:
         return InterpolatingRegion(walker, centre, held)
-    if terrain.question.is_fit:
+    if terrain.question.traits.is_fit:
         return FitRegion(walker, centre, held)
-    is_known = at.absolutes.size or at.worst.size or terrain.question.is_objective_known
+    is_known = at.absolutes.size or at.worst.size or terrain.question.traits.is_objective_known
     return (DifferencingRegion if is_known else InterpolatingRegion)(walker, centre, held)
 
 
 class ContinuousSearch:
-    def __init__(self, walker: Walker, start: Point, held: Mask, rival: Callable[[], Value]) -> None:
+    def __init__(self, walker: Walker, start: Call, held: Mask, rival: Callable[[], Value]) -> None:
         """`held` variables stay as they are. It gives up when the rival is out of reach."""
-        self._walker, self._terrain, self._rival = walker, walker.terrain, rival
+        self._walker, self._terrain, self._rival, self._held = walker, walker.terrain, rival, held
         self.region = region_at(walker, start, held)
         self._proposer = Proposer(self.region)
         self._integer_misses = self._crossings = 0
@@ -52,7 +55,8 @@ class ContinuousSearch:
         try:
             self._move_to_best((yield from self.region.learn_slopes()))
             for _ in range(ROUNDS_PER_VARIABLE * (self._terrain.space.size + 2)):
-                if (has_settled := (yield from self._round(accuracy))) is not None:
+                has_settled = yield from self._round(accuracy)
+                if has_settled is not None and not (accuracy == NEGLIGIBLE and (yield from self._goes_on())):
                     return has_settled
         except MODEL_FAILURES:
             pass
@@ -62,6 +66,23 @@ class ContinuousSearch:
         """Learn their slopes too, so that the model can say which other values to try."""
         self._integer_misses, self.region.holds_integers = 0, False
         self.region.radius = max(self.region.radius, 0.01)
+        self._move_to_best((yield from self.region.learn_slopes()))
+
+    def _goes_on(self) -> Steps[bool]:
+        """What it has settled in may be a long, flat valley, or a ripple."""
+        if beats(self._rival(), self._walker.value):
+            return False
+        landing = (yield from self.region.leap()) if isinstance(self.region, FitRegion) else None
+        goes_on = landing or (
+            self._terrain.question.traits.is_structured and (yield from probe_jitter(self._walker))
+        )
+        if goes_on:
+            yield from self._begin_anew(landing or self.region.centre)
+        return bool(goes_on)
+
+    def _begin_anew(self, start: Call) -> Steps[None]:
+        self.region = region_at(self._walker, start, self._held)
+        self._proposer = Proposer(self.region)
         self._move_to_best((yield from self.region.learn_slopes()))
 
     def _round(self, accuracy: float) -> Steps[bool | None]:
@@ -74,10 +95,8 @@ class ContinuousSearch:
             return None
         if (found := (yield from region.mend())) is not None:
             self._move_to_best(found)
-            gained, self._f_when_mended = (
-                self._f_when_mended - region.centre.call.value.f,
-                region.centre.call.value.f,
-            )
+            gained = self._f_when_mended - region.centre.value.f
+            self._f_when_mended = region.centre.value.f
             return False if self._is_hopeless(gained) else None
         if not is_promising and region.has_settled(accuracy):
             return True
@@ -85,14 +104,17 @@ class ContinuousSearch:
             region.holds_integers = True
             return None
         region.shorten(proposals[0].length if is_promising else None)
-        if (yield from region.go_finer(proposals[0].gain)):
+        if is_promising and (yield from region.finds_jitter(proposals[0].length)):
+            yield from self._begin_anew(region.centre)
+            return None
+        if region.can_go_finer():
             return None
         # Slopes that no step bears out mark a kink. A region that interpolates has only reached its end.
         return isinstance(region, InterpolatingRegion)
 
     def _is_promising(self, proposal: Proposal, accuracy: float) -> bool:
         region, centre = self.region, self.region.centre
-        if centre.call.value.violation and proposal.gain > 0 and (proposal.x != centre.x).any():
+        if centre.value.violation and proposal.gain > 0 and (proposal.x != centre.x).any():
             return True
         least = max(accuracy * abs(region.exact(centre).objective()[0]), region.least_gain())
         has_converged = (abs(proposal.x - centre.x) <= self._terrain.scales.finest(centre.x)).all()
@@ -132,13 +154,13 @@ class ContinuousSearch:
         self._crossings += 1 if has_crossed else 0
         return has_crossed and self._crossings % (space.size + 1) > 0
 
-    def _move_to_best(self, points: list[Point]) -> None:
+    def _move_to_best(self, points: list[Call]) -> None:
         if points and self._proposer.gain(best := max(points, key=self._proposer.gain)) > 0:
             self.region.move_to(best)
 
     def _is_hopeless(self, gained: float) -> bool:
         terrain, centre = self._terrain, self.region.centre
-        lag = lead(self._rival(), centre.call.value)
-        if centre.call.value.violation or not lag > 0:
+        lag = lead(self._rival(), centre.value)
+        if centre.value.violation or not lag > 0:
             return False
-        return 0 < HOPELESS * gained < lag or terrain.scales.are_close(centre.x, terrain.record.best_x)
+        return 0 < HOPELESS * gained < lag or terrain.scales.are_close(centre.x, terrain.history.best_x)

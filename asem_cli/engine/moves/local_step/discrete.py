@@ -8,12 +8,12 @@ from itertools import cycle
 
 import numpy as np
 
+from asem_cli.engine.core.history import Call
 from asem_cli.engine.core.protocol import Steps, together
 from asem_cli.engine.core.space import Vector
 from asem_cli.engine.moves.local_step.local import (
     UNKNOWN,
     Local,
-    Point,
     axis_steps,
     first_that_works,
     visit,
@@ -37,7 +37,7 @@ OVERSHOOT = 0.3
 
 
 class DiscreteSearch:
-    def __init__(self, walker: Walker, start: Point) -> None:
+    def __init__(self, walker: Walker, start: Call) -> None:
         self._walker, self._terrain, self._centre = walker, walker.terrain, start
         self._radius = FIRST_RADIUS
         self._changes = cycle([None, FEW] if len(start.x) > FEW + 1 else [None])
@@ -56,11 +56,9 @@ class DiscreteSearch:
             if self._move_to_best(found):
                 self._radius, misses = min(1.5 * self._radius, 0.5), 0
             else:
-                self._radius, misses = (
-                    max(SHRINK * self._radius, LEAST_RADIUS),
-                    misses + len(points) ** 0.5,
-                )
-                if self._centre.call.value.violation or misses >= MISSES_TO_EXPLORE:
+                self._radius = max(SHRINK * self._radius, LEAST_RADIUS)
+                misses = misses + len(points) ** 0.5
+                if self._centre.value.violation or misses >= MISSES_TO_EXPLORE:
                     yield from self._learn_slopes(max(EXPLORED, terrain.log.workers))
 
     def _reach(self) -> Vector:
@@ -74,7 +72,7 @@ class DiscreteSearch:
         return np.where(terrain.space.unordered, 1.0, np.maximum(np.rint(reach), 1))
 
     def _box(self, reach: Vector) -> tuple[Vector, Vector]:
-        space, x, logarithmic = self._terrain.space, self._centre.x, list(self._terrain.question.logarithmic)
+        space, x, logarithmic = self._terrain.space, self._centre.x, self._terrain.question.logarithmic
         low, high = x - reach, x + reach
         low[logarithmic] = np.floor(x * x / high)[logarithmic]
         return np.where(space.unordered, space.lower, space.clip(low)), np.where(
@@ -82,7 +80,7 @@ class DiscreteSearch:
         )
 
     def _local(self, reach: Vector) -> Local:
-        units, logarithmic = reach.copy(), list(self._terrain.question.logarithmic)
+        units, logarithmic = reach.copy(), self._terrain.question.logarithmic
         units[logarithmic] = (self._centre.x * np.log1p(reach / self._centre.x))[logarithmic]
         return Local(self._terrain, self._centre, units)
 
@@ -91,9 +89,7 @@ class DiscreteSearch:
         terrain, x, reach = self._terrain, self._centre.x, self._reach()
         axes = axis_steps(terrain, x, reach, np.zeros(len(x), dtype=bool))
         axes = [
-            new
-            for axis in axes
-            if (new := [each for each in axis if terrain.record.calls.find(each) is None])
+            new for axis in axes if (new := [each for each in axis if terrain.history.find(each) is None])
         ]
         with suppress(*MODEL_FAILURES):
             doubts = self._local(reach).doubt(np.array([axis[0] for axis in axes])) if axes else np.empty(0)
@@ -109,10 +105,10 @@ class DiscreteSearch:
             found = yield from together([visit(self._walker, each) for each in nearest if each is not None])
         self._move_to_best(found)
 
-    def _move_to_best(self, found: list[Point | None]) -> bool:
-        calls = self._terrain.record.calls
-        usable = [each for each in found if each and not calls.trips_a_flag(each.call.value)]
-        best = min([self._centre, *usable], key=lambda each: each.call.value.standing)
+    def _move_to_best(self, found: list[Call | None]) -> bool:
+        calls = self._terrain.history
+        usable = [each for each in found if each and not calls.trips_a_flag(each.value)]
+        best = min([self._centre, *usable], key=lambda each: each.value.standing)
         has_moved, self._centre = best is not self._centre, best
         return has_moved
 
@@ -121,10 +117,10 @@ class DiscreteSearch:
         terrain, reach, points = self._terrain, self._reach(), list[Vector]()
         try:
             cheap = self._local(reach).cheap(*self._box(reach))
-            cheap = self._further_inside(cheap) if self._centre.call.value.violation else self._cheaper(cheap)
-            called = np.vstack([terrain.record.calls.points(), *(each.point for each in terrain.log.pending)])
+            cheap = self._further_inside(cheap) if self._centre.value.violation else self._cheaper(cheap)
+            called = np.vstack([terrain.history.points, *(each.point for each in terrain.log.pending)])
             # A known cost adds up over the variables, which HiGHS does best. A learnt one may not.
-            relaxes = not terrain.question.is_objective_known and not self._is_sizing(cheap)
+            relaxes = not terrain.question.traits.is_objective_known and not self._is_sizing(cheap)
             for _ in range(terrain.log.workers + 1):
                 changes = next(self._changes)
                 found = solve_mixed(
@@ -146,7 +142,7 @@ class DiscreteSearch:
         return bool(self._terrain.question.catalogues) and found.limits.size > 0 and not found.squares.size
 
     def _is_worth_a_call(self, cheap: Cheap, x: Vector) -> bool:
-        return not (cheap.outlook(x[None]).rules > 0).any() and self._terrain.record.mended(x) is not None
+        return not (cheap.outlook(x[None]).rules > 0).any() and self._terrain.mended(x) is not None
 
     def _further_inside(self, cheap: Cheap) -> Cheap:
         """From outside, a step aims beyond each broken limit, or it would only creep up to it."""
@@ -162,7 +158,7 @@ class DiscreteSearch:
     def _cheaper(self, cheap: Cheap) -> Cheap:
         """From a feasible centre, a step must lower a cost that is weighed against limits."""
         at = cheap.outlook(self._centre.x[None])
-        if not (self._terrain.question.is_objective_known or self._is_sizing(cheap)):
+        if not (self._terrain.question.traits.is_objective_known or self._is_sizing(cheap)):
             return cheap
         cost = at.objective()[0] - 1e-12 * abs(at.objective()[0])
 

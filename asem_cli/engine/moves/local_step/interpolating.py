@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from asem_cli.engine.core.history import Call
 from asem_cli.engine.core.protocol import Steps, together
 from asem_cli.engine.core.space import Vector
 from asem_cli.engine.moves.local_step.local import (
     UNKNOWN,
     Local,
-    Point,
     axis_steps,
     first_that_works,
     visit,
@@ -39,8 +39,8 @@ class InterpolatingRegion(Region):
     def is_too_short(self, length: float) -> bool:
         return length <= NO_STEP * self.radius
 
-    def learn_slopes(self) -> Steps[list[Point]]:
-        terrain, x, found = self.terrain, self.centre.x, list[Point]()
+    def learn_slopes(self) -> Steps[list[Call]]:
+        terrain, x, found = self.terrain, self.centre.x, list[Call]()
         axes = axis_steps(terrain, x, self.reach(self.radius), self.still)
         with suppress(NoModel):
             local = self.local()
@@ -55,7 +55,7 @@ class InterpolatingRegion(Region):
         yield from together([first_that_works(self.walker, x, axis) for axis in axes])
         return found
 
-    def mend(self) -> Steps[list[Point] | None]:
+    def mend(self) -> Steps[list[Call] | None]:
         return self._visit_doubtful(SOUND)
 
     def side_points(self, local: Local, x: Vector, count: int) -> list[Vector]:
@@ -64,30 +64,31 @@ class InterpolatingRegion(Region):
     def has_settled(self, accuracy: float) -> bool:
         return not self.moves_integers and self._is_finest(accuracy)
 
-    def go_finer(self, missed_gain: float) -> Steps[bool]:
-        yield from ()
+    def can_go_finer(self) -> bool:
         return not self._is_finest(0.0)
 
     def _is_finest(self, accuracy: float) -> bool:
         terrain, reals = self.terrain, self.terrain.variables.reals
-        if terrain.precision.is_noisy:
+        if terrain.roughness.is_noisy:
             return self.radius < FINEST_IN_NOISE
         has_converged = (self.reach(self.radius) < terrain.scales.finest(self.centre.x))[reals].all()
         return self.radius < max(accuracy**0.5, FINEST) or bool(has_converged)
 
-    def _visit_doubtful(self, doubt: float) -> Steps[list[Point] | None]:
+    def _visit_doubtful(self, doubt: float) -> Steps[list[Call] | None]:
         points = self._doubtful(self.local(), doubt)[: self.terrain.log.workers]
         found = yield from together([visit(self.walker, x) for x in points])
         return list(filter(None, found)) if points else None
 
     def _doubtful(self, local: Local, doubt: float) -> list[Vector]:
         """New points a step away about which the model knows too little, the least known first."""
-        record, x = self.terrain.record, self.centre.x
+        history, x = self.terrain.history, self.centre.x
         steps = [each for axis in axis_steps(self.terrain, x, local.reach, self.still) for each in axis]
-        if record.calls.has_border:
+        if history.has_border:
             steps = [self._inside(local, each) for each in steps]
         points = [
-            each for each in map(record.mended, steps) if each is not None and record.calls.find(each) is None
+            each
+            for each in map(self.terrain.mended, steps)
+            if each is not None and history.find(each) is None
         ]
         points = [each for each in points if (abs(each - x) > NO_STEP * local.reach).any()]
         doubts = local.doubt(np.array(points)) if points else np.empty(0)

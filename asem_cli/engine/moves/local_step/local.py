@@ -1,18 +1,18 @@
 """The question on models of its outputs, near one point."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
+from asem_cli.engine.core.history import Call
 from asem_cli.engine.core.protocol import Steps
 from asem_cli.engine.core.space import Mask, Vector
-from asem_cli.engine.moves.state.calls import Call
 from asem_cli.engine.moves.state.terrain import Terrain
 from asem_cli.engine.moves.state.walker import Walker
 from asem_cli.engine.subproblem.errors import NoModel
 from asem_cli.engine.subproblem.problem import Cheap, Outlook
 from asem_cli.engine.surrogate.border import fit_border
-from asem_cli.engine.surrogate.coordinates import Coordinates
+from asem_cli.engine.surrogate.encoding import Encoding
 from asem_cli.engine.surrogate.outputs import NOISY_PRIORS, Form, OutputModel, Sample, best_form
 from asem_cli.engine.surrogate.regression import count_terms
 
@@ -33,75 +33,52 @@ class Forms:
 
     form: Form | None = None
     chosen_at = 0
-    coordinates: Coordinates | None = None
+    encoding: Encoding | None = None
 
 
-class Point(NamedTuple):
-    """A call that worked."""
-
-    call: Call
-    outputs: Vector
-
-    @property
-    def x(self) -> Vector:
-        return self.call.x
-
-
-def visit(walker: Walker, x: Vector) -> Steps[Point | None]:
+def visit(walker: Walker, x: Vector) -> Steps[Call | None]:
     """None if it fails, or cannot be made to keep the rules."""
-    record = walker.terrain.record
-    if (mended := record.mended(walker.terrain.variables.snap(x))) is None:
+    if (mended := walker.terrain.mended(walker.terrain.variables.snap(x))) is None:
         return None
     yield from walker.visit(mended)
     return point_at(walker.terrain, mended)
 
 
-def point_at(terrain: Terrain, x: Vector) -> Point | None:
-    calls, best = terrain.record.calls, terrain.record.best
-    call = calls.find(x)
-    return None if call is None or calls.has_failed(call, best) else Point(call, calls.outputs(call, best))
+def point_at(terrain: Terrain, x: Vector) -> Call | None:
+    call = terrain.history.find(x)
+    return None if call is None or terrain.history.has_failed(call) else call
 
 
 def exact_outlook(terrain: Terrain, points: Vector, outputs: Vector) -> Outlook:
     terms = terrain.question.terms(points, outputs)
-    limits, flags = terms.limits, terrain.record.calls.flags
+    limits, flags = terms.limits, terrain.history.flags
     # A flag has no slope. The border stands in for it.
-    if flags and limits.shape[1] == len(terrain.record.best.constraints):
+    if flags and limits.shape[1] == len(terrain.history.best.constraints):
         limits = np.delete(limits, flags, axis=1)
     return Outlook(*terms[:4], limits, *terrain.question.rules(points))
 
 
 class Local:
-    def __init__(
-        self,
-        terrain: Terrain,
-        centre: Point,
-        reach: Vector,
-        *,
-        anchor: Point | None = None,
-        is_plain: bool = False,
-    ) -> None:
-        """`reach` is a usual step.
-
-        With `is_plain`, it takes few points and the scales as they are, as suits a fit.
-        """
+    def __init__(self, terrain: Terrain, centre: Call, reach: Vector, needed: Sequence[Call] = ()) -> None:
+        """`reach` is a usual step. The sample has the `needed` calls, and the slopes are at the first."""
         self._terrain, self.centre, self.reach = terrain, centre, reach
-        self._is_plain = is_plain
-        forms, calls = terrain.memory(Forms), terrain.record.calls
-        coordinates = forms.coordinates = forms.coordinates or Coordinates(terrain.space, terrain.question)
-        points = calls.points()
+        # A fit's differences want few points, and the scales as they are.
+        self._is_plain = terrain.question.traits.is_fit and bool(needed)
+        forms, history = terrain.memory(Forms), terrain.history
+        encoding = forms.encoding = forms.encoding or Encoding(terrain.space, terrain.question)
+        points = history.points
         distances = (
             np.where(terrain.space.unordered, points != centre.x, (points - centre.x) / reach) ** 2
         ).sum(axis=1)
-        sample = self._sample(distances, anchor or centre)
-        self._model = OutputModel(
-            sample, coordinates, Form() if is_plain else self._form(sample, coordinates)
-        )
+        sample = self._sample(distances, needed or [centre])
+        form = Form() if self._is_plain else self._form(sample, encoding)
+        self._model = OutputModel(sample, encoding, form, terrain.roughness.errors(centre))
         self.border = None
-        if calls.has_border and (is_bad := calls.are_bad(terrain.record.best)).any():
+        if history.has_border:
             near = np.argsort(distances, kind="stable")[: BORDER_POINTS * (len(reach) + 1)]
             near = near[distances[near] < BORDER_REACH**2]
-            self.border = fit_border(points[near], is_bad[near], centre.x, reach)
+            is_bad = np.array([history.is_bad(history.calls[row]) for row in near.tolist()])
+            self.border = fit_border(points[near], is_bad, centre.x, reach)
 
     def outputs(self, points: Vector) -> Vector:
         return self._model(self._terrain.question.held(points))
@@ -130,55 +107,46 @@ class Local:
             slopes = (limits[1:] - limits[0]) / steps[:, None]
             columns = np.flatnonzero(np.count_nonzero(slopes, axis=0) == 1)
             owners = abs(slopes[:, columns]).argmax(axis=0)
-            slope, own = (
-                slopes[owners, columns],
-                warp._replace(pole=warp.pole[owners], width=warp.width[owners]),
-            )
+            slope = slopes[owners, columns]
+            own = warp._replace(pole=warp.pole[owners], width=warp.width[owners])
             allowed = outputs[:, owners] - found.limits[:, columns] / slope
             found.limits[:, columns] = np.sign(slope) * (
                 own.forward(outputs[:, owners]) - own.forward(allowed)
             )
         return self._with_border(found, points)
 
-    def _sample(self, distances: Vector, anchor: Point) -> Sample:
+    def _sample(self, distances: Vector, needed: Sequence[Call]) -> Sample:
         terrain, size = self._terrain, len(self.reach)
-        calls, best, latest = terrain.record.calls, terrain.record.best, list(terrain.record.calls.latest)
         wanted = min(
             max(int(POINTS_PER_TERM * count_terms(size)), FEWEST_POINTS), max(MOST_POINTS, size + 40)
         )
-        wanted = MOST_POINTS if terrain.precision.is_noisy else wanted
+        wanted = MOST_POINTS if terrain.roughness.is_noisy else wanted
         wanted = 2 * size + 4 if self._is_plain else wanted
-        chosen = {id(each.call): (each.x, each.outputs) for each in (anchor, self.centre)}
+        chosen = {each: (each.x, each.outputs) for each in needed}
         for row in np.argsort(distances, kind="stable").tolist():
-            call = latest[row]
-            if (
-                self._is_plain
-                and distances[row] > 0.01
-                and call.value.f > WILD * self.centre.call.value.f > 0
-            ):
+            call = terrain.history.calls[row]
+            if self._is_plain and distances[row] > 0.01 and call.value.f > WILD * self.centre.value.f > 0:
                 continue
-            if id(call) not in chosen and np.isfinite(outputs := calls.outputs(call, best)).any():
-                chosen[id(call)] = call.x, outputs
+            if call not in chosen and np.isfinite(outputs := terrain.history.outputs(call)).any():
+                chosen[call] = call.x, outputs
             if len(chosen) >= wanted:
                 break
         if len(chosen) < 2:
             raise NoModel
         points, found = (np.array(each) for each in zip(*chosen.values(), strict=True))
-        return Sample(points, found, 0, int(anchor.call is not self.centre.call), self.reach)
+        return Sample(points, found, 0, int(needed[0] is not self.centre), self.reach)
 
-    def _form(self, sample: Sample, coordinates: Coordinates) -> Form:
+    def _form(self, sample: Sample, encoding: Encoding) -> Form:
         terrain = self._terrain
-        forms, is_noisy = terrain.memory(Forms), terrain.precision.is_noisy or terrain.log.seems_noisy
+        forms, is_noisy = terrain.memory(Forms), terrain.roughness.is_noisy or terrain.log.seems_noisy
         if forms.form is None:
             forms.form = Form(0.0 if terrain.question.catalogues else 1.0, is_warped=True)
             forms.form = Form(forms.form.power, NOISY_PRIORS[0], False) if is_noisy else forms.form
         has_spare_points = len(sample.points) > len(self.reach) + 3
         if has_spare_points and terrain.log.evaluations - forms.chosen_at >= CALLS_PER_FORM:
             few = sample._replace(outputs=sample.outputs[:, :: sample.outputs.shape[1] // 60 + 1])
-            forms.form, forms.chosen_at = (
-                best_form(few, coordinates, forms.form, is_noisy=is_noisy),
-                terrain.log.evaluations,
-            )
+            forms.form = best_form(few, encoding, forms.form, is_noisy=is_noisy)
+            forms.chosen_at = terrain.log.evaluations
         return forms.form
 
 
@@ -199,7 +167,7 @@ def axis_steps(terrain: Terrain, x: Vector, lengths: Vector, held: Mask) -> list
     return found
 
 
-def first_that_works(walker: Walker, origin: Vector, points: list[Vector]) -> Steps[Point | None]:
+def first_that_works(walker: Walker, origin: Vector, points: list[Vector]) -> Steps[Call | None]:
     for x in points:
         point = yield from visit(walker, x)
         if point is not None and (point.x != origin).any():

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from asem_cli.engine.core.history import Call
 from asem_cli.engine.core.space import Vector
-from asem_cli.engine.moves.local_step.local import Local, Point
+from asem_cli.engine.moves.local_step.local import Local
 from asem_cli.engine.moves.local_step.region import Region
 from asem_cli.engine.subproblem.mixed import solve_mixed
 from asem_cli.engine.subproblem.problem import Outlook
@@ -57,14 +58,14 @@ class Proposer:
             self._proposal(local, self._step(local, each), each) for each in radii[: (workers - 1) // 2]
         ]
 
-    def gain(self, point: Point | None) -> float:
+    def gain(self, point: Call | None) -> float:
         """Over the centre. −inf for a point beyond a border, and before there is a merit."""
         region = self._region
-        if point is None or self._merit is None or region.terrain.record.calls.trips_a_flag(point.call.value):
+        if point is None or self._merit is None or region.terrain.history.trips_a_flag(point.value):
             return -np.inf
         return self._merit(region.exact(region.centre)) - self._merit(region.exact(point))
 
-    def note_errors(self, local: Local, point: Point) -> None:
+    def note_errors(self, local: Local, point: Call) -> None:
         limits = self._region.exact(point).limits[0]
         if self._merit and len(limits) == len(sizes := self._merit.sizes):
             errors = np.maximum(limits - local.outlook(point.x[None]).limits[0, : len(limits)], 0)
@@ -102,9 +103,7 @@ class Proposer:
             + slopes.absolutes @ np.sign(at.absolutes[0])
         )
         slope = slope + slopes.worst[:, at.worst.argmax()] if at.worst.size else slope
-        rise, nearer = (
-            expected.objective()[0] - at.objective()[0],
-            merit.distance(at) - merit.distance(expected),
-        )
+        rise = expected.objective()[0] - at.objective()[0]
+        nearer = merit.distance(at) - merit.distance(expected)
         needed = 3 * rise / nearer if nearer > 0 else 0.0
         return merit._replace(price=float(max(2 * np.linalg.norm(slope), needed, 1e-100)))

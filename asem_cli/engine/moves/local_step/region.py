@@ -4,9 +4,10 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from asem_cli.engine.core.history import Call
 from asem_cli.engine.core.protocol import Steps
 from asem_cli.engine.core.space import Mask, Vector
-from asem_cli.engine.moves.local_step.local import Local, Point, exact_outlook
+from asem_cli.engine.moves.local_step.local import Local, exact_outlook
 from asem_cli.engine.moves.state.walker import Walker
 from asem_cli.engine.subproblem.problem import Cheap, Outlook
 
@@ -18,7 +19,7 @@ class Region(ABC):
 
     first_radius = 0.2
 
-    def __init__(self, walker: Walker, centre: Point, held: Mask) -> None:
+    def __init__(self, walker: Walker, centre: Call, held: Mask) -> None:
         """`held` variables stay as they are."""
         self.walker, self.terrain, self.centre = walker, walker.terrain, centre
         self.radius, self.holds_integers = self.first_radius, False
@@ -50,7 +51,7 @@ class Region(ABC):
         low, high = np.where(space.unordered, space.lower, low), np.where(space.unordered, space.upper, high)
         return local.cheap(low, high).holding(x, held)
 
-    def exact(self, point: Point) -> Outlook:
+    def exact(self, point: Call) -> Outlook:
         return exact_outlook(self.terrain, point.x[None], point.outputs[None])
 
     def local(self, radius: float | None = None) -> Local:
@@ -67,14 +68,19 @@ class Region(ABC):
 
     def least_gain(self) -> float:
         """That can be told from noise or rounding."""
-        return self.terrain.precision.luck(self.centre.call.value) / 2
+        return self.terrain.roughness.luck(self.centre.value) / 2
 
-    def move_to(self, point: Point) -> None:
+    def move_to(self, point: Call) -> None:
         self.centre = point
 
     def shorten(self, failed_length: float | None) -> None:
         """After a step that failed, or else because the model promises nothing."""
         self.radius = min(self.radius, failed_length) / 2 if failed_length else self.radius / 10
+
+    def finds_jitter(self, failed_length: float) -> Steps[bool]:
+        """After a step that failed on a sound model."""
+        yield from ()
+        return False
 
     @abstractmethod
     def grow(self, length: float) -> None:
@@ -85,11 +91,11 @@ class Region(ABC):
         """For the model to be good for such a step."""
 
     @abstractmethod
-    def learn_slopes(self) -> Steps[list[Point]]:
+    def learn_slopes(self) -> Steps[list[Call]]:
         """Give any points that the centre might move to."""
 
     @abstractmethod
-    def mend(self) -> Steps[list[Point] | None]:
+    def mend(self) -> Steps[list[Call] | None]:
         """Like `learn_slopes`, after a step that failed. None if the model was sound."""
 
     @abstractmethod
@@ -101,5 +107,5 @@ class Region(ABC):
         """Given that a sound model promises nothing."""
 
     @abstractmethod
-    def go_finer(self, missed_gain: float) -> Steps[bool]:
-        """After `shorten`. Return whether steps this short are worth trying."""
+    def can_go_finer(self) -> bool:
+        """After `shorten`. Whether steps this short are worth trying."""

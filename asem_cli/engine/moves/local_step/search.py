@@ -5,13 +5,14 @@ from contextlib import suppress
 
 import numpy as np
 
+from asem_cli.engine.core.history import Call
 from asem_cli.engine.core.protocol import Steps, Value, any_of
 from asem_cli.engine.core.space import Vector
+from asem_cli.engine.core.values import beats
 from asem_cli.engine.moves.local_step.continuous import ContinuousSearch
 from asem_cli.engine.moves.local_step.discrete import DiscreteSearch
-from asem_cli.engine.moves.local_step.local import Point, point_at, visit
+from asem_cli.engine.moves.local_step.local import point_at, visit
 from asem_cli.engine.moves.local_step.region import Region
-from asem_cli.engine.moves.state.values import beats
 from asem_cli.engine.moves.state.walker import Walker
 from asem_cli.engine.subproblem.errors import MODEL_FAILURES
 from asem_cli.engine.subproblem.mixed import solve_mixed
@@ -27,7 +28,7 @@ TRIES_PER_VARIABLE, MAX_TRIES = 2, 12
 def follow_outputs(walker: Walker, rival: Callable[[], Value]) -> Steps[bool]:
     """Return whether it settled, and did not stall on a kink or give up."""
     terrain = walker.terrain
-    mended = terrain.record.mended(walker.x)
+    mended = terrain.mended(walker.x)
     if mended is None or (start := point_at(terrain, mended)) is None:
         return False
     if not len(terrain.variables.reals):
@@ -38,7 +39,7 @@ def follow_outputs(walker: Walker, rival: Callable[[], Value]) -> Steps[bool]:
     while terrain.space.integer.any():
         yield from search.run(COARSE)
         # Under rules, the best integers for a restart's reals may lie far from those that it began with.
-        if beats(rival(), walker.value) and not terrain.question.has_rules:
+        if beats(rival(), walker.value) and not terrain.question.traits.has_rules:
             return False
         solved.append(search.region.centre.x)
         if (better := (yield from _try_other_discrete_values(walker, search, solved))) is None:
@@ -49,9 +50,9 @@ def follow_outputs(walker: Walker, rival: Callable[[], Value]) -> Steps[bool]:
 
 def _try_other_discrete_values(
     walker: Walker, search: ContinuousSearch, solved: list[Vector]
-) -> Steps[Point | None]:
+) -> Steps[Call | None]:
     """Those that the models like best, each with its reals solved anew."""
-    terrain, incumbent, found = walker.terrain, walker.value, list[Point]()
+    terrain, incumbent, found = walker.terrain, walker.value, list[Call]()
     labels = int(terrain.space.upper[terrain.space.unordered].sum())
 
     def attempt() -> Steps[bool]:
@@ -70,7 +71,7 @@ def _try_other_discrete_values(
         yield from search.release_integers()
     before, tries = len(solved), min(TRIES_PER_VARIABLE * len(terrain.variables.integers), MAX_TRIES) + labels
     yield from any_of(attempt() for _ in range(tries))
-    return min(found, key=lambda each: each.call.value.standing, default=None)
+    return min(found, key=lambda each: each.value.standing, default=None)
 
 
 def _next_values(region: Region, solved: list[Vector], turn: int) -> Vector | None:
@@ -81,6 +82,6 @@ def _next_values(region: Region, solved: list[Vector], turn: int) -> Vector | No
         reach = local.reach * (1 if turn % 2 else 2)
         cheap = region.within(local, reach, np.zeros(len(reach), dtype=bool))
         for x in solve_mixed(cheap, region.centre.x, np.array(solved)):
-            if (mended := terrain.record.mended(terrain.variables.snap(x))) is not None:
+            if (mended := terrain.mended(terrain.variables.snap(x))) is not None:
                 return mended
     return None

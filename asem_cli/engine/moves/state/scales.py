@@ -4,6 +4,7 @@ import numpy as np
 
 from asem_cli.engine.core.space import Vector
 from asem_cli.engine.moves.state.variables import Variables
+from asem_cli.engine.surrogate.roughness import Roughness
 
 # Under equalities, the most that a real's scale may exceed its size, where both bounds lie further off.
 LOOSE_AROUND = 20
@@ -12,7 +13,8 @@ CLOSE = 0.02
 
 
 class Scales:
-    def __init__(self, variables: Variables, tolerance: float) -> None:
+    def __init__(self, variables: Variables, tolerance: float, roughness: Roughness) -> None:
+        self._variables, self._roughness = variables, roughness
         space = self._space = variables.space
         self._tolerance = max(tolerance, 1e-15)
         box = space.upper - space.lower
@@ -34,10 +36,20 @@ class Scales:
         is_loose = ~space.integer & (np.minimum(x - space.lower, space.upper - x) > size)
         self.widths[is_loose] = np.minimum(self.widths, size)[is_loose]
 
+    def sizes(self, x: Vector) -> Vector:
+        """Of each variable here. Near 0, its start or its bounds must say what is small."""
+        variables = self._variables
+        floors = np.where(self._space.start == 0, 0.1 * self.widths, 1e-3 * variables.sizes)
+        return np.minimum(np.maximum(abs(x), floors), np.where(variables.boxed, self.widths, np.inf))
+
+    def spacing(self, x: Vector) -> Vector:
+        """The step of each real whose effect is lost in the model's jitter."""
+        return np.where(self._space.integer, 0.0, self._roughness.spacing * self.sizes(x))
+
     def finest(self, x: Vector) -> Vector:
         """The step below which each real counts as converged. Near 0, its scale sets the floor."""
         finest: Vector = self._tolerance * np.maximum(abs(x), self._tolerance**0.7 * self.widths)
-        return finest
+        return np.maximum(finest, self.spacing(x)) if self._roughness.spacing else finest
 
     def are_close(self, first: Vector, second: Vector) -> bool:
         """Whether two points have the same integers and nearly the same reals."""

@@ -18,14 +18,14 @@ class Walker:
 
     def visit(self, x: Vector) -> Steps[Value]:
         """Evaluate a point, and move there if it is better."""
-        value = yield from self.terrain.record.evaluate(x)
+        value = yield from self.terrain.evaluate(x)
         self.move_if_better(x, value)
         return value
 
     def refresh(self) -> Steps[None]:
         """Under noise, call this point again. It was chosen for its value, so that is likely to be lucky."""
         x, moves = self.x, self.moves
-        value = yield from self.terrain.record.refresh(x)
+        value = yield from self.terrain.refresh(x)
         if value is not None and self.moves == moves:
             self.value = value
 
@@ -35,7 +35,7 @@ class Walker:
 
     def branch(self, x: Vector) -> Steps["Walker"]:
         """A walker that starts from a point, however bad that is."""
-        value = yield from self.terrain.record.evaluate(x)
+        value = yield from self.terrain.evaluate(x)
         return Walker(self.terrain, x, value, self.steps)
 
     def scout(self) -> "Walker":

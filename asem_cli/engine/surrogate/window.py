@@ -1,21 +1,24 @@
-"""The recent points, at most one in each small cell, from which models are fitted."""
+"""A window on the history, as arrays for quick regressions: recent points, at most one in each cell."""
 
 import numpy as np
 
 from asem_cli.engine.core.protocol import Value
 from asem_cli.engine.core.space import Space, Vector
-from asem_cli.engine.moves import tuning
-from asem_cli.engine.moves.state.values import is_usable
+from asem_cli.engine.core.values import is_usable
+
+# One point is kept in each cell, or the clump at a minimum would crowd out all others.
+CELLS_PER_SCALE = 50
+LEAST_POINTS, POINTS_PER_VARIABLE, MOST_POINTS = 300, 60, 4_000
+# Two constraints are an equality if the room between them is below this share of how they vary.
+THIN_BAND = 1e-3
 
 
-class Archive:
+class Window:
     """Its size is fixed, so that a step costs no more late in a run than early."""
 
     def __init__(self, space: Space, scale: Vector | None) -> None:
         """With no scale it has no cells, and keeps every point."""
-        self.capacity = min(
-            tuning.ARCHIVE_BASE + tuning.ARCHIVE_PER_VARIABLE * space.size, tuning.MAX_ARCHIVE
-        )
+        self.capacity = min(LEAST_POINTS + POINTS_PER_VARIABLE * space.size, MOST_POINTS)
         self.count = 0
         self.points = np.empty((self.capacity, space.size))
         # The objective, then the constraints.
@@ -56,11 +59,11 @@ class Archive:
         spreads = limits.std(axis=0) + 1e-300
         middles, shapes = limits.mean(axis=0) / spreads, (limits - limits.mean(axis=0)) / spreads
         are_opposed = shapes.T @ shapes / len(limits) < -1 + 1e-9
-        return bool((are_opposed & (-np.add.outer(middles, middles) < tuning.THIN_BAND)).any())
+        return bool((are_opposed & (-np.add.outer(middles, middles) < THIN_BAND)).any())
 
     def rescale(self, scale: Vector) -> None:
         """For the points to come."""
-        self._cells = np.where(self._integer, 1.0, tuning.CELLS_PER_SCALE / (scale + 1e-150))
+        self._cells = np.where(self._integer, 1.0, CELLS_PER_SCALE / (scale + 1e-150))
 
     def add(self, x: Vector, value: Value) -> None:
         if not is_usable(value):

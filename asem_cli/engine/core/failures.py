@@ -1,0 +1,34 @@
+"""The one rule for a model that says "failed" by a number such as 1e20 or 9.99e99."""
+
+import sys
+from collections.abc import Iterable
+
+# No computed value is so large and so round.
+LEAST_STAND_IN, MOST_DIGITS = 1e9, 3
+# It also dwarfs every ordinary value. In other units, 1e20 may be an ordinary size.
+STAND_IN_RATIO = 1e4
+
+
+class StandIns:
+    """Tells such numbers from the other values of one objective."""
+
+    def __init__(self, values: Iterable[float] = ()) -> None:
+        self._largest_ordinary = 0.0
+        for value in values:
+            self.note(value)
+
+    def note(self, value: float) -> None:
+        if self._largest_ordinary < abs(value) < sys.float_info.max and not _is_round_and_huge(abs(value)):
+            self._largest_ordinary = abs(value)
+
+    def __contains__(self, value: float) -> bool:
+        return 0 < STAND_IN_RATIO * self._largest_ordinary <= abs(value) and _is_round_and_huge(abs(value))
+
+
+def _is_round_and_huge(size: float) -> bool:
+    if not LEAST_STAND_IN <= size <= sys.float_info.max:
+        return False
+    # Single precision spoils the later digits, and 9.99999e99 is as round as 1e100.
+    digits = f"{size:.5e}".partition("e")[0].replace(".", "").rstrip("0")
+    is_greatest = size in (sys.float_info.max, 3.4028234663852886e38)
+    return len(digits) <= MOST_DIGITS or set(digits) == {"9"} or is_greatest

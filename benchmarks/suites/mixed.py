@@ -1,0 +1,262 @@
+"""Small design jobs as engineers bring them: a few lengths, stock sizes, a material and simulated limits."""
+
+import math
+import zlib
+from collections.abc import Callable
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from asem_cli.engine.core.space import Vector
+from asem_cli.problem.user import problem_from_mapping
+from asem_cli.simulator.outcome import Outcome
+from benchmarks.suites import parts
+from benchmarks.suites.parts import COPPER, FANS, FERRITES, METALS, PUMPS, RUBBERS, Results
+
+JITTER = 0.002
+
+
+class Part(NamedTuple):
+    model: Callable[..., Results]
+    variables: dict[str, Any]
+    cost: str
+    limits: list[str]
+    # With no jitter, from `least_cost`.
+    best: float
+
+    def remeshed(self, **design: Any) -> Results:
+        """Each result is off by an amount that changes with every 1% of a length, as with a new mesh."""
+        cell = [
+            int(100 * math.log(value)) if isinstance(value, float) else value
+            for _, value in sorted(design.items())
+            if not isinstance(value, dict)
+        ]
+        rng = np.random.default_rng(zlib.crc32(repr(cell).encode()))
+        return {
+            name: value * (1 + JITTER * rng.uniform(-1, 1)) for name, value in self.model(**design).items()
+        }
+
+    def stated(self, seed: int) -> dict[str, Any]:
+        """From a random start."""
+        problem = {"objective": self.remeshed, "minimize": self.cost, "subject_to": self.limits, "seed": seed}
+        designs = problem_from_mapping(problem | {"variables": self.variables}).goal.designs
+        space = designs.space
+        point = np.random.default_rng(seed).uniform(space.lower, space.upper + space.integer)
+        start = designs.design(designs.values(np.where(space.integer, np.floor(point), point)))
+        return problem | {
+            "variables": {name: each | {"start": start[name]} for name, each in self.variables.items()}
+        }
+
+    def least_cost(self) -> float:
+        """By SLSQP from the best of many random lengths, for each combination of the discrete values."""
+        problem = problem_from_mapping(self.stated(0))
+        goal, space, question = problem.goal, problem.goal.designs.space, problem.question()
+        reals, rng, least = ~space.integer, np.random.default_rng(0), math.inf
+        low, width = space.lower[reals], (space.upper - space.lower)[reals]
+        x = space.start.copy()
+
+        def judged(shares: Vector) -> Vector:
+            x[reals] = low + shares.clip(0, 1) * width
+            values = goal.designs.values(x)
+            try:
+                results = self.model(**goal.designs.given(goal.designs.design(values), np.array))
+            except (ArithmeticError, ValueError):
+                return np.full(1 + len(self.limits), 1e6)
+            f, limits, _ = goal.judge(values, Outcome(results=results))
+            return np.array([f / self.best, *limits, *question.rules(x[None])[0][0]])
+
+        for whole in product(*map(np.arange, space.lower[~reals], space.upper[~reals] + 1)):
+            x[~reals] = whole
+            starts = rng.random((30, len(low)))
+            found = np.array(list(map(judged, starts)))
+            if found[:, 0].min() * self.best > 1.5 * least:
+                continue
+            sizes = np.median(abs(found[found[:, 0] < 1e6]), axis=0) if found[:, 0].min() < 1e6 else found[0]
+            for start in starts[
+                np.argsort(np.maximum(found / sizes, 0)[:, 1:].sum(axis=1) + 0.1 * found[:, 0])[:3]
+            ]:
+                limits = {"type": "ineq", "fun": lambda each, sizes=sizes: -(judged(each) / sizes)[1:]}
+                bounds = [(0, 1)] * len(low)
+                end = optimize.minimize(
+                    lambda each: judged(each)[0], start, bounds=bounds, constraints=limits
+                ).x
+                if (judged(end) / sizes)[1:].max() < 1e-6:
+                    least = min(least, judged(end)[0] * self.best)
+        return least
+
+
+def _real(low: float, high: float) -> dict[str, Any]:
+    return {"bounds": [low, high]}
+
+
+def _whole(low: int, high: int) -> dict[str, Any]:
+    return {"type": "integer", "bounds": [low, high]}
+
+
+def _sizes(*values: float) -> dict[str, Any]:
+    return {"values": list(values)}
+
+
+METAL = {"table": METALS}
+DEVELOPMENT = {
+    "girder": Part(
+        parts.girder,
+        {
+            "depth": _real(60, 400),
+            "width": _real(30, 200),
+            "web": _sizes(2, 3, 4, 5, 6, 8, 10),
+            "flange": _sizes(3, 4, 5, 6, 8, 10, 12, 16),
+            "metal": METAL,
+        },
+        "(2 * width * flange + (depth - 2 * flange) * web) * metal.rho / 500 * (metal.price + 8)",
+        ["stress <= metal.allow", "sag <= 10", "tipping >= 2.5", "wrinkling >= 2", "depth <= 70 * web"],
+        196.551,
+    ),
+    "hull": Part(
+        parts.hull,
+        {
+            "radius": _real(300, 1200),
+            "length": _real(1000, 9000),
+            "plate": _sizes(4, 5, 6, 8, 10, 12, 15, 20, 25),
+            "rings": _whole(0, 20),
+            "metal": METAL,
+        },
+        "2e-6 * pi * radius * (plate * (length + 1.5 * radius) + 900 * rings) * metal.rho "
+        "* (metal.price + 2) + 90 * rings",
+        ["stress <= metal.allow", "collapse >= 3", "pi * radius**2 * length >= 5e9"],
+        4118.65,
+    ),
+    "sink": Part(
+        parts.sink,
+        {
+            "height": _real(10, 80),
+            "width": _real(40, 160),
+            "fins": _whole(5, 60),
+            "sheet": _sizes(0.3, 0.4, 0.5, 0.8, 1, 1.5, 2),
+            "metal": {"table": [METALS[0], METALS[3], COPPER]},
+            "fan": {"table": FANS},
+        },
+        "(fins * sheet * height + 5 * width) * 1e-4 * metal.rho * (metal.price + 10) "
+        "+ 0.05 * fins + fan.price",
+        ["rise <= 35", "fins * (sheet + 0.8) <= width"],
+        7.66178,
+    ),
+    "shaft": Part(
+        parts.shaft,
+        {"diameter": _real(50, 250), "wall": _real(1, 20), "bearings": _whole(2, 7), "metal": METAL},
+        "6e-3 * pi * wall * (diameter - wall) * metal.rho * (metal.price + 6) "
+        "+ bearings * (20 + 0.004 * diameter**2)",
+        ["stress <= metal.allow", "twist <= 9", "whirl >= 3900", "buckling >= 3"],
+        524.253,
+    ),
+    "skid": Part(
+        parts.skid,
+        {
+            "depth": _real(30, 200),
+            "span": _real(1200, 2500),
+            "wall": _sizes(2, 3, 4, 5, 6, 8),
+            "beams": _whole(2, 5),
+            "metal": METAL,
+        },
+        "4e-6 * beams * wall * (depth - wall) * span * metal.rho * (metal.price + 3) "
+        "+ 12 * beams + 9e4 / span",
+        ["speed <= 36", "stress <= 0.5 * metal.allow"],
+        104.077,
+    ),
+    "loop": Part(
+        parts.loop,
+        {
+            "length": _real(0.5, 8),
+            "bore": _sizes(6, 8, 10, 12, 16, 20),
+            "tubes": _whole(4, 80),
+            "flow": _real(1, 8),
+            "pump": {"table": PUMPS},
+        },
+        "tubes * (length * (1.5 + 0.3 * bore) + 6) + pump.price + 40 * flow",
+        ["kilowatts >= 60", "spare_head >= 0"],
+        579.222,
+    ),
+    "choke": Part(
+        parts.choke,
+        {
+            "side": _real(6, 25),
+            "gap": _real(0.1, 3),
+            "turns": _whole(10, 120),
+            "wire": _sizes(0.5, 0.63, 0.8, 1.0, 1.25, 1.6),
+            "ferrite": {"table": FERRITES},
+        },
+        "7e-4 * side**3 * (ferrite.price + 1) + 9e-4 * turns * side * wire**2 + 0.004 * turns",
+        ["microhenry >= 470", "rise <= 40", "turns * wire**2 <= 0.6 * side**2"],
+        5.54934,
+    ),
+    "column": Part(
+        parts.column,
+        {
+            "diameter": _real(0.6, 2.5),
+            "reflux": _real(1.2, 6),
+            "trays": _whole(10, 70),
+            "packing": {"choices": ["sieve", "valve", "rings", "gauze"]},
+        },
+        "cost",
+        ["impurity <= 0.5", "flooding <= 0.8"],
+        95.6574,
+    ),
+}
+# The search was never tuned on these.
+HELD_OUT = {
+    "mount": Part(
+        parts.mount,
+        {
+            "diameter": _real(15, 100),
+            "height": _real(10, 80),
+            "count": _whole(3, 8),
+            "rubber": {"table": RUBBERS},
+        },
+        "count * (2 + 1e-5 * diameter**2 * height * rubber.price)",
+        ["passed <= 0.2", "strain <= 0.15", "swing <= 1", "height <= 1.2 * diameter"],
+        7.42472,
+    ),
+    "flywheel": Part(
+        parts.flywheel,
+        {
+            "radius": _real(150, 500),
+            "rim": _real(15, 120),
+            "width": _sizes(30, 40, 50, 60, 80, 100, 120),
+            "speed": _real(2000, 12000),
+            "metal": METAL,
+        },
+        "1e-6 * pi * rim * (2 * radius - rim) * width * metal.rho * (metal.price + 4) "
+        "+ 0.02 * speed + 0.3 * radius",
+        ["energy >= 600", "stress <= 0.6 * metal.allow", "bearing <= 900"],
+        426.624,
+    ),
+    "wall": Part(
+        parts.wall,
+        {
+            "foam": _real(40, 250),
+            "skin": _sizes(0.4, 0.5, 0.6, 0.75, 1.0, 1.25),
+            "ribs": _whole(0, 6),
+            "core": {"choices": ["EPS", "PUR", "wool"]},
+            "metal": {"table": METALS[:4]},
+        },
+        "2 * skin * metal.rho * (metal.price + 1) + 1.5 * ribs + foam * (0.17 if core == 'PUR' else 0.09)",
+        ["sag <= 18", "dew_margin >= 0.5", "wrinkling >= 1.5"],
+        33.3888,
+    ),
+    "gears": Part(
+        parts.gears,
+        {
+            "module": _sizes(1.5, 2, 2.5, 3, 4, 5),
+            "width": _real(15, 90),
+            "teeth": _whole(14, 45),
+            "helix": _real(5, 30),
+            "metal": METAL,
+        },
+        "8e-6 * (module * teeth)**2 * width * metal.rho * (metal.price + 5) + 0.8 * teeth + 0.6 * helix",
+        ["root <= 0.5 * metal.allow", "flank <= 1.2 * metal.allow", "noise <= 75.5"],
+        55.3033,
+    ),
+}
+PARTS = DEVELOPMENT | HELD_OUT
