@@ -1,7 +1,7 @@
 """The standard errors of a fit, from the calls that the search has made anyway.
 
-The Jacobian comes from pairs of calls that differ in one variable alone. The errors are the roots of the
-diagonal of s²(JᵀJ)⁻¹, where s² is the sum of squares over the degrees of freedom.
+The errors are the roots of the diagonal of s²(JᵀJ)⁻¹, where s² is the sum of squares over the degrees of
+freedom. Equality rules confine the variables to a plane, and J is taken within that.
 """
 
 from collections.abc import Sequence
@@ -9,17 +9,23 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from asem_cli.analysis.slopes import Slopes, slopes_at_zero
 from asem_cli.engine.core.space import Vector
 from asem_cli.formulas.cutting import shape_of
 from asem_cli.formulas.functions import joined
 from asem_cli.problem.goal import Goal
-from asem_cli.problem.kinds import Choice
+from asem_cli.problem.kinds import Choice, Logarithmic
 from asem_cli.problem.rounding import Rounding
+from asem_cli.problem.rules import Rules
 from asem_cli.simulator.outcome import Results
 
-# Slopes that were measured further than this share of a variable's size from the result do not hold there.
-FARTHEST = 0.05
-NEAREST_CALLS = 300
+# A slope counts from so many times its own error on.
+AUDIBLE = 4
+# A slope that is lost in an error below this share of the others is none. Above, it was not measured.
+WELL_MEASURED = 0.05
+NO_SLOPES = (
+    "There are no standard errors, since the calls near this design do not show its slopes well enough."
+)
 # The data cannot tell variables apart if a mix of them has an effect this much smaller than each has alone.
 DEPENDENT = 1e-6
 # They can hardly do so beyond this correlation.
@@ -58,119 +64,138 @@ def residuals(goal: Goal, x: Sequence[Choice], results: Results) -> Vector | Non
 
 
 def standard_errors(goal: Goal, calls: Sequence[Stored], at_best: Sequence[Stored]) -> Uncertainty:
-    designs, none = goal.designs, Uncertainty({}, [])
-    if not at_best or (misfit := residuals(goal, at_best[0].x, at_best[0].results)) is None:
-        return none
+    """`at_best` has several calls only under noise."""
+    designs, space = goal.designs, goal.designs.space
+    if not at_best or residuals(goal, at_best[0].x, at_best[0].results) is None:
+        return Uncertainty({}, [])
     best = at_best[0].x
-    shown = goal.shown_values(best)
-    space = designs.space
-    reals = [
-        index
-        for index in np.flatnonzero(~space.integer & (space.lower < space.upper)).tolist()
-        if shown[index] is not None
-    ]
-    if not reals:
-        return none
-    if len(misfit) <= len(reals):
-        is_short = len(misfit) < len(reals)
-        return Uncertainty(
-            {}, ["There are fewer squares than real variables, so other designs fit as well."] * is_short
-        )
-    found = _jacobian(goal, calls, at_best[0], reals)
-    if found is None:
-        return Uncertainty(
-            {}, ["There are no standard errors, since no slopes were measured at this design."]
-        )
-    jacobian, error = found
-    lengths = np.linalg.norm(jacobian, axis=0)
-    _, values, axes = np.linalg.svd(jacobian / (lengths + 1e-300), full_matrices=False)
-    is_lost = values < max(DEPENDENT, error)
-    covariance = axes[~is_lost].T / values[~is_lost] ** 2 @ axes[~is_lost]
-    spreads = np.sqrt(covariance.diagonal())
-    is_unfixed = np.linalg.norm(axes[is_lost], axis=0) > 0.01
-    errors = np.where(
-        is_unfixed,
-        np.inf,
-        spreads / (lengths + 1e-300) * np.sqrt(misfit @ misfit / (len(misfit) - len(reals))),
-    )
+    is_on = np.array([each is not None for each in goal.shown_values(best)])
+    reals = np.flatnonzero(~space.integer & (space.lower < space.upper) & is_on)
+    if not len(reals):
+        return Uncertainty({}, [])
+    around = _Around(goal, calls, at_best, reals)
+    count, free = around.count_points, around.plane.shape[1]
+    if count <= free or not free:
+        too_few = "There are fewer squares than real variables, so other designs fit as well."
+        return Uncertainty({}, [too_few] * (count < free))
+    if (found := around.slopes()) is None:
+        return Uncertainty({}, [NO_SLOPES])
+    covariance, lost = _inverse(found)
+    covariance, lost = around.plane @ covariance @ around.plane.T, around.plane @ lost
+    spreads, is_unfixed = np.sqrt(covariance.diagonal()), np.linalg.norm(lost, axis=1) > 0.01
+    deviation = np.linalg.norm(around.misfit) / np.sqrt(count - free + lost.shape[1])
+    errors = np.where(is_unfixed, np.inf, spreads * around.sizes * deviation)
     correlations = abs(covariance) / (np.outer(spreads, spreads) + 1e-300) - np.eye(len(reals))
-    labels = np.array(designs.labels)[reals]
+    is_idle = ~(found.jacobian @ around.plane.T).any(axis=0) & is_unfixed
+    is_correlated = (correlations > CORRELATED).any(axis=0) & ~is_unfixed & (free == len(reals))
     groups = {
-        "The fit does not depend on {}.": lengths == 0,
-        "The data cannot tell {} apart: other values fit as well.": is_unfixed & (lengths > 0),
-        "The data can hardly tell {} apart: their errors are almost fully correlated.": (
-            correlations > CORRELATED
-        ).any(axis=0)
-        & ~is_unfixed,
+        "The fit does not depend on {}.": is_idle,
+        "The data cannot tell {} apart: other values fit as well.": is_unfixed & ~is_idle,
+        "The data can hardly tell {} apart: their errors are almost fully correlated.": is_correlated,
     }
-    by_slot: list[float | None] = [None] * len(best)
-    for index, each in zip(reals, errors.tolist(), strict=True):
-        by_slot[index] = each
+    labels, by_place = (
+        np.array(designs.labels)[reals],
+        dict(zip(reals.tolist(), errors.tolist(), strict=True)),
+    )
+    by_slot = [by_place.get(index) for index in range(len(best))]
     fitted = [name for name, place in designs.places.items() if set(by_slot[place]) != {None}]
-    by_name = {name: each for name, each in designs.design(by_slot).items() if name in fitted}
     return Uncertainty(
-        by_name, [text.format(", ".join(labels[chosen])) for text, chosen in groups.items() if chosen.any()]
+        {name: each for name, each in designs.design(by_slot).items() if name in fitted},
+        [text.format(", ".join(labels[chosen])) for text, chosen in groups.items() if chosen.any()],
     )
 
 
-def _jacobian(
-    goal: Goal, calls: Sequence[Stored], best: Stored, reals: list[int]
-) -> tuple[Vector, float] | None:
-    """With a column for each of the reals, and the relative error of the worst column."""
-    others = [index for index in range(len(best.x)) if index not in reals]
-    alike = [
-        each
-        for each in calls
-        if all(each.x[index] == best.x[index] for index in others) and not goal.lacks(each.results)
-    ]
-    points, centre = (
-        np.array([[each.x[index] for index in reals] for each in alike], dtype=float),
-        np.array([best.x[index] for index in reals], dtype=float),
-    )
-    sizes = (
-        np.maximum(abs(centre), 0.01 * np.median(abs(points - centre), axis=0) + 0.01 * abs(points[0]))
-        + 1e-300
-    )
-    nearest = np.argsort(abs((points - centre) / sizes).max(axis=1), kind="stable")[:NEAREST_CALLS]
-    offsets, misfit = (points[nearest] - centre) / sizes, _residuals(goal, best)
-    rounding = Rounding()
-    moved = [rounding.moved(alike[row].results) for row in nearest[:3].tolist()][-1] and rounding.moved(
-        best.results
-    )
-    blurred = residuals(goal, best.x, moved) if moved else None
-    noise = 0.0 if blurred is None else float(np.linalg.norm(blurred - misfit))
-    noise += 1e-15 * max(float(np.linalg.norm(np.atleast_1d(each))) for each in best.results.values())
-    differs = offsets[:, None] != offsets[None]
-    firsts, seconds = np.nonzero(np.triu(differs.sum(axis=2) == 1))
-    columns, worst = [], 0.0
-    for column in range(len(reals)):
-        pairs = np.flatnonzero(differs[firsts, seconds, column])
-        distances = abs(offsets[firsts[pairs]] + offsets[seconds[pairs]]).max(axis=1) / 2
-        steps = abs(offsets[firsts[pairs], column] - offsets[seconds[pairs], column])
-        options = []
-        for pair in np.argsort(distances + steps**2, kind="stable")[:8].tolist():
-            first, second = (alike[nearest[each[pairs[pair]]]] for each in (firsts, seconds))
-            change = _residuals(goal, second) - _residuals(goal, first)
-            blur = noise / size if (size := float(np.linalg.norm(change))) else 0.0
-            step = float(second.x[reals[column]]) - float(first.x[reals[column]])
-            options.append(
-                (
-                    distances[pair] + steps[pair] ** 2 + blur + (1e-3 if not size else 0),
-                    blur + steps[pair] * 0.1,
-                    change / step,
-                )
-            )
-        if not options:
+class _Around:
+    """The calls that differ from the best in these reals alone, as offsets in shares of the reals' sizes."""
+
+    def __init__(
+        self, goal: Goal, calls: Sequence[Stored], at_best: Sequence[Stored], reals: np.ndarray
+    ) -> None:
+        self._goal, self._best, self._reals = goal, at_best[0], reals
+        best, others = self._best.x, np.setdiff1d(np.arange(len(self._best.x)), reals).tolist()
+        length = len(self._residuals(self._best))
+        alike = (each for each in calls if all(each.x[index] == best[index] for index in others))
+        found = [(each, self._residuals(each)) for each in alike]
+        found = [(each, row) for each, row in found if len(row) == length and np.isfinite(row).all()]
+        self._calls, self._values = [each for each, _ in found], np.array([row for _, row in found])
+        is_best = [each.x == best for each in self._calls]
+        self.misfit = self._values[is_best].mean(axis=0)
+        # A point that a mask or a weight of 0 leaves out gives no degree of freedom.
+        self.count_points = int(self._values.any(axis=0).sum())
+        points = np.array([[each.x[index] for index in reals] for each in self._calls], dtype=float)
+        centre = points[is_best][0]
+        self.sizes = np.maximum(
+            abs(centre), 0.01 * (np.median(abs(points - centre), axis=0) + abs(points[0]))
+        )
+        self.sizes += 1e-300
+        self.plane = self._plane()
+        self._offsets = (points - centre) / self.sizes @ self.plane
+
+    def slopes(self) -> Slopes | None:
+        """Along the plane's axes. One that has no effect gets a column of zeros."""
+        counted, roughness = np.ones(self.plane.shape[1]), self._least_roughness()
+        # The search may have let such a one wander, which takes no call further away.
+        for _ in range(2):
+            if (found := slopes_at_zero(self._offsets, self._values, roughness, counted)) is None:
+                return None
+            lengths, errors = np.linalg.norm(found.jacobian, axis=0), np.sqrt(found.covariance.diagonal())
+            counted = 1.0 * (lengths > np.maximum(AUDIBLE * errors, 1e-12 * lengths.max()))
+            if counted.all() or not counted.any():
+                break
+        if found is None or (errors > WELL_MEASURED * np.where(counted, 2 * lengths, lengths.max())).any():
             return None
-        distance, error, slope = min(options, key=lambda each: each[0])
-        if distance > FARTHEST:
-            return None
-        columns.append(slope)
-        worst = max(worst, min(error, 1e-3))
-    return np.column_stack(columns), worst
+        return found._replace(jacobian=found.jacobian * counted)
+
+    def _plane(self) -> Vector:
+        """Axes along which the equality rules stay kept, as columns."""
+        from scipy.linalg import null_space
+
+        designs, rules, columns = self._goal.designs, Rules(self._goal), []
+        x = designs.locate(self._best.x)
+        assert x is not None
+        for index, size in zip(self._reals.tolist(), self.sizes, strict=True):
+            kind = designs.slots[index].kind
+            step = np.eye(len(x))[index] * 1e-6 * (1.0 if isinstance(kind, Logarithmic) else size)
+            ends = np.array([x - step, x + step])
+            moved = np.diff(kind.relaxed(ends[:, index], None))[0] / size
+            columns.append(np.diff(rules.excesses(ends)[1], axis=0)[0] / (moved + 1e-300))
+        normals = np.nan_to_num(np.array(columns).T)
+        normals = normals[normals.any(axis=1)]
+        if not len(normals):
+            return np.eye(len(columns))
+        return np.asarray(null_space(normals / np.linalg.norm(normals, axis=1, keepdims=True), rcond=1e-6))
+
+    def _least_roughness(self) -> float:
+        """What printing, or else the floats themselves, leave of the results that vary."""
+        best, rounding = self._best, Rounding()
+        varying = [
+            name
+            for name, value in best.results.items()
+            if any(not np.array_equal(value, each.results.get(name, [])) for each in self._calls)
+        ]
+        for call in (*self._calls[-3:], best):
+            moved = rounding.moved({name: call.results[name] for name in varying if name in call.results})
+        moved = moved or {name: best.results[name] * (1 + 1e-15) for name in varying}
+        blurred = residuals(self._goal, best.x, {**best.results, **moved})
+        is_alike = blurred is not None and len(blurred) == len(self.misfit)
+        return (
+            float(np.linalg.norm(blurred - self._residuals(best)))
+            if blurred is not None and is_alike
+            else 0.0
+        )
+
+    def _residuals(self, call: Stored) -> Vector:
+        found = residuals(self._goal, call.x, call.results)
+        assert found is not None
+        return found
 
 
-def _residuals(goal: Goal, call: Stored) -> Vector:
-    found = residuals(goal, call.x, call.results)
-    assert found is not None
-    return found
+def _inverse(slopes: Slopes) -> tuple[Vector, Vector]:
+    """Of JᵀJ, without the mixes of variables whose effect is lost in error. Then those, as columns."""
+    lengths = np.linalg.norm(slopes.jacobian, axis=0)
+    units = np.where(lengths > 0, lengths, 1.0)
+    _, values, axes = np.linalg.svd(slopes.jacobian / units, full_matrices=False)
+    errors = np.sqrt(np.einsum("ij,jk,ik->i", axes / units, slopes.covariance, axes / units).clip(0))
+    is_lost = values < np.maximum(DEPENDENT, 2 * errors)
+    kept = axes[~is_lost] / units
+    return kept.T / values[~is_lost] ** 2 @ kept, axes[is_lost].T

@@ -75,9 +75,7 @@ def show_result(result: Result, file: Path, folder: Path, as_json: bool) -> None
         again = shlex.join(["asem", "solve", str(file), "--try", "--at", "best", "--out", str(folder)])
         which = "balanced design" if result.front else "best call"
         console.say(f"The files of the {which} were not kept. To make them: {again}")
-    report = summarise(study, is_whole=False)
-    console.show(
-        result_json(result, has_front=bool(study.goal.further))
-        if as_json
-        else to_text(report, sys.stdout.encoding or "utf-8")
-    )
+    if as_json:
+        console.show(result_json(result, has_front=bool(study.goal.further)))
+    else:
+        console.show(to_text(summarise(study, is_whole=False), sys.stdout.encoding or "utf-8"))

@@ -2,12 +2,16 @@
 
 import sys
 import tempfile
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
+import numpy as np
+
 from asem_cli.cli import console
 from asem_cli.files.folder import TRIAL_PREFIX
+from asem_cli.formulas.tree import RESULT
 from asem_cli.problem.doubts import doubts
 from asem_cli.problem.mistakes import refuse_mistakes
 from asem_cli.problem.user import UserProblem
@@ -60,6 +64,8 @@ def try_once(
         )
     if outcome.warning:
         console.warn(outcome.warning)
+    for hint in _hints(problem, outcome, folder, kept) if folder and kept else ():
+        console.say(hint)
     if as_json:
         made = {"command": answer.command, "folder": str(folder), "seconds": answer.seconds}
         values = {"fun": outcome.objective, "constraints": outcome.constraints, "results": results}
@@ -82,6 +88,17 @@ def try_once(
     line = objectives_line(objectives) if goal.further else objective_line(goal, {"fun": outcome.objective})
     console.show(one_line(ending or line) + "\n")
     return ending is None
+
+
+def _hints(problem: UserProblem, outcome: Outcome, folder: Path, kept: Path) -> Iterator[str]:
+    limited = {name for each in problem.goal.reading().limits for name in each.condition.leaves(RESULT)}
+    for name, value in outcome.results.items():
+        reader = problem.definition.results[name]
+        path = folder / reader.file if reader.file else kept / STDOUT
+        if reader.all and not reader.size and name in limited:
+            yield f"If {name} must always have this many elements, add `size: {np.size(value)}` to it."
+        elif not reader.all and path.is_file() and (found := reader.count_matches(path)) > 1:
+            yield f"{name} matches {found} times, and the last counts. For all, add `all: true`."
 
 
 def _new_folder(out: Path | None) -> Path:

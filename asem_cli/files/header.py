@@ -143,7 +143,7 @@ def _names(text: str, separator: str) -> tuple[str, ...]:
 
 def _text(cell: str) -> str:
     text = cell.strip().lstrip("\ufeff")
-    return text[1:] if text.startswith("'") and text[1:].startswith(FORMULA_MARKS) else text
+    return text[1:] if text.startswith("'") and text.lstrip("'").startswith(FORMULA_MARKS) else text
 
 
 def _index(names: Iterable[str]) -> dict[str, list[int]]:

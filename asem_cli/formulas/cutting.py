@@ -4,36 +4,52 @@ In sum((interp(...) - measured)**2) the output is the vector within the square. 
 that names no result is never modelled.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from asem_cli.formulas.functions import EVERYTHING
 from asem_cli.formulas.limits import pieces
-from asem_cli.formulas.tree import CONSTANT, OUTPUT, Node, constant, negative
+from asem_cli.formulas.names import folded
+from asem_cli.formulas.tree import OUTPUT, RESULT, Node, constant, negative
 
 # A model of what lies within one of these is simpler than one of its value.
-SHAPING = ("abs", "min", "max", "minimum", "maximum", "norm", "clip", "where", "hypot")
-REDUCTIONS = ("sum", "mean", "prod", "min", "max", "norm", "dot", "std", "list")
+SHAPING = (
+    *("abs", "min", "max", "minimum", "maximum", "norm", "clip", "where", "hypot"),
+    *("either", "any of", "stacked"),
+)
+# The value of these changes with the length of a vector. That of the others rests on its extremes.
+SUMMING = ("sum", "mean", "prod", "norm", "dot", "std", "len")
+REDUCTIONS = (*SUMMING, "min", "max", "any of", "list")
 INCREASING = ("sqrt", "log", "log10", "log2")
 
 
 class Outputs:
-    def __init__(self) -> None:
+    def __init__(self, vectors: Collection[str] = ()) -> None:
+        """`vectors` are the results whose length may change from call to call."""
         self.parts: list[Node] = []
-        self._numbers: dict[str, int] = {}
+        self._vectors, self._numbers = vectors, dict[str, int]()
 
     def cut(self, node: Node) -> Node:
         """The same formula, of outputs in place of results."""
-        if node.op == "len":
-            return node.with_args(map(self.cut, node.args))
         if not node.has_results:
             return node
-        is_open = node.op in REDUCTIONS or (node.op in EVERYTHING and EVERYTHING[node.op].is_elementwise)
-        if is_open and (node.has_variables or _is_linear_in_one(node) or any(map(_is_shaping, node.walk()))):
+        if node.is_complex or self._is_worth_opening(node):
             return node.with_args(map(self.cut, node.args))
         if node.key not in self._numbers:
             self._numbers[node.key] = len(self.parts)
             self.parts.append(node)
         return Node(OUTPUT, value=self._numbers[node.key])
+
+    def has_vector(self, node: Node) -> bool:
+        return any(name in self._vectors for name in node.leaves(RESULT))
+
+    def _is_worth_opening(self, node: Node) -> bool:
+        if node.reduces_ragged or (node.op in SUMMING and self.has_vector(node)):
+            return False
+        is_open = node.op in REDUCTIONS or (node.op in EVERYTHING and EVERYTHING[node.op].is_elementwise)
+        return is_open and (
+            node.has_variables or _is_linear_in_one(node) or any(map(_is_shaping, node.walk()))
+        )
 
 
 @dataclass
@@ -61,21 +77,41 @@ class Shape:
 
     def _add_summed(self, node: Node, weight: Node) -> bool:
         """Return whether it is a sum of squares or of absolute values."""
-        if node.op == "dot" and node.args[0].key == node.args[1].key:
-            node = Node("**", node.args[0], constant(2))
-        is_mean, summed = node.op == "mean", node.op in ("sum", "mean")
-        node = node.args[0] if summed else node
-        while summed and node.op in ("*", "/") and (positive := _positive_constant(node)):
-            weight = Node(node.op, weight, positive)
-            node = node.args[0] if positive is node.args[1] else node.args[1]
-        if (base := _squared(node)) is not None:
-            base = base.args[0] if base.op in ("abs", "norm") else base
-            weight = Node("/", weight, Node("len", base)) if is_mean else weight
-            self.squares.append(Node("*", base, Node("sqrt", weight)))
-        elif node.op == "abs":
-            weight = Node("/", weight, Node("len", node.args[0])) if is_mean else weight
-            self.absolutes.append(Node("*", node.args[0], weight))
-        return base is not None or node.op == "abs"
+        if node.reduces_ragged:
+            return False
+        is_dot = node.op == "dot" and node.args[0].key == node.args[1].key
+        inner = node.args[0] if is_dot or node.op in ("sum", "mean") else node
+        weight = Node("/", weight, Node("len", inner)) if node.op == "mean" else weight
+        if roots := [inner] if is_dot else _roots(inner, is_summed=inner is not node):
+            scaled = [Node("*", each, Node("sqrt", weight)) for each in roots]
+            self.squares.append(scaled[0] if len(scaled) == 1 else Node("stacked", *scaled))
+            return True
+        while inner.op in ("*", "/") and (positive := _positive_constant(inner)):
+            weight = Node(inner.op, weight, positive)
+            inner = inner.args[0] if positive is inner.args[1] else inner.args[1]
+        if is_absolute := inner.op == "abs" and not inner.args[0].is_complex:
+            self.absolutes.append(Node("*", inner.args[0], weight))
+        return is_absolute
+
+
+def _roots(node: Node, *, is_summed: bool) -> list[Node]:
+    """Parts whose squares add up to the node, element by element. None if there are no such."""
+    if node.op == "+":
+        found = [_roots(each, is_summed=True) for each in node.args]
+        return [root for roots in found for root in roots] if all(found) else []
+    if node.op in ("*", "/") and (positive := _positive_constant(node)):
+        other = node.args[0] if positive is node.args[1] else node.args[1]
+        return [Node(node.op, each, Node("sqrt", positive)) for each in _roots(other, is_summed=True)]
+    if node.op == "where" and node.args[2].number == 0:
+        chosen = _roots(node.args[1], is_summed=True)
+        return [node.with_args([node.args[0], each, node.args[2]]) for each in chosen]
+    if (base := _squared(node)) is None:
+        return []
+    if base.op == "abs" or (base.op == "norm" and not is_summed and not base.reduces_ragged):
+        base = base.args[0]
+    if base.is_complex:
+        return [Node("real", base), Node("imag", base)]
+    return list(base.args) if base.op == "hypot" else [base]
 
 
 def shape_of(objective: Node, sign: float) -> Shape:
@@ -108,7 +144,10 @@ def _factored(node: Node) -> tuple[float, Node]:
 
 def _positive_constant(node: Node) -> Node | None:
     sides = node.args[::-1] if node.op == "*" else node.args[1:]
-    return next((each for each in sides if each.op == CONSTANT and (each.value >= 0).all()), None)
+    known = (
+        each for each in sides if not each.has_results and not each.has_variables and not each.is_complex
+    )
+    return next((each for each in known if (folded(each).value >= 0).all()), None)
 
 
 def _squared(node: Node) -> Node | None:

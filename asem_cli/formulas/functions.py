@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from asem_cli.formulas.tree import Array, FormulaError
+from asem_cli.formulas.tree import TO_REAL, Array, FormulaError
 
 MAX_ELEMENTS = 2_000_000
 MANY = 1_000_000
@@ -29,9 +29,7 @@ def joined(*parts: Array) -> Array:
 
 
 def _reduction(function: Callable[..., Any]) -> Function:
-    return Function(
-        lambda values: function(values, axis=1, keepdims=True).astype(float), is_elementwise=False
-    )
+    return Function(lambda values: function(values, axis=1, keepdims=True) * 1.0, is_elementwise=False)
 
 
 def _truth(function: Callable[..., Any], *, takes_text: bool = False) -> Function:
@@ -54,11 +52,27 @@ def _interpolated(wanted: Array, places: Array, values: Array) -> Array:
     return found
 
 
-def _element(vector: Array, index: Array) -> Array:
-    length, places = vector.shape[1], np.rint(np.nan_to_num(index, nan=np.inf))
-    if ((places < -length) | (places >= length)).any():
-        raise FormulaError(f"an index lies outside the {length} elements, which count from 0")
-    return np.take_along_axis(vector, places.astype(int), axis=1)
+def _masked(vector: Array, mask: Array) -> Array:
+    """By one mask for all points."""
+    if mask.shape[1] != vector.shape[1]:
+        raise FormulaError(f"a mask of {mask.shape[1]} elements does not fit a vector of {vector.shape[1]}")
+    return vector[:, mask[0] != 0]
+
+
+def _alike(function: Callable[..., Array]) -> Callable[..., Array]:
+    """For vectors that must have one length."""
+
+    def checked(*vectors: Array) -> Array:
+        if len({each.shape[1] for each in vectors}) > 1:
+            raise ValueError
+        return function(*vectors)
+
+    return checked
+
+
+def _worst(excesses: Array) -> Array:
+    """A limit on no elements holds."""
+    return excesses.max(axis=1, keepdims=True) if excesses.shape[1] else np.full((len(excesses), 1), -1.0)
 
 
 def _chosen(condition: Array, chosen: Array, other: Array) -> Array:
@@ -75,6 +89,7 @@ ELEMENTWISE = (
 )
 FUNCTIONS: dict[str, Function] = {
     **{name: Function(getattr(np, name)) for name in [*ELEMENTWISE.split(), "radians", "degrees"]},
+    **{name: Function(getattr(np, name)) for name in ("real", "imag", "angle")},
     **{name: Function(getattr(np, name), 2, 2) for name in ("arctan2", "hypot")},
     **{
         name: Function(lambda *parts, name=name: reduce(getattr(np, name), parts), 2, MANY)
@@ -90,13 +105,13 @@ FUNCTIONS: dict[str, Function] = {
     "len": Function(
         lambda values: np.full((1, 1), float(values.shape[1])), is_elementwise=False, takes_text=True
     ),
-    "dot": Function(lambda first, second: (first * second).sum(axis=1, keepdims=True), 2, 2, False),
+    "dot": Function(_alike(lambda first, second: (first * second).sum(axis=1, keepdims=True)), 2, 2, False),
     **{
         name: Function(partial(getattr(np, name), axis=1), is_elementwise=False)
         for name in ("diff", "cumsum", "sort")
     },
     "interp": Function(partial(_row_by_row, _interpolated), 3, 3, False),
-    "trapezoid": Function(partial(_row_by_row, np.trapezoid), 1, 2, False),
+    "trapezoid": Function(_alike(partial(_row_by_row, np.trapezoid)), 1, 2, False),
 }
 OTHER_NAMES = {
     "asin": "arcsin",
@@ -118,15 +133,29 @@ OPERATORS: dict[str, Function] = {
         ">=": _truth(np.greater_equal),
     },
     **{"==": _truth(np.equal, takes_text=True), "!=": _truth(np.not_equal, takes_text=True)},
-    **{
-        "and": _truth(np.logical_and),
-        "or": _truth(np.logical_or),
-        "not": Function(lambda value: (value == 0) * 1.0),
-    },
+    "and": Function(lambda *sides: reduce(lambda first, second: _chosen(first, second, first), sides)),
+    "or": Function(lambda *sides: reduce(lambda first, second: _chosen(first, first, second), sides)),
+    "not": Function(lambda value: (value == 0) * 1.0),
     "in": Function(_is_among, is_elementwise=False, takes_text=True),
     "list": Function(joined, is_elementwise=False, takes_text=True),
-    "index": Function(_element, is_elementwise=False, takes_text=True),
+    "mask": Function(_masked, is_elementwise=False, takes_text=True),
+    # A mask that is the same for all designs.
+    "kept": Function(_masked, is_elementwise=False, takes_text=True),
+    "complex": Function(lambda real, imaginary: real + 1j * imaginary),
+    # The rest are never written by users. These two join excesses: of the sides of `or`, and of a vector.
+    "either": Function(lambda *excesses: reduce(np.fmin, excesses)),
+    "any of": _reduction(np.fmin.reduce),
+    "worst": Function(_worst, is_elementwise=False),
+    # The elements that the data do not lack. One number stands for all.
+    "present": Function(
+        lambda values, mask: values if values.shape[1] == 1 else _masked(values, mask), takes_text=True
+    ),
+    "stacked": Function(lambda *parts: np.hstack(np.broadcast_arrays(*parts))),
     # The next number below, which turns a strict inequality into a plain one.
     "below": Function(lambda value: np.nextafter(value, -np.inf)),
 }
 EVERYTHING = FUNCTIONS | OPERATORS
+TAKE_COMPLEX = {
+    *("+", "neg", "*", "/", "**", "sqrt", "exp", "log", "sum", "mean", "prod", "diff", "cumsum"),
+    *("index", "slice", "mask", "kept", "list", *TO_REAL),
+}

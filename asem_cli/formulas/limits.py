@@ -4,7 +4,8 @@ import math
 import re
 from dataclasses import dataclass
 
-from asem_cli.formulas.names import Scope
+from asem_cli.formulas.gaps import all_gaps, without_gaps
+from asem_cli.formulas.names import Scope, folded
 from asem_cli.formulas.tree import (
     COMPARISONS,
     CONSTANT,
@@ -20,6 +21,10 @@ from asem_cli.formulas.tree import (
 
 BAND = re.compile(r"(.*?)(?<![<>!=])==?(.*?)(?:\+-|±|\+/-)(.*)")
 OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
+# Unless the user gives a tolerance, an equality may be missed by this share of its sides.
+EQUALITY_SHARE = 1e-6
+# A share of the sides by which a sum may differ from the same sum in another order.
+ROUND_OFF = 1e-14
 LOGIC = ("and", "or", "not", "any", "all")
 
 
@@ -65,17 +70,20 @@ class Limit:
         return (subject.text, low, high) if subject else None
 
 
-def read_limit(text: str, scope: Scope, tolerance: float) -> Limit:
+def read_limit(text: str, scope: Scope, tolerance: float | None) -> Limit:
     """`tolerance` is for an equality that stands within `or` and the like."""
     condition = _band(text, scope) or scope.read(text)
     if not is_condition(condition, scope):
         raise FormulaError(f"{text!r} compares nothing; write a limit such as mass <= 2.5 or a + b == 1")
+    condition = without_gaps(condition)
     limit = Limit(text, condition, [], [])
     waiting = [condition]
     while waiting:
         node = waiting.pop(0)
         if node.op in ("and", "all"):
             waiting[:0] = node.args
+        elif node.is_ragged:
+            limit.inequalities.append(Node("worst", _Excess(scope, tolerance)(node)))
         elif node.op == "==" and not _is_of_labels(node, scope):
             limit.equalities.append(difference(*sorted(node.args, key=lambda side: side.op == CONSTANT)))
         else:
@@ -85,11 +93,41 @@ def read_limit(text: str, scope: Scope, tolerance: float) -> Limit:
     return limit
 
 
+def allowance(miss: Node, tolerance: float | None) -> Node:
+    """By how much an equality may be missed. `miss` is the difference of its sides."""
+    if tolerance is not None:
+        return constant(tolerance)
+    share = Node("*", size_of_sides(miss), constant(EQUALITY_SHARE))
+    if not miss.has_results:
+        # Designs are exact, so 5000001 is not 5000000.
+        round_off = Node("*", _sum_of_sizes(miss), constant(ROUND_OFF))
+        share = Node("+", Node("minimum", share, constant(EQUALITY_SHARE)), round_off)
+    return folded(share)
+
+
+def size_of_sides(miss: Node) -> Node:
+    """The constant that it names, or else all its terms. A lone term that must be 0 gets 1."""
+    terms = [each for each in _terms(miss) if each.op != CONSTANT or each.value.any()]
+    fixed = [each for each in terms if each.op == CONSTANT]
+    if not fixed:
+        return _sum_of_sizes(miss) if len(terms) > 1 else constant(1.0)
+    size = Node("+", *(Node("abs", each) for each in fixed))
+    return folded(Node("where", size, size, Node("max", size)))
+
+
+def _terms(node: Node) -> list[Node]:
+    return [term for each in node.args for term in _terms(each)] if node.op in ("+", "neg") else [node]
+
+
+def _sum_of_sizes(node: Node) -> Node:
+    return Node("+", *(Node("abs", each) for each in _terms(node)))
+
+
 def is_condition(node: Node, scope: Scope) -> bool:
     if node.op == VARIABLE:
         offered = scope.variables[node.value[0]].get(node.value[1], [])
         return bool(offered) and set(offered) <= {0, 1}
-    if node.op in ("where", "index"):
+    if node.op in ("where", "index", "kept", "mask"):
         return is_condition(node.args[1 if node.op == "where" else 0], scope)
     return node.op in (*COMPARISONS, *LOGIC, CONSTANT)
 
@@ -120,6 +158,8 @@ def known_terms(excess: Node) -> list[Node]:
 def pieces(node: Node) -> list[Node]:
     """Vectors whose largest element is the largest of this one."""
     inner = node.args[0] if node.args else node
+    if node.reduces_ragged or inner.is_complex or (node.op == "neg" and inner.reduces_ragged):
+        return [node]
     if node.op in ("max", "maximum"):
         return [piece for each in node.args for piece in pieces(each)]
     if node.op == "abs":
@@ -160,8 +200,13 @@ def _band(text: str, scope: Scope) -> Node | None:
             width = Node("*", width, Node("/", Node("abs", centre), constant(100)))
         low, high = difference(centre, width), Node("+", centre, width)
     if low.key == high.key:
-        return Node("==", subject, centre)
-    return Node("and", Node("<=", low, subject), Node("<=", subject, high))
+        band = Node("==", subject, centre)
+    else:
+        band = Node("and", Node("<=", low, subject), Node("<=", subject, high))
+    if band.is_complex:
+        raise FormulaError("a band takes no complex number; use abs, real, imag or angle")
+    band.gaps = all_gaps([subject, centre, width])
+    return band
 
 
 def _is_of_labels(node: Node, scope: Scope) -> bool:
@@ -178,7 +223,7 @@ def _is_of_labels(node: Node, scope: Scope) -> bool:
 
 
 class _Excess:
-    def __init__(self, scope: Scope, tolerance: float) -> None:
+    def __init__(self, scope: Scope, tolerance: float | None) -> None:
         self._scope, self._tolerance = scope, tolerance
 
     def __call__(self, node: Node, *, holds: bool = True) -> Node:
@@ -187,15 +232,19 @@ class _Excess:
         if op == "not":
             return self(node.args[0], holds=not holds)
         if op in ("and", "or", "all", "any"):
-            extreme = "max" if (op in ("and", "all")) == holds else "min"
+            needs_all = (op in ("and", "all")) == holds
             parts = [self(each, holds=holds) for each in node.args]
-            return Node(extreme if op in ("all", "any") else f"{extreme}imum", *parts)
+            if op in ("and", "or"):
+                return Node("maximum" if needs_all else "either", *parts)
+            if not node.reduces_ragged:
+                return Node("max" if needs_all else "any of", *parts)
         if op == "where":
             return Node(op, node.args[0], *(self(each, holds=holds) for each in node.args[1:]))
         if op in ORDERINGS:
             small, large = node.args if op.startswith("<") else reversed(node.args)
             return difference(small, large if op.endswith("=") else Node("below", large))
         if op == "==" and not _is_of_labels(node, self._scope):
-            return difference(Node("abs", difference(*node.args)), constant(self._tolerance))
+            miss = difference(*node.args)
+            return difference(Node("abs", miss), allowance(miss, self._tolerance))
         # It holds or not, with nothing between.
         return Node("where", node, constant(-1.0 if holds else 1.0), constant(1.0 if holds else -1.0))

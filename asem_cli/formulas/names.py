@@ -6,13 +6,27 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from asem_cli.engine.core.errors import unknown
 from asem_cli.formulas.evaluation import Evaluation
-from asem_cli.formulas.functions import FUNCTIONS, OTHER_NAMES
+from asem_cli.formulas.functions import EVERYTHING, FUNCTIONS, OTHER_NAMES, TAKE_COMPLEX
+from asem_cli.formulas.gaps import with_gaps_known
 from asem_cli.formulas.parsing import LONGEST_NAME, LOOSE_NAME, NAME, parse
-from asem_cli.formulas.tree import CONSTANT, MAX_DEPTH, RESULT, VARIABLE, FormulaError, Node, constant
+from asem_cli.formulas.tree import (
+    COMPARISONS,
+    CONSTANT,
+    MAX_DEPTH,
+    RESULT,
+    VARIABLE,
+    FormulaError,
+    Node,
+    constant,
+)
 
-CONSTANTS = {"pi": math.pi, "true": 1.0, "false": 0.0}
+CONSTANTS = {"pi": math.pi, "true": True, "false": False}
+# A complex result is stored as two, under its name with these endings.
+COMPLEX_PARTS = (".real", ".imag")
 
 
 class UnknownName(FormulaError):
@@ -46,7 +60,7 @@ class Scope:
     def read_objective(self, text: str) -> Node:
         """Text that is no formula, and holds no known word, may be what a function calls its result."""
         try:
-            return self.read(text)
+            node = self.read(text)
         except FormulaError:
             words = set(re.findall(r"[^\W\d]\w*", text))
             if (
@@ -57,6 +71,11 @@ class Scope:
             ):
                 raise
             return Node(RESULT, value=text, text=text)
+        self._refuse_text(node)
+        if node.is_complex or node.is_ragged:
+            remedy = "abs, real or imag" if node.is_complex else "sum, mean or max"
+            raise FormulaError(f"an objective is one real number; use {remedy}")
+        return node
 
     def formula(self, name: str) -> Node:
         if name in self._under_way:
@@ -87,9 +106,7 @@ class Scope:
             if self.is_open and LOOSE_NAME.fullmatch(node.text) and not self._is_slip(node):
                 return Node(RESULT, value=node.text, text=node.text)
             raise
-        if node.has_results or node.has_variables or node.op == CONSTANT:
-            return node
-        return Node(CONSTANT, value=Evaluation(NotImplemented)(node), text=node.text)
+        return folded(node)
 
     def _is_slip(self, node: Node) -> bool:
         """Whether it works on a name that is known here, and so can hardly be the name of a result."""
@@ -106,8 +123,10 @@ class Scope:
             return self.formula(name)
         if name in self.results:
             return Node(RESULT, value=name, text=name)
+        if all(name + part in self.results for part in COMPLEX_PARTS):
+            return Node("complex", *(self._named(name + part) for part in COMPLEX_PARTS), text=name)
         if name in self.variables:
-            return Node(VARIABLE, value=(name, None), text=name)
+            return self._variable(name, None, name)
         if name in self.data:
             values = self.data[name]
             if isinstance(values, Mapping) and len(values) > 1:
@@ -120,6 +139,13 @@ class Scope:
         if self.is_open and (name.isidentifier() or not self._holds_known_name(name)):
             return Node(RESULT, value=name, text=name)
         raise UnknownName(name, self.names)
+
+    def _variable(self, name: str, column: str | None, text: str) -> Node:
+        node, offered = Node(VARIABLE, value=(name, column), text=text), self.variables[name].get(column, [])
+        if None in offered:
+            raise FormulaError(f"{text} has no value in row {offered.index(None) + 1}")
+        node.is_truth = bool(offered) and all(isinstance(each, bool) for each in offered)
+        return node
 
     def _holds_known_name(self, text: str) -> bool:
         return all(word in self.names for word in text.split())
@@ -139,8 +165,7 @@ class Scope:
         if column is None:
             raise FormulaError(f"{name}: {unknown('column', wanted, names)}")
         if name in self.variables:
-            _refuse_gaps(node.text, self.variables[name][column])
-            return Node(VARIABLE, value=(name, column), text=node.text)
+            return self._variable(name, column, node.text)
         return _data(node.text, self.data[name][column])
 
     def _applied(self, node: Node) -> Node:
@@ -149,7 +174,31 @@ class Scope:
         if op in ("==", "!=", "in"):
             self._check_labels(*args)
             self._check_labels(*reversed(args))
-        return Node(op, *args, value=node.value if op == "slice" else None, text=node.text)
+        if op == "index":
+            op, args = _indexing(*args)
+        if op in EVERYTHING and not EVERYTHING[op].takes_text:
+            for each in args:
+                self._refuse_text(each)
+        if op not in TAKE_COMPLEX and any(each.is_complex for each in args):
+            raise FormulaError(f"{node.text or op} takes no complex number; use abs, real, imag or angle")
+        if op == "index" and any(each.is_ragged for each in args):
+            raise FormulaError(f"{node.text or 'it'} indexes what a changing mask has chosen; use `where`")
+        applied = with_gaps_known(
+            Node(op, *args, value=node.value if op == "slice" else None, text=node.text)
+        )
+        applied.is_truth = _gives_truths(op, args)
+        return applied
+
+    def _refuse_text(self, node: Node) -> None:
+        """Most often a cell with its unit in it, such as 6.5 EUR."""
+        while node.op in ("index", "slice", "mask", "kept"):
+            node = node.args[0]
+        cells = node.value.ravel().tolist() if node.op == CONSTANT and node.value.dtype == object else []
+        cells = self.variables[node.value[0]].get(node.value[1], []) if node.op == VARIABLE else cells
+        if cells and all(isinstance(each, str) for each in cells):
+            raise FormulaError(
+                f"it calculates with a label: {node.text} holds {cells[0]!r}, which is not a number"
+            )
 
     def _check_labels(self, side: Node, labels: Node) -> None:
         """A misspelt label would only never be equal."""
@@ -167,6 +216,15 @@ class Scope:
 
 class _NoSuchPart(FormulaError):
     """An unknown function, or a column of what is no table."""
+
+
+def folded(node: Node) -> Node:
+    """A constant in its place, if it is one."""
+    if node.has_results or node.has_variables or node.op == CONSTANT:
+        return node
+    found = Node(CONSTANT, value=Evaluation(NotImplemented)(node), text=node.text)
+    found.is_truth, found.gaps = node.is_truth, node.gaps
+    return found
 
 
 def find_column(wanted: str, names: Collection[str]) -> str | None:
@@ -198,13 +256,27 @@ def _function(node: Node) -> str:
     return str(name)
 
 
+def _indexing(vector: Node, index: Node) -> tuple[str, list[Node]]:
+    if vector.op == "index" and vector.args[1].number is not None:
+        raise FormulaError(f"{vector.text} is one number, and has no elements; a matrix is flat")
+    if not index.is_truth:
+        return "index", [vector, index]
+    is_fixed = index.op == CONSTANT and index.value.size > 1 and not vector.is_ragged
+    return "kept" if is_fixed else "mask", [vector, index]
+
+
+def _gives_truths(op: str, args: list[Node]) -> bool:
+    if op in (*COMPARISONS, "not", "any", "all"):
+        return True
+    kept = dict.fromkeys(("index", "slice", "mask", "kept"), args[:1]) | {"where": args[1:]}
+    passing = ("and", "or", "list", "sort", "minimum", "maximum", "*")
+    return all(each.is_truth for each in kept.get(op, args)) and op in (*kept, *passing)
+
+
 def _data(text: str, values: Any) -> Node:
-    _refuse_gaps(text, values if isinstance(values, list) else [values])
-    node = constant(values)
-    node.text = text
+    cells = values if isinstance(values, list) else [values]
+    if None in cells and not any(isinstance(each, int | float) for each in cells):
+        raise FormulaError(f"{text} has no value in row {cells.index(None) + 1}")
+    node = constant([math.nan if each is None else each for each in cells])
+    node.text, node.gaps = text, np.array([[each is None for each in cells]]) if None in cells else None
     return node
-
-
-def _refuse_gaps(text: str, values: list[Any]) -> None:
-    if None in values:
-        raise FormulaError(f"{text} has no value in row {values.index(None) + 1}")

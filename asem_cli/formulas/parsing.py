@@ -110,6 +110,10 @@ class _Builder:
                 if not isinstance(value, str) and abs(value) > sys.float_info.max:
                     raise FormulaError("a number in it is too large")
                 return constant(value)
+            case ast.Constant(value=complex() as value):
+                return Node("complex", constant(value.real), constant(value.imag))
+            case ast.Subscript(slice=ast.Tuple()):
+                raise FormulaError(f"{self._text(part)[:60]!r}: a vector has one index, and a matrix is flat")
             case ast.Name():
                 return Node(NAME, value=self._text(part))
             case ast.Attribute(value=table):
@@ -145,6 +149,8 @@ class _Builder:
             case ast.Call(
                 func=ast.Attribute(value=ast.Name(id="np" | "numpy" | "math"), attr=name), keywords=[]
             ):
+                if name in ("min", "max") and len(part.args) > 1:
+                    raise FormulaError(f"NumPy's {name} takes an axis second; write {name}imum")
                 return Node("call", *map(inner, part.args), value=name)
         raise FormulaError(f"{self._text(part)[:60]!r} is not allowed in a formula")
 

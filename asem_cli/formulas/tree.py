@@ -17,16 +17,28 @@ MAX_DEPTH, MAX_NODES = 60, 100_000
 CONSTANT, VARIABLE, RESULT, OUTPUT = "constant", "variable", "result", "output"
 ORDERINGS = ("<", "<=", ">", ">=")
 COMPARISONS = (*ORDERINGS, "==", "!=", "in")
+# Each gives one number, however many it gets.
+TO_NUMBER = (
+    *("sum", "mean", "prod", "min", "max", "std", "median", "any", "all", "argmin", "argmax"),
+    *("norm", "len", "dot", "trapezoid", "worst", "any of"),
+)
+TO_REAL = ("real", "imag", "abs", "angle", "norm", "len")
 
 
 class FormulaError(ValueError):
     pass
 
 
+class Undefined(FormulaError):
+    """A part has no value, which does no harm where a condition guards it."""
+
+
+class UndefinedHere(Undefined):
+    """At other designs it may have one."""
+
+
 class Node:
     """`op` is an operator, a function's name or a kind of leaf. `text` is how a short one was written."""
-
-    __slots__ = ("args", "depth", "has_results", "has_variables", "key", "op", "size", "text", "value")
 
     def __init__(self, op: str, *args: "Node", value: Any = None, text: str = "") -> None:
         self.op, self.args, self.value, self.text = op, args, value, text
@@ -36,11 +48,20 @@ class Node:
             raise FormulaError("with the formulas that it uses, it is too deep or too long")
         self.has_results: bool = op in (RESULT, OUTPUT) or any(each.has_results for each in args)
         self.has_variables: bool = op == VARIABLE or any(each.has_variables for each in args)
+        # Its length may change with the design, since a mask chooses its elements.
+        self.is_ragged: bool = op == "mask" or (op not in TO_NUMBER and any(each.is_ragged for each in args))
+        self.is_complex: bool = (
+            op == "complex"
+            or (op == CONSTANT and value.dtype.kind == "c")
+            or (op not in TO_REAL and any(each.is_complex for each in args))
+        )
+        # Reading a formula sets these two: whether it holds truths, and which elements its data lack.
+        self.is_truth = False
+        self.gaps: Array | None = None
         content = repr(value.tolist() if isinstance(value, np.ndarray) else value)
         # Equal for equal trees, however they were written.
-        self.key: str = hashlib.sha256(f"{op}{content}{[each.key for each in args]}".encode()).hexdigest()[
-            :24
-        ]
+        digest = hashlib.sha256(f"{op}{content}{[each.key for each in args]}".encode())
+        self.key: str = digest.hexdigest()[:24]
 
     def with_args(self, args: Iterable["Node"]) -> "Node":
         return Node(self.op, *args, value=self.value, text=self.text)
@@ -51,6 +72,10 @@ class Node:
             node = waiting.pop()
             yield node
             waiting += reversed(node.args)
+
+    @property
+    def reduces_ragged(self) -> bool:
+        return not self.is_ragged and any(each.is_ragged for each in self.args)
 
     def leaves(self, kind: str) -> list[Any]:
         return list(dict.fromkeys(node.value for node in self.walk() if node.op == kind))
@@ -71,7 +96,9 @@ def as_row(values: Any) -> Array:
 
 
 def constant(values: Any) -> Node:
-    return Node(CONSTANT, value=as_row(values))
+    node = Node(CONSTANT, value=as_row(values))
+    node.is_truth = all(isinstance(each, bool) for each in (values if isinstance(values, list) else [values]))
+    return node
 
 
 def negative(node: Node) -> Node:

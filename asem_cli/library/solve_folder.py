@@ -1,25 +1,31 @@
 """One solve from start to end, with the files that it leaves. `solve` and `asem solve` share it."""
 
 import json
+import os
+import shlex
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from asem_cli.engine.core.errors import InputError
 from asem_cli.engine.core.result import Result
 from asem_cli.files.folder import write_file
+from asem_cli.files.models import Fault
 from asem_cli.files.text import counted
 from asem_cli.problem.doubts import doubts
-from asem_cli.problem.mistakes import Namesakes
+from asem_cli.problem.mistakes import Namesakes, Rejudged
 from asem_cli.problem.user import UserProblem
 from asem_cli.reports.solve.evaluations import result_json, write_evaluations
+from asem_cli.running.ledger import FROM_KNOWN
 from asem_cli.running.session import known_entries, open_bench
 from asem_cli.running.solver import Solver
+from asem_cli.simulator.function import describe_exception
 from asem_cli.simulator.snapshot import snapshot
 from asem_cli.simulator.sources import source_of
 from asem_cli.store.format import RESULT
-from asem_cli.store.journal import in_stored_order, open_journal, stored_namesakes
+from asem_cli.store.journal import Entry, in_stored_order, open_journal, stored_namesakes
 from asem_cli.store.progress import Progress, publishing
 from asem_cli.store.study import Study
 
@@ -39,12 +45,18 @@ def solve_into(
     retry_failed: bool,
     display: Display,
 ) -> Result:
-    """A search begins again if it took a result for the variable of the same name."""
+    """A search begins again, with all its calls, if one of them shows that it has misread the others."""
     namesakes = stored_namesakes(out) if out and not fresh else []
+    # With no folder, this holds the calls meanwhile.
+    stored = list[Entry]()
     while True:
         problem = replace(problem, namesakes=tuple(namesakes)) if namesakes else problem
         try:
-            return _search(problem, out, jobs, scheduler, fresh, retry_failed, display)
+            with problem.naming_faults():
+                return _search(problem, out, jobs, scheduler, fresh, retry_failed, display, stored)
+        except Rejudged as cause:
+            display.say(f"An earlier call now counts as failed: {cause}.")
+            fresh = False
         except Namesakes as found:
             if set(found.names) <= set(namesakes):
                 raise
@@ -62,6 +74,7 @@ def _search(
     fresh: bool,
     retry_failed: bool,
     display: Display,
+    stored: list[Entry],
 ) -> Result:
     folder = out and out.resolve()  # the model runs in its own folder
     warned: set[str] = set()
@@ -81,6 +94,7 @@ def _search(
     with ExitStack() as stack, ExitStack() as running:
         bench = running.enter_context(open_bench(problem, jobs, scheduler, display.say))
         journal = stack.enter_context(open_journal(folder, problem, fresh, display.say, display.warn))
+        journal.entries = journal.entries if folder else stored
         publish = stack.enter_context(publishing(folder))
         solver = Solver(problem, journal, known, retry_failed, on_progress)
         try:
@@ -89,19 +103,52 @@ def _search(
         except BaseException as error:
             with suppress(OSError):  # on a full disk, the first error is the one to show
                 solver.close(is_interrupted=isinstance(error, KeyboardInterrupt))
-                if folder:
+                if folder and not isinstance(error, Fault):
                     write_evaluations(folder, Study(journal.manifest, journal.entries))
             raise
         solver.close(is_interrupted=False)
-        result = _in_order(solver.result(), problem, names)
-        if folder:
-            ending = result_json(result, solver.stopped, has_front=bool(problem.goal.further))
-            write_file(folder / RESULT, ending)
-            write_evaluations(folder, Study(journal.manifest, journal.entries, json.loads(ending)))
+        result = _with_check_named(_in_order(solver.result(), problem, names), problem, out)
+        _write_result(folder, result, solver, problem)
+        with _in_passing("The standard errors", display.warn):
+            result = solver.with_errors(result)
+        if ending := _write_result(folder, result, solver, problem):
+            with _in_passing("The tables and the plot", display.warn):
+                write_evaluations(folder or Path(), Study(journal.manifest, journal.entries, ending))
     display.say(
         f"{counted(result.nfev, 'evaluation')}, {solver.replayed} of them from the journal; written to {out}"
     )
     return result
+
+
+def _write_result(
+    folder: Path | None, result: Result, solver: Solver, problem: UserProblem
+) -> dict[str, Any]:
+    if folder is None:
+        return {}
+    ending = result_json(result, solver.stopped, has_front=bool(problem.goal.further))
+    write_file(folder / RESULT, ending)
+    return dict(json.loads(ending))
+
+
+@contextmanager
+def _in_passing(what: str, warn: Callable[[str], None]) -> Iterator[None]:
+    """The result has been paid for, so no fault in what adds to it may withhold it."""
+    try:
+        yield
+    except (OSError, InputError):
+        raise
+    except Exception as error:
+        warn(f"{what} could not be made: {describe_exception(error)}")
+
+
+def _with_check_named(result: Result, problem: UserProblem, out: Path | None) -> Result:
+    if not (problem.file and out):
+        return result
+    file = min(str(problem.file), os.path.relpath(problem.file), key=len)
+    command = shlex.join(["asem", "solve", file, "--try", "--at", "best", "--out", str(out)])
+    return replace(
+        result, message=result.message.replace(FROM_KNOWN, f"{FROM_KNOWN} Check it with `{command}`.")
+    )
 
 
 @contextmanager

@@ -42,7 +42,10 @@ class Conditions:
             place, held = designs.places[name], np.where(off, designs.space.start, points)
             try:
                 holds = self._holds(
-                    self._whens[name], Evaluation(designs.of_points(held)), off, place.stop - place.start
+                    self._whens[name],
+                    Evaluation(designs.of_points(held), is_lenient=True),
+                    off,
+                    place.stop - place.start,
                 )
             except FormulaError as error:
                 raise Fault(str(error), "variables", name, "when") from None

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from asem_cli.engine.core.space import Space, Vector, make_space
+from asem_cli.formulas.names import find_column
 from asem_cli.formulas.tree import Array, Node
 from asem_cli.problem.kinds import Choice, Real, Rows
 from asem_cli.problem.variables import Variable
@@ -28,6 +29,18 @@ class Slot(NamedTuple):
     @property
     def kind(self) -> Real:
         return self.variable.kind
+
+
+class Row(dict[str, Any]):
+    """Of a table. Its columns match as they do in formulas."""
+
+    def __missing__(self, key: str) -> Any:
+        if (column := find_column(str(key), self)) is None:
+            raise KeyError(key)
+        return self[column]
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return super().get(find_column(str(key), self) or key, default)
 
 
 class Designs:
@@ -78,7 +91,7 @@ class Designs:
             values, kind = self._listed(name, design[name]), variable.elements[0].kind
             packed = vector if variable.size else next_of
             if isinstance(kind, Rows):
-                found[name] = {column: packed(kind.cells(values, column)) for column in kind.columns}
+                found[name] = Row({column: packed(kind.cells(values, column)) for column in kind.columns})
             else:
                 found[name] = packed(values)
         return found

@@ -14,7 +14,7 @@ LARGE_COPY_BYTES = 100_000_000
 
 def doubts(problem: UserProblem) -> list[str]:
     decks = [warning for deck in problem.decks.values() for warning in deck.warnings]
-    return [*_of_variables(problem), *_of_command(problem), *decks, *_of_layout(problem)]
+    return [*_of_variables(problem), *_of_command(problem), *decks, *_of_layout(problem), *_of_data(problem)]
 
 
 def _of_variables(problem: UserProblem) -> Iterator[str]:
@@ -71,3 +71,12 @@ def _of_layout(problem: UserProblem) -> Iterator[str]:
                 "which is your original and not the call's copy. "
                 "Make that path relative."
             )
+
+
+def _of_data(problem: UserProblem) -> Iterator[str]:
+    trees = problem.goal.trees()
+    masks = {
+        node.args[1].key: node.args[1].value for tree in trees for node in tree.walk() if node.op == "present"
+    }
+    for mask in masks.values():
+        yield f"The data lack {int((mask == 0).sum())} of {mask.size} points, which are left out."

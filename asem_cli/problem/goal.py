@@ -14,14 +14,25 @@ from asem_cli.engine.core.protocol import Value
 from asem_cli.engine.core.space import Vector
 from asem_cli.files.document import Place
 from asem_cli.files.models import Fault
+from asem_cli.files.text import counted
 from asem_cli.formulas.evaluation import Evaluation
-from asem_cli.formulas.limits import Limit, known_terms, read_limit, smooth_parts
+from asem_cli.formulas.limits import Limit, allowance, known_terms, read_limit, smooth_parts
 from asem_cli.formulas.names import CONSTANTS, Scope
-from asem_cli.formulas.tree import RESULT, VARIABLE, Array, FormulaError, Node, constant, difference, negative
+from asem_cli.formulas.tree import (
+    RESULT,
+    VARIABLE,
+    Array,
+    FormulaError,
+    Node,
+    UndefinedHere,
+    constant,
+    difference,
+    negative,
+)
 from asem_cli.problem.conditions import Conditions
 from asem_cli.problem.designs import Design, Designs, Values
 from asem_cli.problem.kinds import Choice
-from asem_cli.simulator.outcome import Given, Results, has_value
+from asem_cli.simulator.outcome import Given, Outcome, Results, has_value
 
 Judged = tuple[float, Numbers, Numbers]
 FAILED: Judged = (math.nan, (), ())
@@ -74,7 +85,8 @@ class Goal:
     objective: str | None = None
     maximize: bool = False
     subject_to: Sequence[str] = ()
-    equality_tolerance: float = EQUALITY_TOLERANCE
+    # None unless the user gave one.
+    equality_tolerance: float | None = None
     formulas: Mapping[str, str] = field(default_factory=dict)
     data: Mapping[str, Any] = field(default_factory=dict)
     # Those that are known before any call, and whether a function may give others.
@@ -82,6 +94,8 @@ class Goal:
     is_open: bool = True
     # The objectives after the first, each as its text and whether it is maximised.
     further: Sequence[tuple[str, bool]] = ()
+    # The length that a result must have.
+    sizes: Mapping[str, int] = field(default_factory=dict)
 
     def stored(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self) if each.name != "designs"}
@@ -123,24 +137,49 @@ class Goal:
             self._readings[odd] = self._read(self._scope(odd, is_open=self.is_open))
         return self._readings[odd]
 
+    def trees(self) -> list[Node]:
+        reading = self.reading()
+        return [*reading.objectives, *reading.formulas.values(), *(each.condition for each in reading.limits)]
+
     def variables_named(self) -> set[tuple[str, str | None]]:
         """In any formula, each with its column."""
-        reading = self.reading()
-        trees = [
-            *reading.objectives,
-            *reading.formulas.values(),
-            *(each.condition for each in reading.limits),
-        ]
-        return {leaf for tree in trees for leaf in tree.leaves(VARIABLE)}
+        return {leaf for tree in self.trees() for leaf in tree.leaves(VARIABLE)}
 
     def lacks(self, results: Results) -> str | None:
         """The first result that is needed, and has no value."""
         return next((name for name in self.reading(results).needs if not has_value(results, name)), None)
 
-    def evaluation(self, x: Sequence[Choice], results: Results) -> Evaluation:
+    @cached_property
+    def longest(self) -> dict[str, int]:
+        """The greatest length of each vector among the results that have been noted."""
+        return {}
+
+    def note_lengths(self, results: Results) -> None:
+        for name, value in results.items():
+            if isinstance(value, np.ndarray) and len(value) > self.longest.get(name, 1):
+                self.longest[name] = len(value)
+
+    def cut_short(self, x: Sequence[Choice], results: Results) -> str | None:
+        """Why these results are not whole. One element would be taken for each of a curve's."""
+        for name, size in self.sizes.items():
+            if name in results and (count := np.size(results[name])) != size:
+                return f"{name} has {counted(count, 'element')}, and its `size` is {size}"
+        lone = [name for name in self.longest if name in results and np.size(results[name]) == 1]
+        for length in (2, 3) if lone and not self.lacks(results) else ():
+            stretched = Outcome(
+                results={**results, **{name: np.resize(results[name], length) for name in lone}}
+            )
+            try:
+                self.objectives_at(x, stretched), self.excesses(x, stretched.results)
+            except Fault:
+                return f"{lone[0]} has 1 element, and other calls gave {self.longest[lone[0]]}"
+        return None
+
+    def evaluation(self, x: Sequence[Choice], results: Results, *, is_lenient: bool = False) -> Evaluation:
         variable = self.designs.of_values([x])
         return Evaluation(
-            lambda node: np.reshape(results[node.value], (1, -1)) if node.op == RESULT else variable(node)
+            lambda node: np.reshape(results[node.value], (1, -1)) if node.op == RESULT else variable(node),
+            is_lenient=is_lenient,
         )
 
     def objectives_at(self, x: Sequence[Choice], given: Given) -> list[float]:
@@ -182,7 +221,7 @@ class Goal:
         A simulator's vectors may vary in length, but the search's constraints cannot. `lengths` comes to hold
         the first.
         """
-        if self.lacks(given.results):
+        if self.lacks(given.results) or self.cut_short(x, given.results):
             return FAILED
         f, excesses = self.sign * self.objective_at(x, given), self.excesses(x, given.results, relative=True)
         if lengths is not None:
@@ -193,12 +232,9 @@ class Goal:
     def gives_value(self, x: Sequence[Choice], given: Given) -> bool:
         """Whether the objective and the limits can be worked out for a call."""
         try:
-            if self.lacks(given.results) or not self.sign * self.objective_at(x, given) < math.inf:
-                return False
-            self.excesses(x, given.results)
+            return self.judge(x, given)[0] < math.inf
         except Fault:
             return False
-        return True
 
     def locate(self, x: Sequence[Choice]) -> Vector | None:
         """The point that stands for these values. None if today's variables do not offer them."""
@@ -235,9 +271,9 @@ class Goal:
     def rank(self, x: Sequence[Choice], given: Given) -> Value:
         """The one order of calls, which is the search's own. The lowest is the best."""
         try:
-            return make_value(*self.judge(x, given), self.equality_tolerance)
+            return make_value(*self.judge(x, given), EQUALITY_TOLERANCE)
         except Fault:
-            return make_value(*FAILED, self.equality_tolerance)
+            return make_value(*FAILED, EQUALITY_TOLERANCE)
 
     def with_formulas(self, x: Sequence[Choice], results: Results) -> dict[str, Any]:
         """The results, and each formula that can be worked out from them."""
@@ -246,7 +282,8 @@ class Goal:
         for name, node in self.reading(results).formulas.items():
             with suppress(FormulaError, KeyError):
                 (row,) = evaluate(node)
-                found[name] = row.tolist()[0] if len(row) == 1 else row
+                if len(row) and not node.is_complex:
+                    found[name] = row.tolist()[0] if len(row) == 1 else row
         return found
 
     def check(self, x: Sequence[Choice], results: Results | None = None) -> None:
@@ -258,11 +295,13 @@ class Goal:
         trees += [(("subject_to", line), limit.condition) for line, limit in enumerate(reading.limits)]
         trees += zip((each.place for each in self.objectives), reading.objectives, strict=True)
         for place, tree in trees:
-            with at(*place):
-                is_whole = all(has_value(results or {}, name) for name in tree.leaves(RESULT))
-                values = [evaluate(each) for each in tree.walk() if is_whole or not each.has_results]
-                if is_whole and place[0] in ("minimize", "maximize"):
-                    _one_number(values[0], tree)
+            with at(*place), suppress(UndefinedHere):
+                if not all(has_value(results or {}, name) for name in tree.leaves(RESULT)):
+                    evaluate.all(_known_parts(tree))
+                elif place[0] in ("minimize", "maximize"):
+                    _one_number(evaluate(tree), tree)
+                else:
+                    evaluate(tree)
 
     def _worked_out(self, node: Node, place: Place, x: Sequence[Choice], results: Results) -> float:
         if node.op == RESULT and isinstance(found := results.get(node.value, math.nan), float):
@@ -289,7 +328,9 @@ class Goal:
             yield Excess(line, part, self._size_of(part))
         for each in limit.equalities:
             for side in (each, negative(each)):
-                yield Excess(line, difference(side, constant(self.equality_tolerance)), self._size_of(each))
+                yield Excess(
+                    line, difference(side, allowance(each, self.equality_tolerance)), self._size_of(each)
+                )
 
     def _size_of(self, excess: Node) -> Node:
         """1 for a limit of 0. One that moves with a real may pass through 0, so it is taken at the start."""
@@ -298,7 +339,7 @@ class Goal:
         size, designs = Node("where", is_sound, size, constant(1.0)), self.designs
         if size.has_variables and all(designs.is_discrete(name) for name, _ in size.leaves(VARIABLE)):
             return size
-        return constant(self.evaluation(designs.values(designs.space.start), {})(size))
+        return constant(self.evaluation(designs.values(designs.space.start), {}, is_lenient=True)(size))
 
     def _read(self, scope: Scope) -> Reading:
         reading = Reading([], [], {}, [], {})
@@ -334,6 +375,10 @@ def at(*place: str | int) -> Iterator[None]:
         yield
     except FormulaError as error:
         raise Fault(str(error), *place) from None
+
+
+def _known_parts(node: Node) -> list[Node]:
+    return [part for each in node.args for part in _known_parts(each)] if node.has_results else [node]
 
 
 def _one_number(value: Array, node: Node) -> float:

@@ -51,18 +51,21 @@ def read_known(path: Path, problem: UserProblem) -> Known:
 def _read(table: Table, problem: UserProblem) -> Known:
     known, columns = Known([], []), dict[int, _Columns]()
     rows = list(table)
+    # Where every call failed, no result has a column.
+    failure = own_column("failure", problem.goal.designs.labels)
+    has_results = not all(row.header.places(failure) and row.text(failure) for row in rows)
     refuse_thousands_points(rows)
     for row in rows:
         if row.doubt:
             raise ValueError(row.doubt)
-        if row.header.line not in columns:
+        if has_results and row.header.line not in columns:
             columns[row.header.line] = _Columns(
                 _result_columns(row.header, problem), _limit_columns(row.header, problem.definition)
             )
         try:
-            known.evaluations.append(
-                (_design(row, problem.goal), _outcome(row, problem.goal, columns[row.header.line]))
-            )
+            design = _design(row, problem.goal)
+            outcome = _outcome(row, problem.goal, columns[row.header.line]) if has_results else Outcome()
+            known.evaluations.append((design, outcome))
         except NoDesign:
             known.left_out.append(row.line)
         except ValueError as error:
@@ -160,6 +163,8 @@ def _value(row: Row, name: str, kind: Real) -> Choice | None:
         for label in labels:
             if fold(label) == fold(cell):
                 return label
+    if f"'{cell}" in labels:  # its own apostrophe was taken for the mark of text
+        return f"'{cell}"
     if MISSING.fullmatch(cell):
         return None
     if isinstance(kind, Boolean):

@@ -22,6 +22,10 @@ class Namesakes(InputError):
         self.names = names
 
 
+class Rejudged(Exception):
+    """A call has shown that earlier ones, which the search has taken in, were not whole."""
+
+
 def refuse_namesakes(problem: UserProblem, x: Sequence[Choice], results: Results) -> None:
     """One that only echoes its variable does no harm."""
     goal = problem.goal

@@ -146,7 +146,7 @@ class ProblemFile(Model):
     One that names no result is a rule, which every call keeps.
     """
     equality_tolerance: Positive = EQUALITY_TOLERANCE
-    """By how much a limit with == and no +- may be missed."""
+    """By how much a limit with == and no +- may be missed. By default a millionth of its sides."""
     constraints: Constraints | None = None
     """FILE.py:NAME, or how many values follow the objective. A point is feasible when all are <= 0."""
     outputs: Words | None = None
@@ -326,12 +326,13 @@ class ProblemFile(Model):
             self.objective_text,
             bool(self.maximize) and not self.minimize,
             self.subject_to,
-            self.equality_tolerance,
+            self.equality_tolerance if "equality_tolerance" in self.model_fields_set else None,
             self.formulas,
             self.data,
             [*self.results, *returned],
             is_open=self.objective_text is not None and not self.command,
             further=self.objectives[1:],
+            sizes={name: each.size for name, each in self.results.items() if each.size},
         )
 
     def output_words(self) -> list[str]:

@@ -1,6 +1,6 @@
 """A user's goal as the engine's question."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,19 +13,23 @@ from asem_cli.formulas.cutting import Outputs as Parts
 from asem_cli.formulas.cutting import Shape, shape_of
 from asem_cli.formulas.evaluation import Evaluation
 from asem_cli.formulas.functions import joined
-from asem_cli.formulas.tree import OUTPUT, RESULT, Array, negative
+from asem_cli.formulas.tree import OUTPUT, RESULT, Array, Node, Undefined, negative
 from asem_cli.problem.goal import Goal
 from asem_cli.problem.kinds import Choice
 from asem_cli.problem.rounding import Rounding
 from asem_cli.problem.rules import Rules
 from asem_cli.simulator.outcome import Given, Results
 
+# It stands for an infinite part of a finite objective.
+HUGE = 1e30
+
 
 class Cut:
     """The outputs to model, and the known formulas of them."""
 
-    def __init__(self, goal: Goal, results: Collection[str]) -> None:
-        reading, parts = goal.reading(results), Parts()
+    def __init__(self, goal: Goal, results: Results) -> None:
+        vectors = [name for name, each in results.items() if isinstance(each, np.ndarray)]
+        reading, parts = goal.reading(results), Parts(vectors)
         if goal.further:
             pairs = zip(goal.objectives, reading.objectives, strict=True)
             shape = Shape([negative(node) if each.maximize else node for each, node in pairs])
@@ -36,7 +40,9 @@ class Cut:
             [parts.cut(node) for node in group]
             for group in (shape.rest, shape.squares, shape.absolutes, shape.worst, limits)
         ]
-        self.parts = parts.parts
+        self.parts, self.shape = parts.parts, shape
+        # A vector of another length is resampled, which changes its sums. One more output makes up for that.
+        self.has_remainder = not goal.further and any(map(parts.has_vector, reading.objectives))
         objective = [node for group in self.groups[:-1] for node in group]
         self.is_objective_known = reading.objective is not None and not reading.objective.has_results
         self.is_fit = any(node.has_results for node in shape.squares) and not any(
@@ -51,7 +57,7 @@ class UserQuestion(Question):
     def __init__(self, goal: Goal, has_constraints: bool, columns: dict[str, list[str]]) -> None:
         """`columns` are those of each table that the model reads."""
         self._goal, designs = goal, goal.designs
-        self._rules, self._cut, self._rounding = Rules(goal), Cut(goal, ()), Rounding()
+        self._rules, self._cut, self._rounding = Rules(goal), Cut(goal, {}), Rounding()
         self.meanings = [
             Meaning(slot.kind.numbers(columns.get(name)), slot.kind.zero, slot.variable.is_logarithmic_count)
             for name, place in designs.places.items()
@@ -94,18 +100,19 @@ class UserQuestion(Question):
         evaluate = Evaluation(
             lambda node: (
                 outputs[:, ends[node.value] : ends[node.value + 1]] if node.op == OUTPUT else variable(node)
-            )
+            ),
+            is_lenient=True,
         )
         rest, squares, absolutes, worst, limits = (
             joined(outputs[:, :0], *evaluate.all(group)) for group in self._cut.groups
         )
         unnamed = outputs[:, ends[-1] :]
-        if self._goal.objective is None:
-            rest, unnamed = unnamed[:, :1], unnamed[:, 1:]
+        if self._goal.objective is None or self._cut.has_remainder:
+            rest, unnamed = np.hstack([rest, unnamed[:, :1]]), unnamed[:, 1:]
         return Terms(rest, squares, absolutes, worst, np.hstack([unnamed, limits]))
 
     def known_objective(self, points: Vector) -> Vector:
-        evaluate = Evaluation(self._goal.designs.of_points(points))
+        evaluate = Evaluation(self._goal.designs.of_points(points), is_lenient=True)
         parts = (joined(points[:, :0], *evaluate.all(group)) for group in self._cut.groups[:-1])
         return Terms(*parts, limits=points[:, :0]).objective()  # type: ignore[misc]
 
@@ -148,13 +155,31 @@ class UserQuestion(Question):
     def _parts(self, x: Sequence[Choice], results: Results) -> list[Array]:
         evaluate = self._goal.evaluation(x, results)
         return [
-            np.atleast_1d(results[node.value]) if node.op == RESULT else evaluate(node)[0]
+            np.atleast_1d(results[node.value]) if node.op == RESULT else _guarded(evaluate, node)
             for node in self._cut.parts
         ]
 
     def _joined(self, x: Sequence[Choice], results: Results, unnamed: list[float]) -> Vector:
-        parts = map(_resampled, self._parts(x, results), self._lengths or [])
-        return np.concatenate([*parts, unnamed])
+        parts, lengths = self._parts(x, results), self._lengths or []
+        outputs = np.concatenate([*map(_resampled, parts, lengths), [0.0] * self._cut.has_remainder, unnamed])
+        if self._cut.has_remainder and list(map(len, parts)) != lengths:
+            evaluate, point = self._goal.evaluation(x, results), self._goal.designs.locate(x)
+            none = np.zeros((1, 0))
+            groups = (joined(none, *evaluate.all(each)) for each in vars(self._cut.shape).values())
+            exact = Terms(*groups, limits=none).objective()  # type: ignore[misc]
+            if point is not None:
+                outputs[sum(lengths)] = (exact - self.terms(point[None], outputs[None]).objective())[0]
+        return outputs
+
+
+def _guarded(evaluate: Evaluation, part: Node) -> Array:
+    """The call has a value, so a part that has none lies in a branch that was not taken."""
+    try:
+        (values,) = evaluate(part)
+    except Undefined:
+        return np.zeros(1)
+    found: Array = np.nan_to_num(values, posinf=HUGE, neginf=-HUGE)
+    return found
 
 
 def _resampled(values: Array, length: int) -> Array:

@@ -58,7 +58,7 @@ def parse_columns(value: Any) -> Columns:
     if len({len(each) for each in value.values()} - {0}) != 1 or not all(value.values()):
         raise ValueError("its columns must all have the same number of rows, and at least one")
     return {
-        str(name): [None if each is None else parse_choice(each) for each in cells]
+        str(name): [None if _is_gap(each) else parse_choice(each) for each in cells]
         for name, cells in value.items()
     }
 
@@ -69,9 +69,11 @@ def parse_data(value: Any) -> Any:
     if value == []:
         raise ValueError("expected at least one value, found none")
     if isinstance(value, list):
-        cells = list(map(parse_choice, value))
+        cells = [parse_choice(each) for each in value if not _is_gap(each)]
+        if cells and all(isinstance(each, str) for each in cells):
+            return list(map(parse_choice, value))
         # One slip would else turn all the numbers into labels.
-        return list(map(_number, value)) if any(not isinstance(each, str) for each in cells) else cells
+        return [None if _is_gap(each) else _number(each) for each in value]
     return _number(value)
 
 
@@ -83,3 +85,7 @@ def _number(value: Any) -> float | int:
 
 def _is_file_name(value: Any) -> bool:
     return isinstance(value, str) and not (DECIMAL.fullmatch(value) or FRACTION.fullmatch(value))
+
+
+def _is_gap(cell: Any) -> bool:
+    return cell is None or (not isinstance(cell, Quoted) and str(cell).lower() in ("nan", ".nan"))

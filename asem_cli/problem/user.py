@@ -50,7 +50,11 @@ class UserProblem:
             objectives = (each.text for each in goal.objectives)
             lines = "\n".join([*objectives, *goal.subject_to, *goal.formulas.values()])
             odd = {name for name in self.returned_names if not name.isidentifier()}
-            odd |= {*returned_keys(self._function_files()), *self.namesakes} & goal.designs.variables.keys()
+            function = self.definition.objective
+            own = returned_keys(
+                self._function_files(), getattr(function, "__name__", str(function).split(":")[-1])
+            )
+            odd |= {*own, *self.namesakes} & goal.designs.variables.keys()
             goal = self.definition.goal(
                 sorted(name for name in odd if re.search(r"[^\W\d]", name) and name in lines)
             )
@@ -100,7 +104,11 @@ class UserProblem:
         space, question = self.goal.designs.space, self.question()
         if not question.traits.limits_points:
             return space
-        start = Allowed(space, question).nearest(space.start, is_thorough=True)
+        with self.naming_faults():
+            allowed = Allowed(space, question)
+            # Listing the designs shows a rule that cannot be worked out for one of them.
+            has_none = allowed.designs is not None and not len(allowed.designs)
+            start = None if has_none else allowed.nearest(space.start, is_thorough=True)
         if start is None:
             raise self.document.error(
                 ("subject_to",), "no design within the bounds was found that keeps all the rules"

@@ -79,7 +79,7 @@ def _run_row(record: Record) -> dict[str, Any]:
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
         # A spreadsheet would run it as a formula; the apostrophe is its own mark for text.
-        return ("'" + value if value.startswith(FORMULA_MARKS) else value).replace("\r", "\n")
+        return ("'" + value if value.lstrip("'").startswith(FORMULA_MARKS) else value).replace("\r", "\n")
     return None if isinstance(value, float) and math.isnan(value) else value
 
 

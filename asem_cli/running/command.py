@@ -6,7 +6,10 @@ import shlex
 import shutil
 import signal
 import sys
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -51,6 +54,11 @@ class Command:
         self._folder, self._decks, self._layout = problem.folder, problem.decks, problem.layout
         # The copies that every good call so far has written.
         self._outputs: set[str] | None = None
+        readers = definition.results.values()
+        self._read_whole = {os.path.normpath(each.file) for each in readers if each.file and each.all}
+        redirected = pairwise(definition.command_words() if definition.shell else ())
+        self._logs = [word for sign, word in redirected if sign in (">", ">>", "&>") and word != os.devnull]
+        self._watched = {*definition.result_files(), *self._logs}
         words = definition.command_template()
         if not definition.shell and "{" not in words[0]:
             words[0] = self._program(words[0])
@@ -73,25 +81,33 @@ class Command:
             if is_second_turn:
                 shutil.rmtree(turn.scratch, ignore_errors=True)
             self._prepare(design, turn)
-            before = {name: Before(folder / name) for name in self._definition.result_files()}
+            before = {
+                name: Before(folder / name, is_marked=name in self._read_whole) for name in self._watched
+            }
             try:
                 status = run_program(
                     self._filled(design, turn), folder, home / STDOUT, home / STDERR, timeout
                 )
             except OSError as error:
                 return Outcome(cause=f"{shown} could not be started: {error.strerror}")
+            finally:
+                starts = {name: each.start_of_new_text() for name, each in before.items()}
             if status not in INTERRUPTED:
                 break
         if status is None:
             return Outcome(cause=f"{shown} was stopped at the timeout of {timeout:g} s", timed_out=True)
+        # What the command sends to a file of its own is not in its stdout.
+        logs = [folder / name for name in self._logs if starts[name] is not None]
+        output = logs[-1] if logs and not (home / STDOUT).stat().st_size else home / STDOUT
+        said = partial(printed, output, home / STDERR)
         if status:
-            outcome = Outcome(cause=f"ended with exit status {status}; {_printed(home)}")
+            outcome = Outcome(cause=f"ended with exit status {status}; {said()}")
         elif self._definition.results:
-            outcome = self._read_by_name(folder, home, before)
+            outcome = self._read_by_name(folder, home, starts, said)
         else:
             outcome = self._read_by_position(home)
         if outcome.cause:
-            cause = led_by_complaint(f"{shown} {outcome.cause}", home / STDOUT, home / STDERR)
+            cause = led_by_complaint(f"{shown} {outcome.cause}", output, home / STDERR)
             return replace(outcome, cause=cause)
         return (
             self._unless_stale(outcome, self._layout.use_of_copies(home), shown) if self._layout else outcome
@@ -153,14 +169,16 @@ class Command:
             words = (str(int(each) if isinstance(each, bool) else each) for each in values)
             (home / POINT).write_text(" ".join(words) + "\n", encoding="utf-8")
 
-    def _read_by_name(self, folder: Path, home: Path, before: dict[str, Before]) -> Outcome:
+    def _read_by_name(
+        self, folder: Path, home: Path, starts: dict[str, int | None], said: Callable[[], str]
+    ) -> Outcome:
         results, causes = dict[str, Measured](), []
         for name, reader in self._definition.results.items():
             try:
                 if reader.file is None:
                     results[name] = reader.read(home / STDOUT)
-                elif (start := before[os.path.normpath(reader.file)].start_of_new_text()) is None:
-                    raise ValueError(f"the call did not write {reader.file}; {_printed(home)}")
+                elif (start := starts[os.path.normpath(reader.file)]) is None:
+                    raise ValueError(f"the call did not write {reader.file}; {said()}")
                 else:
                     results[name] = reader.read(folder / reader.file, start)
             except (OSError, ValueError) as error:

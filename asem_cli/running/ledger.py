@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +15,8 @@ from asem_cli.engine.core.result import MESSAGES, Result, Status
 from asem_cli.engine.core.search import Outputs
 from asem_cli.engine.core.space import Vector
 from asem_cli.engine.methods.registry import start_search
+from asem_cli.files.text import counted
+from asem_cli.formulas.tree import RESULT
 from asem_cli.problem.designs import Values
 from asem_cli.problem.goal import FAILED
 from asem_cli.problem.user import UserProblem
@@ -25,6 +27,7 @@ from asem_cli.store.journal import Entry, Journal
 
 # Beyond so many results, the models' time is not spent again. The search starts anew from all the calls.
 MAX_RETRACED_NUMBERS = 2_000_000
+FROM_KNOWN = "from `known`, and the model was never called there."
 SUSPECT_BEST = (
     "The best value is huge and round. If the model gives it for a failure, have it give NaN instead."
 )
@@ -96,24 +99,48 @@ class Ledger:
             result, calls = self._at_design(result, chosen), chosen.calls
         values, fun = calls[0].x if calls else self._designs.values(result.x), goal.sign * result.fun + 0.0
         own, stand_ins = self._own_calls(), self._stand_ins()
-        causes = [each.cause for each in own if each.cause and self._has_value(each) is False]
+        failed = (each for each in own if self._has_value(each) is False)
+        causes = [each.cause or goal.cut_short(each.x, each.results) for each in failed]
         is_suspect = fun in self._huge_values
-        uncertainty = standard_errors(
-            goal, [each for each in (*self._journal.entries, *self._known) if not each.cause], calls
-        )
+        leads = [*self._short_vectors(calls), *self._never_called(front)]
         return replace(
             result,
             fun=fun,
             design=goal.shown_design(values),
-            message=" ".join(
-                [result.message, *([SUSPECT_BEST] if is_suspect else []), *uncertainty.warnings]
-            ),
+            message=" ".join([*leads, result.message, *([SUSPECT_BEST] if is_suspect else [])]),
             results=mean_results([goal.with_formulas(each.x, each.results) for each in calls]),
             nfail=result.nfail + len(stand_ins),
             failures=count_causes([*causes, *map(stand_in_cause, stand_ins)]),
-            uncertainty=uncertainty.errors,
             front=[shown(goal, each) for each in front],
         )
+
+    def with_errors(self, result: Result) -> Result:
+        """With the standard errors of a fit."""
+        calls = [each for each in (*self._journal.entries, *self._known) if self._has_value(each)]
+        found = standard_errors(self._goal, calls, self.best_calls())
+        return replace(result, uncertainty=found.errors, message=" ".join([result.message, *found.warnings]))
+
+    def _short_vectors(self, calls: list[Entry]) -> Iterator[str]:
+        """A measurement that failed may have dropped out, and its limit with it."""
+        goal = self._goal
+        for entry in calls[:1]:
+            limits = goal.reading(entry.results).limits
+            for name in dict.fromkeys(name for each in limits for name in each.condition.leaves(RESULT)):
+                if (count := np.size(entry.results[name])) < goal.longest.get(
+                    name, 0
+                ) and name not in goal.sizes:
+                    is_read = name in self._definition.results
+                    remedy = "give that result a `size`" if is_read else "give NaN for each that is lacking"
+                    yield (
+                        f"Warning: {name} has {counted(count, 'element')} at this design, and up to "
+                        f"{goal.longest[name]} in other calls. If it must have them all, {remedy}."
+                    )
+
+    def _never_called(self, front: list[Measured]) -> list[str]:
+        called = {each.x for each in self._journal.entries if not each.cause}
+        count = sum(each.x not in called for each in front or self.best_calls()[:1])
+        which = f"{count} of the front's designs come" if front else "This design comes"
+        return [f"{which} {FROM_KNOWN}"] if count else []
 
     def count_failures(self) -> int:
         return self.search.gateway.result().nfail + len(self._stand_ins())

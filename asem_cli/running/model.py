@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from asem_cli.engine.core.errors import InputError
-from asem_cli.engine.core.returned import ReturnError, as_constraints, as_objective
+from asem_cli.engine.core.returned import ReturnError, as_constraints, as_objective, refuse_masked
 from asem_cli.files.models import Fault
+from asem_cli.formulas.names import COMPLEX_PARTS
 from asem_cli.problem.designs import Design
 from asem_cli.problem.user import UserProblem
 from asem_cli.running.command import Command, Turn
@@ -59,7 +60,11 @@ class Model:
         definition = self._definition
         returned, count = self._call("objective", design), len(definition.output_words())
         if self.goal.objective:
-            return Outcome(results=_named(returned))
+            results = _named(returned)
+            for name, value in returned.items():
+                if name in self.goal.reading(results).needs:
+                    refuse_masked(value, name)
+            return Outcome(results=results)
         if isinstance(returned, Mapping):
             names = ", ".join(map(str, returned))
             raise ReturnError(f"the objective returned named results ({names}); choose one with `minimize`")
@@ -77,6 +82,9 @@ class Model:
             )
             return replace(outcome, cause=f"the objective gave no number for {name}; it gave {there}")
         x = goal.designs.flatten(design)
+        goal.note_lengths(results)
+        if cause := goal.cut_short(x, results):
+            return replace(outcome, cause=cause)
         try:
             objectives, _ = goal.objectives_at(x, outcome), goal.excesses(x, results)
         except Fault as error:
@@ -109,7 +117,12 @@ def _named(returned: Any) -> dict[str, Measured]:
     for name, value in returned.items():
         with suppress(TypeError, ValueError, OverflowError):
             array = np.asarray(value)
-            if array.dtype.kind in "biufO" and array.size and value is not None:
+            if np.ma.is_masked(value):
+                continue
+            if array.dtype.kind == "c":
+                real, imaginary = (f"{name}{part}" for part in COMPLEX_PARTS)
+                results |= _named({real: array.real, imaginary: array.imag})
+            elif array.dtype.kind in "biufO" and array.size and value is not None:
                 results[str(name)] = array.astype(float).ravel() if array.size > 1 else as_objective(value)
     return results
 

@@ -11,7 +11,7 @@ from asem_cli.engine.core.protocol import FAILURE, Ticket
 from asem_cli.engine.core.result import MESSAGES, Result, Status
 from asem_cli.engine.core.space import Vector
 from asem_cli.problem.designs import Design, Values
-from asem_cli.problem.mistakes import refuse_mistakes, refuse_namesakes
+from asem_cli.problem.mistakes import Rejudged, refuse_mistakes, refuse_namesakes
 from asem_cli.problem.user import UserProblem
 from asem_cli.running.driver import lowest_free
 from asem_cli.running.ledger import Ledger
@@ -62,6 +62,9 @@ class Solver:
             self._calls.mkdir(exist_ok=True)
             remove_unfinished(self._calls)
         self._are_formulas_checked = False
+        for entry in (*journal.entries, *known):
+            self._goal.note_lengths(entry.results)
+        self._count_vectors = len(self._goal.longest)
         for entry in [each for each in journal.entries if each.results][-1:]:
             refuse_namesakes(problem, entry.x, entry.results)
             refuse_mistakes(problem, entry.x, entry.results)
@@ -107,12 +110,14 @@ class Solver:
         flight, journal, ledger = self._flights.pop(id(call)), self._journal, self._ledger
         outcome, ended = keep_count(answer.outcome, ledger.constraint_counts), time.time()
         self._note_writes(outcome.overwritten)
+        x = self._designs.flatten(call.design)
+        self._goal.note_lengths(outcome.results)
         entry = Entry(
-            x=self._designs.flatten(call.design),
+            x=x,
             objective=outcome.objective,
             constraints=outcome.constraints,
             results=outcome.results,
-            cause=outcome.cause,
+            cause=outcome.cause or self._goal.cut_short(x, outcome.results),
             timeout=self._definition.timeout if outcome.timed_out else None,
             seed=call.seed,
             began=ended - answer.seconds,
@@ -178,9 +183,19 @@ class Solver:
             failures=failures | {cause: n + failures.get(cause, 0) for cause, n in result.failures.items()},
         )
 
+    def with_errors(self, result: Result) -> Result:
+        return self._ledger.with_errors(result)
+
     def _check_formulas(self, entry: Entry) -> None:
         """Results show what no check before a call can."""
         refuse_namesakes(self._problem, entry.x, entry.results)
+        if len(self._goal.longest) > self._count_vectors:
+            self._count_vectors = len(self._goal.longest)
+            earlier = (each for each in self._journal.entries if not each.cause)
+            if cause := next(
+                filter(None, (self._goal.cut_short(each.x, each.results) for each in earlier)), None
+            ):
+                raise Rejudged(cause)
         if entry.results and not self._are_formulas_checked:
             self._are_formulas_checked = refuse_mistakes(self._problem, entry.x, entry.results)
 

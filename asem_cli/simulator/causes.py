@@ -17,7 +17,7 @@ SETUP_FAULTS = (
     r"(?i:licen[cs]e|permission denied|no such file|command not found)",
     r"\b(Name|Import|ModuleNotFound|Attribute|Syntax|Indentation|Type|FileNotFound)Error\b",
     r"gave no number for \S+; it gave (?!.*\bnan\b)",
-    r"returned named results|must return a dict|must return \d+ numbers",
+    r"returned named results|must return a dict|must return \d+ numbers|has masked elements",
     # It ended well, and printed numbers with no complaint, but not where they were sought.
     r"^`.*gave [1-9]\d* values on its last line.*stdout: '.*\d",
     r"^`.*gave no result .*(no match|no JSON|no column).*\d",
@@ -25,7 +25,8 @@ SETUP_FAULTS = (
 
 
 def printed(stdout: Path, stderr: Path) -> str:
-    texts = {"stdout": tail(stdout, SHOWN_CHARACTERS), "stderr": tail(stderr, SHOWN_CHARACTERS)}
+    source = "stdout" if stdout.suffix == ".stdout" else stdout.name
+    texts = {source: tail(stdout, SHOWN_CHARACTERS), "stderr": tail(stderr, SHOWN_CHARACTERS)}
     return ", ".join(f"{name}: {text!r}" for name, text in texts.items() if text) or "it printed nothing"
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import model_validator
 
 from asem_cli.engine.core.space import Vector
-from asem_cli.files.fields import Switch, Text
+from asem_cli.files.fields import Count, Switch, Text
 from asem_cli.files.models import Fault, Model
 from asem_cli.files.tables import Row, Table
 from asem_cli.files.text import open_text, parse_printed
@@ -36,11 +36,15 @@ class Reader(Model):
     """A column of a table, whose last row is read."""
     all: Switch = False
     """Every match or every row, as a vector."""
+    size: Count | None = None
+    """A call fails unless it gives so many elements."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if sum(each is not None for each in (self.match, self.key, self.column)) != 1:
             raise ValueError("give one of `match`, `key` and `column`")
+        if (self.size or 1) > 1 and not self.all and self.key is None:
+            raise Fault("a `size` needs `all: true`", "size")
         try:
             re.compile(self.match or "")
         except (re.error, OverflowError, RecursionError) as error:
@@ -62,6 +66,10 @@ class Reader(Model):
         if np.isnan(found).any():
             raise ValueError(f"in {where}, {'it' if np.ndim(found) == 0 else 'an element'} is NaN")
         return found
+
+    def count_matches(self, path: Path) -> int:
+        with open_text(path) as text:
+            return sum(1 for _ in _matches(text, self.match)) if self.match else 0
 
     def _find(self, text: TextIO, path: Path, start: int) -> Measured:
         if self.column is not None:

@@ -16,19 +16,25 @@ def written_keys(files: Iterable[Path]) -> set[str]:
     return _keys(node for path in files for node in ast.walk(syntax_tree(path)))
 
 
-def returned_keys(files: Iterable[Path]) -> set[str]:
-    """Only those of a dict that a function returns. One of default values, say, holds no results."""
+def returned_keys(files: Iterable[Path], name: str) -> set[str]:
+    """Only those of the dict that this function returns. One of a helper, say, holds no results."""
     nodes = (node for path in files for node in ast.walk(syntax_tree(path)))
-    return _keys(part for node in nodes for part in _returned_parts(node))
+    functions = {each.name: each for each in nodes if isinstance(each, ast.FunctionDef)}
+    parts, waiting = list[ast.AST](), [name]
+    while waiting:
+        if function := functions.pop(waiting.pop(), None):
+            parts += (found := _returned_parts(function))
+            waiting += [getattr(each.func, "id", "") for each in found if isinstance(each, ast.Call)]
+    return _keys(parts)
 
 
-def _returned_parts(function: ast.AST) -> list[ast.AST]:
+def _returned_parts(function: ast.FunctionDef) -> list[ast.AST]:
     """What it returns, and whatever fills a name in that."""
-    if isinstance(function, ast.Lambda):
-        return _merged(function.body)
-    if not isinstance(function, ast.FunctionDef):
-        return []
-    body = list(ast.walk(function))
+    helpers = (
+        each for each in ast.walk(function) if isinstance(each, ast.FunctionDef) and each is not function
+    )
+    inner = {node for helper in helpers for node in ast.walk(helper)}
+    body = [node for node in ast.walk(function) if node not in inner]
     parts = [part for node in body if isinstance(node, ast.Return) for part in _merged(node.value)]
     names = {each.id for each in parts if isinstance(each, ast.Name)}
     return parts + [part for node in body if _filled_name(node) in names for part in _merged(node)]

@@ -47,6 +47,8 @@ def describe_search(problem: UserProblem) -> dict[str, str]:
     if reading.objective or reading.limits:
         limits = [each.as_range() or each.condition.key for each in reading.limits]
         search["a limit"] = repr([limits, definition.equality_tolerance])
+    if problem.goal.sizes:
+        search["the `size` of a result"] = repr(sorted(problem.goal.sizes.items()))
     return search
 
 

@@ -18,6 +18,7 @@ from asem_cli.files.folder import MANIFEST, claim, read_any_manifest, read_json,
 from asem_cli.files.line_log import Line, append_lines, read_lines, write_lines
 from asem_cli.problem.kinds import Choice
 from asem_cli.problem.user import UserProblem
+from asem_cli.simulator.causes import is_setup_fault
 from asem_cli.simulator.outcome import Measured
 from asem_cli.store.format import CALLS, FORMAT, JOURNAL, RESULT, VERSION
 from asem_cli.store.identity import search_id
@@ -136,9 +137,11 @@ def open_journal(
     with ExitStack() as stack:
         stored = stack.enter_context(claim(folder, FORMAT, VERSION, warn)) if folder else None
         entries = list(read_lines(folder / JOURNAL, Entry)) if folder else []
-        # If no call ever worked, the fault lay outside the points, and it may have been mended.
-        has_worked = any(_has_values(entry, problem) for entry in entries)
-        if folder and (folder / JOURNAL).exists() and (fresh or not has_worked):
+        is_kept = not fresh and (
+            any(_has_values(entry, problem) for entry in entries)
+            or _was_cut_off(folder, stored, entries, problem)
+        )
+        if folder and (folder / JOURNAL).exists() and not is_kept:
             say(f"Starting again. The earlier journal is kept as {_set_aside(folder)}.")
             entries = []
         old = stored if stored and entries else {}
@@ -182,6 +185,16 @@ def _has_values(entry: Entry, problem: UserProblem) -> bool:
     return not entry.cause or (
         bool(entry.results) and fits and problem.goal.rank(entry.x, entry).f < math.inf
     )
+
+
+def _was_cut_off(
+    folder: Path | None, stored: dict[str, Any] | None, entries: list[Entry], problem: UserProblem
+) -> bool:
+    """Whether failures alone still count. Otherwise their cause lay outside the points, and may be mended."""
+    if not (folder and stored and entries) or (folder / RESULT).exists():
+        return False
+    is_edited = model_changes(stored, describe(problem, stored, with_files=True), problem)
+    return not is_edited and not any(is_setup_fault(each.cause or "") for each in entries)
 
 
 def _carry_over(

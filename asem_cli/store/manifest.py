@@ -120,7 +120,7 @@ def _settings(problem: UserProblem, old: dict[str, Any]) -> dict[str, Any]:
     # A result that is dropped for a while must still mean the same when it comes back.
     settings = {key: value for key, value in part(old, "model").items() if key.startswith(RESULT_PREFIX)}
     settings |= {
-        RESULT_PREFIX + name: reader.model_dump(exclude=set() if reader.all else {"all"})
+        RESULT_PREFIX + name: reader.model_dump(exclude={"size"} if reader.all else {"size", "all"})
         for name, reader in definition.results.items()
     }
     for key in ("objective", "constraints", "outputs"):

@@ -41,6 +41,8 @@ class Study:
         # Version 2 had no formulas, so each name in its goal is a result's.
         results = {"results": list(dict.fromkeys(name for each in entries for name in each.results))}
         self.goal = Goal(self.designs, **results | given["goal"])
+        for entry in entries:
+            self.goal.note_lengths(entry.results)
         self._search = search_id(manifest["search"])
         self.is_noisy = manifest["search"].get("`noisy`") == "True"
 

@@ -130,3 +130,79 @@ def test_a_study_is_resumed_in_a_new_process(here):
     study = studied(objective, 4, study_name="s", storage="sqlite:///s.db")
     subprocess.run([sys.executable, "-c", RESUME], check=True, capture_output=True)
     assert len(study.trials) == 29 and study.best_value == 0 and not repeats(study)
+
+
+def _repeats(study):
+    return len(study.trials) - len({tuple(sorted(each.params.items())) for each in study.trials})
+
+
+def _study(**keys):
+    return optuna.create_study(**{"sampler": OptunaSampler(seed=0)} | keys)
+
+
+def test_a_range_that_depends_on_another_parameter_brings_no_repeats():
+    def objective(trial):
+        a = trial.suggest_int("a", 1, 20)
+        return (a - 6) ** 2 + (trial.suggest_int("b", 1, a) - 15) ** 2
+
+    study = _study()
+    study.optimize(objective, n_trials=40)
+    assert (_repeats(study), study.best_value) == (0, 41)
+
+
+def test_a_range_may_be_narrowed_and_widened_in_mid_study():
+    study = _study()
+    for high, best in ((30, 25), (12, 12), (60, 25)):
+        study.optimize(
+            lambda trial, high=high: sum((trial.suggest_int(name, 0, high) - 25) ** 2 for name in "ab"),
+            n_trials=25,
+        )
+        assert _repeats(study) == 0
+        assert {"a": best, "b": best} in [each.params for each in study.trials]
+
+
+def test_samplers_on_one_storage_do_not_run_one_design_side_by_side():
+    storage = optuna.storages.InMemoryStorage()
+    studies = [_study(storage=storage, study_name="s", load_if_exists=True) for _ in range(8)]
+    for _ in range(5):
+        trials = [each.ask() for each in studies]
+        values = [sum((each.suggest_int(name, 0, 40) - 9) ** 2 for name in "abc") for each in trials]
+        for study, trial, value in zip(studies, trials, values, strict=True):
+            study.tell(trial, value)
+    assert _repeats(studies[0]) == 0
+
+
+def test_hyperband_hides_no_trial():
+    found = []
+    for pruner in (optuna.pruners.NopPruner(), optuna.pruners.HyperbandPruner(1, 27)):
+
+        def objective(trial):
+            value = sum((trial.suggest_float(name, -2, 3) - 1) ** 2 for name in "xy")
+            trial.report(0.0, 0)
+            trial.should_prune()
+            return value
+
+        study = _study(pruner=pruner)
+        study.optimize(objective, n_trials=20)
+        found.append([each.params for each in study.trials])
+    assert found[0] == found[1]
+
+
+def test_a_pruned_trial_with_conditional_parameters_is_not_repeated():
+    def objective(trial):
+        kind = trial.suggest_categorical("kind", ["tree", "net"])
+        value = abs(trial.suggest_int(kind, 1, 60) - 7) + 3 * (kind == "net")
+        trial.report(value, 0)
+        if trial.should_prune():
+            raise optuna.TrialPruned
+        return value
+
+    study = _study(pruner=optuna.pruners.MedianPruner())
+    study.optimize(objective, n_trials=40)
+    assert _repeats(study) == 0
+
+
+def test_constraints_may_come_from_a_function():
+    study = _study(sampler=OptunaSampler(seed=0, constraints_func=lambda trial: [2 - trial.params["x"]]))
+    study.optimize(lambda trial: trial.suggest_float("x", 0, 9), n_trials=20)
+    assert study.best_value == pytest.approx(2, abs=0.01)

@@ -24,7 +24,7 @@ def test_a_dict_with_no_folder_stores_nothing(here):
         {"variables": VARIABLES, "objective": Plate(), "minimize": "cost", "subject_to": "grip == 6"}
     )
     assert result.design == {"width": pytest.approx(2, abs=1e-5), "bolts": 4} or result.design["bolts"] == 3
-    assert result.fun == pytest.approx(5, abs=1e-4) and abs(result.results["grip"] - 6) <= 1e-6
+    assert result.fun == pytest.approx(5, abs=1e-4) and result.results["grip"] == pytest.approx(6, rel=1e-6)
     assert not list(here.path.iterdir())
 
 

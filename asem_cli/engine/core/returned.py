@@ -32,9 +32,16 @@ def as_constraints(returned: Any) -> tuple[float, ...]:
     return values
 
 
+def refuse_masked(returned: Any, name: str) -> None:
+    """As a plain array, it would show the numbers under its mask."""
+    if np.ma.is_masked(returned):
+        raise ReturnError(f"{name} has masked elements; return its .compressed() or .filled(0)")
+
+
 def _floats(returned: Any) -> tuple[float, ...] | None:
     try:
-        array = np.asarray(returned)
+        is_masked = hasattr(returned, "mask") and np.ma.is_masked(returned)
+        array = np.asarray(returned.astype(float).filled(np.nan) if is_masked else returned)
         return tuple(map(float, array.ravel().tolist())) if array.dtype.kind in "biufO" else None
     except (TypeError, ValueError, OverflowError):
         return None

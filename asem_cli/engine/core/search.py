@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from asem_cli.engine.core.gateway import Gateway, Numbers
+from asem_cli.engine.core.libraries import with_one_blas_thread
 from asem_cli.engine.core.protocol import Method, Ticket, Value, evaluate
 from asem_cli.engine.core.question import Learnt
 from asem_cli.engine.core.result import Status
@@ -21,7 +22,9 @@ RUNNING = Status.RUNNING
 class Search:
     """The same asks, tells and adds in the same order always give the same points."""
 
-    def __init__(self, gateway: Gateway, method: Method, *, mutes_numpy: bool = False) -> None:
+    def __init__(
+        self, gateway: Gateway, method: Method, *, mutes_numpy: bool = False, has_models: bool = False
+    ) -> None:
         self.gateway, self.log = gateway, gateway.log
         self.pending = gateway.log.pending
         self._backlog: deque[Ticket] = deque()
@@ -29,6 +32,8 @@ class Search:
         self._budget = gateway.budget or math.inf
         if mutes_numpy:
             self._advance = np.errstate(all="ignore")(self._advance)  # type: ignore[method-assign]
+        if has_models:
+            self._advance = with_one_blas_thread(self._advance)  # type: ignore[method-assign]
 
     @property
     def done(self) -> bool:

@@ -36,4 +36,4 @@ def start_search(gateway: Gateway, parameters: Parameters, seed: int | None) -> 
         FrontSearch(gateway, parameters, seed).run() if has_front else asem_plus(gateway, parameters, seed)
     )
     # Models may overflow on a wild objective, and check for that themselves.
-    return Search(gateway, method, mutes_numpy=True)
+    return Search(gateway, method, mutes_numpy=True, has_models=True)

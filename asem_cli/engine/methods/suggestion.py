@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from asem_cli.engine.core.gateway import Gateway
+from asem_cli.engine.core.libraries import with_one_blas_thread
 from asem_cli.engine.core.protocol import Method
 from asem_cli.engine.core.result import Status
 from asem_cli.engine.core.search import Outputs, Search
@@ -24,8 +25,9 @@ def suggest(gateway: Gateway, known: Iterable[tuple[Vector, Outputs]], count: in
     search, batch = Search(gateway, _nothing()), np.zeros((0, gateway.space.size))
     for x, outputs in known:
         search.add(x, outputs)
+    next_design = with_one_blas_thread(step.next_design)
     with np.errstate(all="ignore"):
-        while len(batch) < count and (point := step.next_design(batch)) is not None:
+        while len(batch) < count and (point := next_design(batch)) is not None:
             batch = np.vstack([batch, point])
     return list(map(gateway.widened, batch))
 

@@ -151,7 +151,12 @@ class Descent:
         return self._sweep if (yield from branch_and_bound(walker)) else None
 
     def _escape(self) -> Steps[Stage | None]:
-        self._settled_x = self._walker.x
+        walker, terrain = self._walker, self._terrain
+        self._settled_x = walker.x
+        is_plain = not (terrain.space.integer.any() or walker.value.constraints or terrain.roughness.is_noisy)
+        if terrain.has_surrogate and is_plain:
+            # The global step looks far already, and a small budget may end before the escapes do.
+            yield from self._region.run(COARSE**2, None)
         if self._is_trial or (yield from self._escapes.run()):
             return self._sweep
         return None if is_level(self._walker.value, self._polished) else self._polish

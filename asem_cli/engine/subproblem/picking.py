@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from asem_cli.engine.core.libraries import in_own_thread
 from asem_cli.engine.core.space import Vector
 from asem_cli.engine.subproblem.problem import LIMIT_PRICE, RULE_PRICE, Cheap
 
@@ -11,6 +12,7 @@ from asem_cli.engine.subproblem.problem import LIMIT_PRICE, RULE_PRICE, Cheap
 MAX_OPTIONS = 16
 OPTIONS: dict[str, Any] = {
     "output_flag": False,
+    "threads": 1,
     # Nodes and never seconds, so that a seed fixes the run.
     "mip_max_nodes": 20,
     "mip_rel_gap": 5e-3,
@@ -52,7 +54,8 @@ def pick(cheap: Cheap, x: Vector, avoided: Vector, most_changes: int | None = No
     for name, value in OPTIONS.items():
         solver.setOptionValue(name, value)
     solver.passModel(program)
-    solver.run()
+    if in_own_thread(solver.run) in (None, highspy.HighsStatus.kError):
+        return None
     solution = solver.getSolution()
     return table.point(np.array(solution.col_value)) if solution.value_valid else None
 

@@ -16,6 +16,9 @@ QUICK_SAMPLE, FITS_PER_SEARCH = 40, 4
 
 class Surrogate:
     def __init__(self, space: Space, question: Question, *, is_noisy: bool) -> None:
+        # Before the first fit, so that its threads are limited from then on.
+        import scipy.linalg  # noqa: F401
+
         self._encoding, self._size = Encoding(space, question), space.size
         self._count_objectives = question.traits.count_objectives
         self._is_noisy, self._fits = is_noisy, 0

@@ -10,13 +10,28 @@ from asem_cli.problem.kinds import Choice
 Numeric = FloatDistribution | IntDistribution
 
 
-def widened(known: BaseDistribution | None, seen: BaseDistribution) -> BaseDistribution:
-    """A range may depend on other parameters, so the search takes all that it has been."""
-    if not isinstance(known, Numeric) or not isinstance(seen, Numeric):
-        return known or seen
-    both: Any = copy.copy(known)
-    both.low, both.high = min(known.low, seen.low), max(known.high, seen.high)
-    return both  # type: ignore[no-any-return]
+class Range:
+    """Of one parameter, over the trials. It may depend on other parameters, or be edited in mid-study."""
+
+    def __init__(self, first: BaseDistribution) -> None:
+        self._latest, self._widest, self._changes = first, first, 0
+
+    def note(self, seen: BaseDistribution) -> None:
+        self._changes += seen != self._latest
+        self._latest = seen
+        if isinstance(self._widest, Numeric) and isinstance(seen, Numeric):
+            both: Any = copy.copy(self._widest)
+            both.low, both.high = min(both.low, seen.low), max(both.high, seen.high)
+            self._widest = both
+
+    @property
+    def searched(self) -> BaseDistribution:
+        """One change is taken for an edit. After more, the search takes all that the range has been."""
+        return self._widest if self._changes > 1 or self._latest.single() else self._latest
+
+    @property
+    def depends_on_others(self) -> bool:
+        return self._changes > 1 or (self._changes == 1 and self._latest.single())
 
 
 def as_variable(distribution: BaseDistribution) -> dict[str, Any]:

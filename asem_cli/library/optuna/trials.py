@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from optuna.distributions import BaseDistribution
@@ -14,7 +14,7 @@ from asem_cli.engine.core.protocol import Ticket
 from asem_cli.engine.core.search import Outputs
 from asem_cli.engine.methods.registry import start_search
 from asem_cli.files.document import Document
-from asem_cli.library.optuna.ranges import as_variable, to_value
+from asem_cli.library.optuna.ranges import as_variable, to_parameter, to_value
 from asem_cli.problem.goal import FAILED
 from asem_cli.problem.kinds import Choice
 from asem_cli.problem.user import as_given, make_problem
@@ -22,6 +22,8 @@ from asem_cli.simulator.outcome import Outcome
 
 # The search may ask for so many designs in a row that are known but for unused parameters.
 MAX_REPEATS = 300
+
+Design = dict[str, Choice]
 
 
 class TrialSearch:
@@ -33,7 +35,10 @@ class TrialSearch:
         constraints: Sequence[str],
         directions: Sequence[StudyDirection],
         seed: int,
+        dependent: Collection[str],
     ) -> None:
+        """The ranges of the `dependent` parameters differ from trial to trial."""
+        self._dependent = dependent
         self._ranges, self._constraints = dict(ranges), list(constraints)
         self._signs = [-1.0 if each == StudyDirection.MAXIMIZE else 1.0 for each in directions]
         stated = {
@@ -47,53 +52,79 @@ class TrialSearch:
         gateway = Gateway(problem.space, question=self._question, budget=sys.maxsize)
         self._search = start_search(gateway, problem.definition.parameters(), seed)
         # By the trial's number.
-        self._tickets: dict[int, Ticket] = {}
-        # For each set of parameters that a trial has used: the trials, by those parameters' values.
-        self._by_used: dict[tuple[str, ...], dict[tuple[Choice, ...], FrozenTrial]] = {}
+        self._tickets: dict[int, list[Ticket]] = {}
+        # By the parameters that they used, then by the values of those whose range is always the same.
+        self._by_used: dict[tuple[str, ...], dict[tuple[Choice, ...], list[FrozenTrial]]] = {}
+        # The sets of parameters with which a trial has come to its end.
+        self._whole = {tuple(ranges)}
 
     @property
     def is_done(self) -> bool:
         return self._search.done
 
-    def ask(self, number: int) -> dict[str, Choice] | None:
-        """None if it has no new design, or must wait for a running trial."""
+    def ask(self, number: int, others: Mapping[int, Design]) -> Design | None:
+        """None if it has no new design, or must wait. `others` are the plans of the running trials."""
         self._search.log.workers = max(self._search.log.workers, len(self._tickets) + 1)
         for _ in range(MAX_REPEATS):
             if (ticket := self._search.ask()) is None:
                 break
             design = dict(zip(self._ranges, self._designs.values(ticket.x), strict=True))
-            if (same := self._same_as(design)) is None:
-                self._tickets[number] = ticket
+            if same := self.same_as(design):
+                self._search.tell(ticket, self._outputs(same, tuple(design.values())))
+                continue
+            # Another sampler may have had the same idea. Its trial then answers for this point too.
+            runner = next((each for each, plan in others.items() if plan == design), number)
+            self._tickets.setdefault(runner, []).append(ticket)
+            if runner == number:
                 return design
-            self._search.tell(ticket, self._outputs(same, tuple(design.values())))
         return None
+
+    def hand_over(self, number: int, other: int) -> None:
+        self._tickets.setdefault(other, []).extend(self._tickets.pop(number, []))
 
     def tell(self, trial: FrozenTrial) -> None:
         """A parameter that the trial did not ask for had no effect, so any value stands for it."""
         used = {
-            name: to_value(each, trial.params[name])
-            for name, each in self._ranges.items()
+            name: to_value(trial.distributions[name], trial.params[name])
+            for name in self._ranges
             if name in trial.params
         }
-        # A trial that ended early may not have reached all its parameters.
-        if trial.state == TrialState.COMPLETE or len(used) == len(self._ranges):
-            self._by_used.setdefault(tuple(used), {})[tuple(used.values())] = trial
-        ticket = self._tickets.pop(trial.number, None)
-        if ticket and not trial.system_attrs.get("fixed_params"):
-            self._search.tell(ticket, self._outputs(trial, self._designs.values(ticket.x)))
-            return
-        if ticket:
-            self._search.take_back(ticket)
-        start = self._designs.values(self._designs.space.start)
-        values = tuple(used.get(name, held) for name, held in zip(self._ranges, start, strict=True))
+        if trial.state != TrialState.FAIL:
+            self._whole.add(tuple(used))
+        fixed = tuple(value for name, value in used.items() if name not in self._dependent)
+        self._by_used.setdefault(tuple(used), {}).setdefault(fixed, []).append(trial)
+        held = self._designs.values(self._designs.space.start)
+        for ticket in self._tickets.pop(trial.number, []):
+            planned = self._designs.values(ticket.x)
+            if self._stands_for(trial, dict(zip(self._ranges, planned, strict=True))):
+                self._search.tell(ticket, self._outputs(trial, planned))
+                held = planned
+            else:
+                self._search.take_back(ticket)
+        values = tuple(used.get(name, each) for name, each in zip(self._ranges, held, strict=True))
         if (used or trial.state == TrialState.COMPLETE) and (x := self._designs.locate(values)) is not None:
             self._search.add(x, self._outputs(trial, values))
 
-    def _same_as(self, design: dict[str, Choice]) -> FrozenTrial | None:
-        found = (
-            trials.get(tuple(map(design.__getitem__, used))) for used, trials in self._by_used.items() if used
-        )
-        return next(filter(None, found), None)
+    def same_as(self, design: Design) -> FrozenTrial | None:
+        """An ended trial that this design would repeat."""
+        for used in (each for each in self._by_used if each and each in self._whole):
+            if all(name in design for name in used):
+                fixed = tuple(design[name] for name in used if name not in self._dependent)
+                for trial in self._by_used[used].get(fixed, []):
+                    if self._stands_for(trial, design):
+                        return trial
+        return None
+
+    def _stands_for(self, trial: FrozenTrial, design: Design) -> bool:
+        """Whether the trial ran with this design, once that was moved into the trial's own ranges."""
+        for name in design.keys() & trial.params.keys():
+            own = trial.distributions[name]
+            value = (
+                to_value(own, to_parameter(own, design[name])) if name in self._dependent else design[name]
+            )
+            if not math.isclose(float(value), float(to_value(own, trial.params[name])), rel_tol=1e-12):
+                return False
+        return True
 
     def _outputs(self, trial: FrozenTrial, values: Sequence[Choice]) -> Outputs:
         """A pruned trial is a bad point. Its early values cannot be compared with final ones."""

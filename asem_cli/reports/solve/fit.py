@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from asem_cli.engine.core.space import Vector
 from asem_cli.formulas.cutting import shape_of
+from asem_cli.formulas.names import folded
 from asem_cli.formulas.tree import CONSTANT, Node, negative
 from asem_cli.store.study import Study
 
@@ -61,6 +62,7 @@ def _sides(node: Node) -> tuple[Node, Node] | None:
     if node.op != "+" or len(node.args) != 2:
         return None
     simulated, measured = sorted(node.args, key=lambda each: not each.has_results)
+    measured = folded(measured)
     if not simulated.has_results or measured.op != CONSTANT or measured.value.size < 2:
         return None
     if simulated.op == "neg":

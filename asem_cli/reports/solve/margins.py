@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from asem_cli.formulas.evaluation import Evaluation
-from asem_cli.formulas.limits import Limit
+from asem_cli.formulas.limits import Limit, allowance
 from asem_cli.formulas.tree import RESULT
 from asem_cli.problem.goal import Goal
 from asem_cli.problem.kinds import Choice
+from asem_cli.problem.rules import Rules
 
 
 class Margin(NamedTuple):
@@ -30,11 +31,13 @@ def margins(
         for name, each in results.items()
         if name not in goal.formulas or name in goal.reading(results).needs
     }
-    evaluate = goal.evaluation(values, given)
+    evaluate = goal.evaluation(values, given, is_lenient=True)
+    point = goal.designs.locate(values)
+    idle = Rules(goal).idle_at(point) if point is not None else []
     named = [
         _margin(limit, evaluate, goal)
         for limit in goal.reading(given).limits
-        if all(name in given for name in limit.condition.leaves(RESULT))
+        if all(name in given for name in limit.condition.leaves(RESULT)) and limit.text not in idle
     ]
     return named + [
         Margin(f"constraint {index} <= 0", each, -each, "") for index, each in enumerate(constraints, 1)
@@ -44,9 +47,16 @@ def margins(
 def _margin(limit: Limit, evaluate: Evaluation, goal: Goal) -> Margin:
     """Of a vector, that of its worst element."""
     excesses = [evaluate(node)[0] for node in limit.inequalities]
-    excesses += [abs(evaluate(node)[0]) - goal.equality_tolerance for node in limit.equalities]
+    excesses += [
+        abs(evaluate(node)[0]) - evaluate(allowance(node, goal.equality_tolerance))[0]
+        for node in limit.equalities
+    ]
     worst = np.nan_to_num(max(excesses, key=np.max), nan=math.inf, posinf=math.inf)
-    index, subject = int(worst.argmax()), evaluate(limit.subject)[0] if limit.subject else None
+    has_subject = limit.subject is not None and not limit.subject.is_ragged
+    index, subject = (
+        int(worst.argmax()),
+        evaluate(limit.subject)[0] if limit.subject and has_subject else None,
+    )
     value = None if subject is None or subject.dtype == object else float(subject[index % len(subject)])
     margin = -float(worst[index])
     return Margin(

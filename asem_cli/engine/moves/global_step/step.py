@@ -3,8 +3,7 @@
 import math
 from collections import deque
 from contextlib import suppress
-from functools import cache, partial
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -65,8 +64,7 @@ class GlobalStep:
         for _ in range(MAX_MISSES):
             if not self._planned:
                 log.iterations += 1
-                with _libraries().limit(limits=1):
-                    self._planned.extend(self._next_designs(count, pending))
+                self._planned.extend(self._next_designs(count, pending))
             x = self._terrain.mended(self._planned.popleft()) if self._planned else None
             if x is not None and x not in history and not (x == pending).all(axis=1).any():
                 return x
@@ -169,12 +167,3 @@ class GlobalStep:
             self._under_way[corrected.tobytes()] = turn, PROGRESS * call.value.violation
             return [corrected]
         return []
-
-
-@cache
-def _libraries() -> Any:
-    """On small matrices their threads only wait for one another, and take the cores from the user's calls."""
-    import scipy.optimize  # noqa: F401
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
