@@ -10,6 +10,7 @@ from asem_cli.files.fields import SWITCHES
 from asem_cli.files.text import spell
 from asem_cli.problem.designs import Design, Designs
 from asem_cli.problem.kinds import Choice, parse_choice
+from asem_cli.problem.settings import Inputs
 from asem_cli.problem.user import UserProblem
 from asem_cli.problem.variables import Variable
 from asem_cli.running.worker import Call
@@ -20,24 +21,39 @@ CALL = "call:"
 
 def chosen_call(problem: UserProblem, choices: Sequence[str], folder: Path) -> Call:
     """At the start or at a stored call, with each NAME=VALUE put in."""
-    designs, seed = problem.goal.designs, 1
+    designs, seed, setting = problem.goal.designs, 1, problem.goal.settings.inputs()
     values = dict(zip(designs.labels, designs.flatten(problem.start()), strict=True))
     stored = [each for each in choices if "=" not in each]
     if len(stored) > 1:
         raise InputError(f"--at {stored[0]} and --at {stored[1]} each choose a whole design; give one")
     for choice in stored:
-        found, seed = _stored_call(choice, folder)
+        found, seed, own = _stored_call(choice, folder)
+        setting |= own
         values |= {label: value for label, value in found.items() if label in values}
     for choice in (each for each in choices if "=" in each):
-        values |= _settings(choice, designs)
+        name, _, text = (each.strip() for each in choice.partition("="))
+        if name in problem.goal.settings.names:
+            setting[name] = _input(choice, problem.goal.settings.offered()[name].get(None, []), text)
+        else:
+            changed = _changes(choice, designs)
+            values |= changed
+            setting = {name: each for name, each in setting.items() if name not in changed}
     x, question = designs.locate(list(values.values())), problem.question()
     if x is not None and not question.keeps_rules(question.held(x[None]))[0]:
         raise InputError("--at: that design breaks a rule in `subject_to`, which no call may do")
     held = problem.goal.held_values(problem.goal.shown_design(list(values.values())))
-    return Call(designs.design(held), seed)
+    return Call(designs.design(held), seed, setting=setting)
 
 
-def _settings(choice: str, designs: Designs) -> dict[str, Choice]:
+def _input(choice: str, offered: list[Choice], text: str) -> Choice:
+    """Any number will do, and of texts one that is listed."""
+    value = text if text in offered else parse_choice(text)
+    if isinstance(value, str) and value not in offered:
+        raise InputError(f"--at {choice}: {unknown('value', text, map(spell, offered))}")
+    return value
+
+
+def _changes(choice: str, designs: Designs) -> dict[str, Choice]:
     """A vector takes one value for all its elements, or one for each with commas between."""
     name, _, text = (each.strip() for each in choice.partition("="))
     slots = (
@@ -55,7 +71,7 @@ def _settings(choice: str, designs: Designs) -> dict[str, Choice]:
     }
 
 
-def _stored_call(choice: str, folder: Path) -> tuple[dict[str, Choice], int]:
+def _stored_call(choice: str, folder: Path) -> tuple[dict[str, Choice], int, Inputs]:
     """Where there is a front, a bare number is one of its rows."""
     digits = choice.removeprefix(CALL)
     if choice != "best" and not digits.isdecimal():
@@ -66,12 +82,13 @@ def _stored_call(choice: str, folder: Path) -> tuple[dict[str, Choice], int]:
     if choice == "best" or (study.front and digits == choice):
         design = _best(study, folder) if choice == "best" else _row(study, int(choice))
         values, calls = study.goal.held_values(design), study.calls_at(design)
-    elif 1 <= int(digits) <= len(study.entries):
-        calls = [study.entries[int(digits) - 1]]
+    elif 1 <= int(digits) <= len(study.calls):
+        calls = [study.calls[int(digits) - 1]]
         values = calls[0].x
     else:
-        raise InputError(f"--at {choice}: {folder} holds the calls 1 to {len(study.entries)}")
-    return dict(zip(study.labels, values, strict=True)), next((each.seed for each in calls), None) or 1
+        raise InputError(f"--at {choice}: {folder} holds the calls 1 to {len(study.calls)}")
+    seed, setting = (calls[0].seed, calls[0].setting) if calls else (None, {})
+    return dict(zip(study.labels, values, strict=True)), seed or 1, setting
 
 
 def _best(study: Study, folder: Path) -> Design:

@@ -14,9 +14,11 @@ from asem_cli.files.folder import TRIAL_PREFIX
 from asem_cli.formulas.tree import RESULT
 from asem_cli.problem.doubts import doubts
 from asem_cli.problem.mistakes import refuse_mistakes
+from asem_cli.problem.settings import spelt
 from asem_cli.problem.user import UserProblem
 from asem_cli.reports.exports import to_json
 from asem_cli.reports.render import one_line, to_text
+from asem_cli.reports.solve.margins import margins
 from asem_cli.reports.solve.summary import (
     MAX_SCREEN_ROWS,
     design_table,
@@ -52,10 +54,10 @@ def try_once(
         place_folder(answer.folder, kept)
     kept = kept / problem.layout.home if kept and problem.layout else kept
     outcome, folder = answer.outcome, kept if problem.layout else problem.folder
-    goal = problem.goal
-    x = goal.designs.flatten(design)
+    goal = problem.goal.at(call.setting)
+    x = goal.designs.as_built(goal.designs.flatten(design), call.setting)
     if outcome.results:
-        refuse_mistakes(problem, x, outcome.results)
+        refuse_mistakes(problem, x, outcome.results, call.setting)
     results = {name: plain(each) for name, each in goal.with_formulas(x, outcome.results).items()}
     objectives = {}
     if goal.further and not outcome.cause:
@@ -69,6 +71,7 @@ def try_once(
     if as_json:
         made = {"command": answer.command, "folder": str(folder), "seconds": answer.seconds}
         values = {"fun": outcome.objective, "constraints": outcome.constraints, "results": results}
+        values |= {"setting": call.setting} if call.setting else {}
         values |= {"objectives": objectives} if goal.further else {}
         console.show(to_json({"x": goal.shown_design(x), **made, **values, "failure": outcome.cause}))
         return outcome.cause is None
@@ -77,11 +80,12 @@ def try_once(
         "Folder": folder,
         "Time": f"{answer.seconds:.3g} s",
     }
+    facts |= {"Setting": spelt(call.setting)} if call.setting else {}
     facts |= {"Output": f"{kept / STDOUT}, and {STDERR} beside it"} if kept else {}
     console.show("".join(f"{name + ':':9}{one_line(str(fact))}\n" for name, fact in facts.items()) + "\n")
     tables = [
         design_table(goal, x, {}, MAX_SCREEN_ROWS),
-        *result_tables(goal, x, results, outcome.constraints, MAX_SCREEN_ROWS),
+        *result_tables(results, margins(goal, x, results, outcome.constraints), MAX_SCREEN_ROWS),
     ]
     console.show(to_text(Report("", tables), sys.stdout.encoding or "utf-8") + "\n")
     ending = f"The call failed: {outcome.cause}" if outcome.cause else None

@@ -54,6 +54,10 @@ def subjects(entry: ProblemEntry, folder: Path, document: Document, place: Place
         if user.goal.further:
             cause = f"{entry.name} has several objectives, and an experiment takes one only; use `asem solve`"
             raise document.error((*place, "name"), cause)
+        if beyond := user.beyond_scenarios():
+            raise document.error(
+                (*place, "name"), f"an experiment takes no {beyond}; use `asem solve` for {entry.name}"
+            )
         space, definition = user.space, user.definition
         check_start(Problem(space, lambda _: (math.nan, ())), path.stem)
         integers = int(space.integer.sum())

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from asem_cli.formulas.functions import EVERYTHING
 from asem_cli.formulas.limits import pieces
 from asem_cli.formulas.names import folded
-from asem_cli.formulas.tree import OUTPUT, RESULT, Node, constant, negative
+from asem_cli.formulas.tree import CHANCE, OUTPUT, RESULT, Node, constant, negative
 
 # A model of what lies within one of these is simpler than one of its value.
 SHAPING = (
@@ -31,10 +31,14 @@ class Outputs:
 
     def cut(self, node: Node) -> Node:
         """The same formula, of outputs in place of results."""
-        if not node.has_results:
+        if not node.has_results or node.op == CHANCE:
             return node
-        if node.is_complex or self._is_worth_opening(node):
+        if node.is_complex or node.spans_calls or self._is_worth_opening(node):
             return node.with_args(map(self.cut, node.args))
+        return self.whole(node)
+
+    def whole(self, node: Node) -> Node:
+        """As one output."""
         if node.key not in self._numbers:
             self._numbers[node.key] = len(self.parts)
             self.parts.append(node)

@@ -6,7 +6,17 @@ from contextlib import suppress
 import numpy as np
 
 from asem_cli.formulas.functions import EVERYTHING
-from asem_cli.formulas.tree import CONSTANT, RESULT, Array, FormulaError, Node, Undefined, UndefinedHere
+from asem_cli.formulas.tree import (
+    CHANCE,
+    CONSTANT,
+    EACH,
+    RESULT,
+    Array,
+    FormulaError,
+    Node,
+    Undefined,
+    UndefinedHere,
+)
 
 NO_VALUE = np.full((1, 1), np.nan)
 # Beyond this, floats leave out whole numbers.
@@ -15,7 +25,7 @@ GUARDS = ("where", "and", "or", "either")
 
 
 class Evaluation:
-    """`leaf` gives the value of a variable, a result or an output. A part that recurs is worked out once.
+    """`leaf` gives a variable, a result, an output, or what spans calls. A part that recurs is worked out once.
 
     The search's own points may lie between the designs and outside the rules. For them it `is_lenient`: an
     index is rounded, and what is undefined there is NaN.
@@ -37,7 +47,8 @@ class Evaluation:
             value: Array = node.value
             return value
         if (known := self._known.get(node.key)) is None:
-            known = self._known[node.key] = self._worked_out(node) if node.args else self._leaf(node)
+            is_leaf = not node.args or node.op in (EACH, CHANCE)
+            known = self._known[node.key] = self._leaf(node) if is_leaf else self._worked_out(node)
         return known
 
     def _worked_out(self, node: Node) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from asem_cli.formulas.gaps import all_gaps, without_gaps
@@ -72,7 +73,10 @@ class Limit:
 
 def read_limit(text: str, scope: Scope, tolerance: float | None) -> Limit:
     """`tolerance` is for an equality that stands within `or` and the like."""
-    condition = _band(text, scope) or scope.read(text)
+    return as_limit(text, _band(text, scope) or scope.read(text), scope, tolerance)
+
+
+def as_limit(text: str, condition: Node, scope: Scope, tolerance: float | None) -> Limit:
     if not is_condition(condition, scope):
         raise FormulaError(f"{text!r} compares nothing; write a limit such as mass <= 2.5 or a + b == 1")
     condition = without_gaps(condition)
@@ -91,6 +95,15 @@ def read_limit(text: str, scope: Scope, tolerance: float | None) -> Limit:
     if (ends := limit.as_range()) and ends[1] > ends[2]:
         raise FormulaError(f"no value meets {text!r}")
     return limit
+
+
+def excesses_of(limit: Limit, tolerance: float | None) -> Iterator[tuple[Node, Node]]:
+    """Each smooth excess, and the difference whose known terms are its size. An equality has two."""
+    for part in (part for each in limit.inequalities for part in smooth_parts(each)):
+        yield part, part
+    for each in limit.equalities:
+        for side in (each, negative(each)):
+            yield difference(side, allowance(each, tolerance)), each
 
 
 def allowance(miss: Node, tolerance: float | None) -> Node:
@@ -189,6 +202,8 @@ def _band(text: str, scope: Scope) -> Node | None:
     """NAME == 1000 +- 5, or +- 1%."""
     if not (found := BAND.fullmatch(text)):
         return None
+    if found[1].count("(") > found[1].count(")"):
+        raise FormulaError("a band with +- is a whole line; within brackets, write it as 19 <= gain <= 21")
     subject, centre, width = scope.read(found[1]), scope.read(found[2]), scope.read(found[3].rstrip("% "))
     if width.op == CONSTANT and (width.value.dtype == object or (width.value < 0).any()):
         raise FormulaError(f"the tolerance {found[3].strip()} is negative")

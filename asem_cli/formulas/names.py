@@ -14,8 +14,10 @@ from asem_cli.formulas.functions import EVERYTHING, FUNCTIONS, OTHER_NAMES, TAKE
 from asem_cli.formulas.gaps import with_gaps_known
 from asem_cli.formulas.parsing import LONGEST_NAME, LOOSE_NAME, NAME, parse
 from asem_cli.formulas.tree import (
+    CHANCE,
     COMPARISONS,
     CONSTANT,
+    EACH,
     MAX_DEPTH,
     RESULT,
     VARIABLE,
@@ -27,6 +29,7 @@ from asem_cli.formulas.tree import (
 CONSTANTS = {"pi": math.pi, "true": True, "false": False}
 # A complex result is stored as two, under its name with these endings.
 COMPLEX_PARTS = (".real", ".imag")
+NEEDS = {EACH: "`scenarios`", CHANCE: "a variable with a `tolerance`, or an `uncertain` input"}
 
 
 class UnknownName(FormulaError):
@@ -47,6 +50,8 @@ class Scope:
     results: Collection[str]
     # Until a function has been called, any other name may be one of its results.
     is_open: bool = False
+    # Which of `each` and `chance` the problem gives a meaning.
+    spanning: Collection[str] = ()
     _resolved: dict[str, Node] = field(default_factory=dict)
     _under_way: list[str] = field(default_factory=list)
 
@@ -99,6 +104,8 @@ class Scope:
             return node
         if node.text in self.results:
             return Node(RESULT, value=node.text, text=node.text)
+        if node.op == "call" and node.value in NEEDS:
+            return self._spanning(node)
         try:
             node = self._column(node) if node.op == "column" else self._applied(node)
         except _NoSuchPart:
@@ -107,6 +114,23 @@ class Scope:
                 return Node(RESULT, value=node.text, text=node.text)
             raise
         return folded(node)
+
+    def _spanning(self, node: Node) -> Node:
+        op = node.value
+        if op not in self.spanning:
+            raise FormulaError(f"{op} needs {NEEDS[op]}")
+        if len(node.args) != 1:
+            raise FormulaError(
+                f"{op} takes 1 argument, not {len(node.args)}" + "; use `and`" * (op == CHANCE)
+            )
+        inner = self._resolve(node.args[0])
+        if any(each.op == CHANCE for each in inner.walk()):
+            raise FormulaError(f"a chance covers all draws and scenarios, so it cannot stand within {op}")
+        if op == EACH and inner.is_ragged:
+            raise FormulaError(f"{node.text or op} takes what a changing mask has chosen; use `where`")
+        found = Node(op, inner, text=node.text)
+        found.is_truth = op == EACH and inner.is_truth
+        return found
 
     def _is_slip(self, node: Node) -> bool:
         """Whether it works on a name that is known here, and so can hardly be the name of a result."""

@@ -15,12 +15,14 @@ Array = NDArray[Any]
 MAX_DEPTH, MAX_NODES = 60, 100_000
 # The leaves, once names are resolved. An output is a part that the search models.
 CONSTANT, VARIABLE, RESULT, OUTPUT = "constant", "variable", "result", "output"
+# These two span several calls: a value in every scenario, and the share of draws in which a condition holds.
+EACH, CHANCE = "each", "chance"
 ORDERINGS = ("<", "<=", ">", ">=")
 COMPARISONS = (*ORDERINGS, "==", "!=", "in")
 # Each gives one number, however many it gets.
 TO_NUMBER = (
     *("sum", "mean", "prod", "min", "max", "std", "median", "any", "all", "argmin", "argmax"),
-    *("norm", "len", "dot", "trapezoid", "worst", "any of"),
+    *("norm", "len", "dot", "trapezoid", "worst", "any of", CHANCE),
 )
 TO_REAL = ("real", "imag", "abs", "angle", "norm", "len")
 
@@ -40,14 +42,22 @@ class UndefinedHere(Undefined):
 class Node:
     """`op` is an operator, a function's name or a kind of leaf. `text` is how a short one was written."""
 
-    def __init__(self, op: str, *args: "Node", value: Any = None, text: str = "") -> None:
+    def __init__(
+        self, op: str, *args: "Node", value: Any = None, text: str = "", is_join: bool = False
+    ) -> None:
+        """A join has one formula for each of many scenarios, and counts only as long as one of them."""
+        self._is_join = is_join
         self.op, self.args, self.value, self.text = op, args, value, text
         self.depth: int = 1 + max((each.depth for each in args), default=0)
-        self.size: int = 1 + sum(each.size for each in args)
+        self.size: int = 1 + (max if is_join else sum)(each.size for each in args)
         if self.depth > 2 * MAX_DEPTH or self.size > MAX_NODES:
             raise FormulaError("with the formulas that it uses, it is too deep or too long")
-        self.has_results: bool = op in (RESULT, OUTPUT) or any(each.has_results for each in args)
-        self.has_variables: bool = op == VARIABLE or any(each.has_variables for each in args)
+        self.has_results: bool = op in (RESULT, OUTPUT, CHANCE) or any(each.has_results for each in args)
+        self.has_variables: bool = op in (VARIABLE, EACH) or any(each.has_variables for each in args)
+        # No one call gives its value.
+        self.spans_calls: bool = (op in (EACH, CHANCE) and self.has_results) or any(
+            each.spans_calls for each in args
+        )
         # Its length may change with the design, since a mask chooses its elements.
         self.is_ragged: bool = op == "mask" or (op not in TO_NUMBER and any(each.is_ragged for each in args))
         self.is_complex: bool = (
@@ -64,7 +74,7 @@ class Node:
         self.key: str = digest.hexdigest()[:24]
 
     def with_args(self, args: Iterable["Node"]) -> "Node":
-        return Node(self.op, *args, value=self.value, text=self.text)
+        return Node(self.op, *args, value=self.value, text=self.text, is_join=self._is_join)
 
     def walk(self) -> Iterator["Node"]:
         waiting = [self]

@@ -12,6 +12,7 @@ from asem_cli.engine.core.space import Space, Vector, make_space
 from asem_cli.formulas.names import find_column
 from asem_cli.formulas.tree import Array, Node
 from asem_cli.problem.kinds import Choice, Real, Rows
+from asem_cli.problem.spread import Spread
 from asem_cli.problem.variables import Variable
 
 # By name. A variable with a `size` has a list, and a row of a table is its first cell.
@@ -83,6 +84,17 @@ class Designs:
 
     def flatten(self, design: Design) -> Values:
         return tuple(each for name in self.places for each in self._listed(name, design[name]))
+
+    @cached_property
+    def spreads(self) -> dict[int, Spread]:
+        """Of each slot that has a tolerance."""
+        return {index: each.variable.spread for index, each in enumerate(self.slots) if each.variable.spread}
+
+    def as_built(self, values: Sequence[Choice], setting: Mapping[str, Choice]) -> Values:
+        """With the actual values of a call's setting in place of the nominal ones."""
+        if not setting:
+            return tuple(values)
+        return tuple(setting.get(slot.label, each) for slot, each in zip(self.slots, values, strict=True))
 
     def given(self, design: Design, vector: Callable[[list[Any]], Any]) -> dict[str, Any]:
         """As the model gets it. `vector` makes its kind of vector."""

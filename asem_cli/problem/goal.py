@@ -1,11 +1,11 @@
 """What the user wants of the calls: objectives and limits, as formulas of variables, data and results."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, fields
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +16,11 @@ from asem_cli.files.document import Place
 from asem_cli.files.models import Fault
 from asem_cli.files.text import counted
 from asem_cli.formulas.evaluation import Evaluation
-from asem_cli.formulas.limits import Limit, allowance, known_terms, read_limit, smooth_parts
+from asem_cli.formulas.limits import Limit, excesses_of, known_terms
 from asem_cli.formulas.names import CONSTANTS, Scope
 from asem_cli.formulas.tree import (
+    CHANCE,
+    EACH,
     RESULT,
     VARIABLE,
     Array,
@@ -26,54 +28,18 @@ from asem_cli.formulas.tree import (
     Node,
     UndefinedHere,
     constant,
-    difference,
-    negative,
 )
 from asem_cli.problem.conditions import Conditions
 from asem_cli.problem.designs import Design, Designs, Values
 from asem_cli.problem.kinds import Choice
+from asem_cli.problem.reading import Excess, Objective, Reading, at, for_one_call, for_scenarios, read
+from asem_cli.problem.settings import Inputs, Settings
 from asem_cli.simulator.outcome import Given, Outcome, Results, has_value
 
 Judged = tuple[float, Numbers, Numbers]
 FAILED: Judged = (math.nan, (), ())
-
-
-class Objective(NamedTuple):
-    text: str
-    maximize: bool
-    # Where the problem states it.
-    place: Place
-
-    @property
-    def sign(self) -> float:
-        return -1.0 if self.maximize else 1.0
-
-
-class Excess(NamedTuple):
-    """At most 0 where it holds."""
-
-    # In `subject_to`.
-    line: int
-    node: Node
-    # Of the limit, which makes violations in different units comparable.
-    size: Node
-
-
-class Reading(NamedTuple):
-    """The goal's formulas as trees."""
-
-    objectives: list[Node]
-    limits: list[Limit]
-    formulas: dict[str, Node]
-    # Of the limits that are no rules. An equality has one for each side of its tolerance.
-    excesses: list[Excess]
-    # The results that the objective and the limits need, each with a place that names it.
-    needs: dict[str, Place]
-
-    @property
-    def objective(self) -> Node | None:
-        """The first."""
-        return next(iter(self.objectives), None)
+# Every draw has inputs of its own.
+MAX_PLACED = 2_000
 
 
 @dataclass(frozen=True)
@@ -96,9 +62,21 @@ class Goal:
     further: Sequence[tuple[str, bool]] = ()
     # The length that a result must have.
     sizes: Mapping[str, int] = field(default_factory=dict)
+    settings: Settings = field(default_factory=Settings)
+    # The rest is not stored. These say which calls it judges; see `at` and `over`.
+    inputs: Inputs | None = None
+    panel: Sequence[int] | None = None
+    # Shared by the goals that those two give.
+    as_stated: dict[frozenset[str], Reading] = field(default_factory=dict)
 
     def stored(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(self) if each.name != "designs"}
+        names = [each.name for each in fields(self)]
+        plain = {name: getattr(self, name) for name in names[1 : names.index("settings")]}
+        return plain | ({"settings": self.settings.stored()} if self.settings else {})
+
+    @classmethod
+    def from_stored(cls, designs: Designs, stored: Mapping[str, Any]) -> "Goal":
+        return cls(designs, **{**stored, "settings": Settings.from_stored(stored.get("settings", {}))})
 
     @property
     def sign(self) -> float:
@@ -127,18 +105,40 @@ class Goal:
         return [limit for limit in self.reading().limits if limit.is_rule]
 
     def reading(self, results: Collection[str] = ()) -> Reading:
-        """Only its call shows whether a function's `mass-kg` is one result or a difference."""
-        odd = (
-            frozenset(name for name in results if not name.isidentifier() or name in self._taken)
-            if self.is_open
-            else frozenset()
-        )
-        if odd not in self._readings:
-            self._readings[odd] = self._read(self._scope(odd, is_open=self.is_open))
+        if (odd := self._odd(results)) not in self._readings:
+            self._readings[odd] = self._read(odd)
         return self._readings[odd]
 
+    def stated(self, results: Collection[str] = ()) -> Reading:
+        """In no setting. It has no excesses."""
+        self.reading(results)
+        return self.as_stated[self._odd(results)]
+
+    @cached_property
+    def has_settings(self) -> bool:
+        """Whether a search must choose a setting for each call."""
+        return bool(self.settings or self.stated().chances)
+
+    def at(self, setting: Mapping[str, Choice]) -> "Goal":
+        """For one call, whose design is given as it was built."""
+        inputs = {name: setting[name] for name in self.settings.names if name in setting}
+        if not inputs:
+            return self
+        if (key := tuple(inputs.items())) not in self._placed:
+            if len(self._placed) > MAX_PLACED:
+                self._placed.clear()
+            self._placed[key] = replace(self, inputs=inputs)
+        return self._placed[key]
+
+    def over(self, panel: Iterable[int] | None = None) -> "Goal":
+        """For a design's calls in these scenarios, or else in all, joined into one."""
+        if not self.has_settings:
+            return self
+        numbers = tuple(range(self.settings.count) if panel is None else sorted(panel))
+        return replace(self, panel=numbers, sizes={})
+
     def trees(self) -> list[Node]:
-        reading = self.reading()
+        reading = self.stated()
         return [*reading.objectives, *reading.formulas.values(), *(each.condition for each in reading.limits)]
 
     def variables_named(self) -> set[tuple[str, str | None]]:
@@ -293,6 +293,7 @@ class Goal:
             (("formulas", name), node) for name, node in reading.formulas.items()
         ]
         trees += [(("subject_to", line), limit.condition) for line, limit in enumerate(reading.limits)]
+        trees += [(each.place, each.limit.condition) for each in reading.chances]
         trees += zip((each.place for each in self.objectives), reading.objectives, strict=True)
         for place, tree in trees:
             with at(*place), suppress(UndefinedHere):
@@ -316,21 +317,26 @@ class Goal:
         return {}
 
     @cached_property
+    def _placed(self) -> dict[tuple[Any, ...], "Goal"]:
+        return {}
+
+    @cached_property
     def _taken(self) -> set[str]:
         return {*self.designs.variables, *self.data, *CONSTANTS}
 
-    def _scope(self, more: Collection[str], *, is_open: bool) -> Scope:
-        results = dict.fromkeys([*self.results, *sorted(more)])
-        return Scope(self.designs.offered(), self.data, self.formulas, results, is_open)
+    def _odd(self, results: Collection[str]) -> frozenset[str]:
+        """Only its call shows whether a function's `mass-kg` is one result or a difference."""
+        if self.panel is not None:
+            results = {self.settings.split(name)[0] for name in results}
+        odd = (name for name in results if not name.isidentifier() or name in self._taken)
+        return frozenset(odd if self.is_open else ())
 
-    def _excesses_of(self, line: int, limit: Limit) -> Iterator[Excess]:
-        for part in (part for each in limit.inequalities for part in smooth_parts(each)):
-            yield Excess(line, part, self._size_of(part))
-        for each in limit.equalities:
-            for side in (each, negative(each)):
-                yield Excess(
-                    line, difference(side, allowance(each, self.equality_tolerance)), self._size_of(each)
-                )
+    def _scope(self, more: Collection[str], *, is_open: bool, has_settings: bool = False) -> Scope:
+        results, settings = dict.fromkeys([*self.results, *sorted(more)]), self.settings
+        variables = self.designs.offered() | (settings.offered() if has_settings else {})
+        has_meaning = {EACH: settings.scenarios, CHANCE: settings.uncertain or self.designs.spreads}
+        spanning = [op for op in has_meaning if has_settings and has_meaning[op]]
+        return Scope(variables, self.data, self.formulas, results, is_open, spanning)
 
     def _size_of(self, excess: Node) -> Node:
         """1 for a limit of 0. One that moves with a real may pass through 0, so it is taken at the start."""
@@ -341,40 +347,22 @@ class Goal:
             return size
         return constant(self.evaluation(designs.values(designs.space.start), {}, is_lenient=True)(size))
 
-    def _read(self, scope: Scope) -> Reading:
-        reading = Reading([], [], {}, [], {})
-        for name in self.formulas:
-            with at("formulas", name):
-                reading.formulas[name] = scope.formula(name)
-        for line, text in enumerate(self.subject_to):
+    def _read(self, odd: frozenset[str]) -> Reading:
+        if odd not in self.as_stated:
+            scope = self._scope(odd, is_open=self.is_open, has_settings=True)
+            self.as_stated[odd] = read(scope, self.objectives, self.subject_to, self.equality_tolerance)
+        reading = self.as_stated[odd]
+        if self.panel is not None:
+            with at("scenarios"):
+                reading = for_scenarios(reading, self.objectives, self.settings, self.panel)
+        elif self.settings or reading.chances:
+            reading = for_one_call(reading, self.settings, self.inputs)
+        excesses = list[Excess]()
+        for line, limit in enumerate(reading.limits):
             with at("subject_to", line):
-                reading.limits.append(limit := read_limit(text, scope, self.equality_tolerance))
-                if not limit.is_rule:
-                    reading.excesses.extend(self._excesses_of(line, limit))
-        trees: list[tuple[Place, Node]] = []
-        for objective in self.objectives:
-            with at(*objective.place):
-                reading.objectives.append(scope.read_objective(objective.text))
-            trees.append((objective.place, reading.objectives[-1]))
-        trees += [(("subject_to", line), limit.condition) for line, limit in enumerate(reading.limits)]
-        for place, tree in trees:
-            for name in tree.leaves(RESULT):
-                # The line to show is that of the first formula with this name in it.
-                own = (
-                    ("formulas", key)
-                    for key, node in reading.formulas.items()
-                    if name in self.formulas[key] and name in node.leaves(RESULT)
-                )
-                reading.needs.setdefault(name, next(own, place))
-        return reading
-
-
-@contextmanager
-def at(*place: str | int) -> Iterator[None]:
-    try:
-        yield
-    except FormulaError as error:
-        raise Fault(str(error), *place) from None
+                found = () if limit.is_rule else excesses_of(limit, self.equality_tolerance)
+                excesses += [Excess(line, node, self._size_of(sides)) for node, sides in found]
+        return reading._replace(excesses=excesses)
 
 
 def _known_parts(node: Node) -> list[Node]:

@@ -17,12 +17,13 @@ from asem_cli.formulas.tree import RESULT
 from asem_cli.problem.goal import Goal
 from asem_cli.problem.kinds import Boolean, Catalogue, Choice, Real
 from asem_cli.problem.problem_file import ProblemFile
+from asem_cli.problem.settings import Inputs
 from asem_cli.problem.user import UserProblem
 from asem_cli.simulator.outcome import Measured, Outcome
 
 
 class Known(NamedTuple):
-    evaluations: list[tuple[tuple[Choice, ...], Outcome]]
+    evaluations: list[tuple[tuple[Choice, ...], Inputs, Outcome]]
     # The lines that give no design, such as a row of units.
     left_out: list[int]
 
@@ -34,6 +35,11 @@ class NoDesign(Exception):
 def own_column(name: str, taken: list[str]) -> str:
     """One of our columns gives way to a user's name."""
     return own_column(f"{name}_", taken) if name in taken else name
+
+
+def actual_column(label: str) -> str:
+    """Of a variable as it was drawn."""
+    return f"actual {label}"
 
 
 def read_known(path: Path, problem: UserProblem) -> Known:
@@ -65,7 +71,7 @@ def _read(table: Table, problem: UserProblem) -> Known:
         try:
             design = _design(row, problem.goal)
             outcome = _outcome(row, problem.goal, columns[row.header.line]) if has_results else Outcome()
-            known.evaluations.append((design, outcome))
+            known.evaluations.append((design, _setting(row, problem.goal), outcome))
         except NoDesign:
             known.left_out.append(row.line)
         except ValueError as error:
@@ -132,6 +138,21 @@ def _design(row: Row, goal: Goal) -> tuple[Choice, ...]:
     ):
         raise NoDesign
     return values
+
+
+def _setting(row: Row, goal: Goal) -> Inputs:
+    """Without a column, a row is at the true fidelity, at the means, and as designed."""
+    settings, offered = goal.settings, goal.settings.offered()
+    found = settings.inputs()
+    for name in settings.names:
+        value = _value(row, name, Catalogue(offered[name].get(None, []))) if row.header.places(name) else None
+        if value is None and name in settings.keys["scenarios"]:
+            raise ValueError(f"it has no {name}, which says in which scenario the call was made")
+        found[name] = found[name] if value is None else value
+    for label in goal.designs.labels if goal.designs.spreads else ():
+        if row.header.places(column := actual_column(label)) and row.text(column):
+            found[label] = row.number(column)
+    return found
 
 
 def _outcome(row: Row, goal: Goal, columns: _Columns) -> Outcome:

@@ -7,6 +7,7 @@ import numpy as np
 from asem_cli.engine.core.errors import InputError, unknown
 from asem_cli.formulas.tree import RESULT
 from asem_cli.problem.kinds import Choice
+from asem_cli.problem.settings import Inputs
 from asem_cli.problem.user import UserProblem
 from asem_cli.simulator.outcome import Results
 
@@ -40,10 +41,10 @@ def refuse_namesakes(problem: UserProblem, x: Sequence[Choice], results: Results
             raise Namesakes(differing)
 
 
-def refuse_mistakes(problem: UserProblem, x: Sequence[Choice], results: Results) -> bool:
+def refuse_mistakes(problem: UserProblem, x: Sequence[Choice], results: Results, setting: Inputs) -> bool:
     """Return whether these results were enough to check every formula."""
     goal = problem.goal
-    reading = goal.reading(results)
+    reading = goal.stated(results)
     in_formulas = {
         name: ("formulas", key)
         for key, node in reversed(reading.formulas.items())
@@ -53,10 +54,10 @@ def refuse_mistakes(problem: UserProblem, x: Sequence[Choice], results: Results)
     for name, place in lacking.items() if goal.is_open else ():
         # Where a function fails, it may leave out a result that it gives elsewhere.
         if name not in problem.returned_names:
-            names = [*results, *goal.formulas, *goal.designs.variables, *goal.data]
+            names = [*results, *goal.formulas, *problem.definition.received, *goal.data]
             raise problem.document.error(
                 place, f"{unknown('name', name, names)} (the function gave {', '.join(results)[:200]})"
             )
     with problem.naming_faults():
-        goal.check(x, results)
+        goal.at(setting).check(goal.designs.as_built(x, setting), results)
     return not lacking

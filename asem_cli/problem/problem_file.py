@@ -32,6 +32,8 @@ from asem_cli.files.fields import (
 from asem_cli.files.models import Fault, Model, parameter_model
 from asem_cli.problem.designs import Designs
 from asem_cli.problem.goal import Goal
+from asem_cli.problem.settings import Inputs, Settings, parse_fidelities, parse_scenarios
+from asem_cli.problem.spread import Uncertain
 from asem_cli.problem.tables import parse_data
 from asem_cli.problem.variables import Variable
 from asem_cli.simulator.arguments import BUILT_IN_PLACEHOLDERS, SEED, WORKER, Arguments
@@ -112,6 +114,10 @@ Formula = Annotated[
 Data = Annotated[
     Any, PlainValidator(parse_data), WithJsonSchema({"type": ["number", "string", "array", "object"]})
 ]
+Scenarios = Annotated[
+    list[Inputs], PlainValidator(parse_scenarios), WithJsonSchema({"type": ["string", "array", "object"]})
+]
+Fidelities = Annotated[list[Inputs], PlainValidator(parse_fidelities), WithJsonSchema({"type": "array"})]
 Options = parameter_model(
     "Options", {name: rule for kind in METHODS.values() for name, rule in kind.rules().items()}
 )
@@ -122,6 +128,12 @@ class ProblemFile(Model):
 
     title: Text | None = None
     variables: dict[str, Variable]
+    scenarios: Scenarios = []
+    """In all of which the limits must hold: every combination of some lists, a list of mappings, or a CSV file."""
+    uncertain: dict[str, Uncertain] = {}
+    """Inputs that nobody chooses. `chance` draws them, and other formulas see their means."""
+    fidelities: Fidelities = []
+    """The inputs of each version of the model, with its `cost`. The last is the truth, and costs 1."""
     objective: Objective | None = None
     """FILE.py:NAME, a function that takes the variables by name."""
     command: CommandLine | None = None
@@ -183,6 +195,7 @@ class ProblemFile(Model):
             raise Fault(f"give from 1 variable to the limit of {MAX_VARIABLES:,}", "variables")
         if self.objective is not None and self.command is not None:
             raise Fault("give either `objective` or `command`", "command")
+        self._check_inputs()
         if self.command:
             self._check_command()
         for key in ("timeout", "outputs", "templates", "results", "shell", "private"):
@@ -215,6 +228,22 @@ class ProblemFile(Model):
         if len(texts) > 1 and self.method.lower() == "asem":
             raise Fault("the paper's method takes one objective only; use asem-plus", "method")
 
+    def _check_inputs(self) -> None:
+        taken = {"a variable": self.variables, "a result": self.results}
+        owners = {name: owner for owner, names in taken.items() for name in names}
+        owners |= {
+            name: f"an entry of `{key}`" for key in ("data", "formulas") for name in getattr(self, key)
+        }
+        owners |= dict.fromkeys(BUILT_IN_PLACEHOLDERS if self.command else (), "a placeholder")
+        for key, names in self.settings.keys.items():
+            for name in names:
+                if name in owners:
+                    raise Fault(f"{owners[name]} has the name {name} already", key)
+                owners[name] = f"an input of `{key}`"
+        if (count := self.settings.count) > (self.max_evaluations or count):
+            cause = f"the result is called in each of the {count:,} scenarios, so the budget must be at least that"
+            raise Fault(cause, "max_evaluations")
+
     def _check_names(self) -> None:
         owners = dict.fromkeys(self.variables, "a variable")
         for key in ("data", "formulas"):
@@ -243,7 +272,7 @@ class ProblemFile(Model):
             raise Fault("with `shell`, write the command as one text, and not as a list", "command")
         if self.shell or not isinstance(self.command, str):
             return
-        if operator := find_operator(Arguments([], self.variables).blanked(self.command)):
+        if operator := find_operator(Arguments([], self.received).blanked(self.command)):
             cause = f"{operator} needs a shell; add `shell: true`, or quote it if it is meant as an argument"
             raise Fault(cause, "command")
         try:
@@ -257,11 +286,11 @@ class ProblemFile(Model):
             raise Fault(
                 f"{{{name}}} has its own meaning in a command; rename the variable", "variables", name
             )
-        known = [*self.variables, *BUILT_IN_PLACEHOLDERS, SEED, WORKER]
+        known = [*self.received, *BUILT_IN_PLACEHOLDERS, SEED, WORKER]
         for name in sorted(self.arguments().used().difference(known)):
             cause = f"{unknown('placeholder', name, known)} (write {{{{ and }}}} for plain braces)"
             raise Fault(cause, "command")
-        start = self.designs.given(self.designs.start, list)
+        start = self.designs.given(self.designs.start, list) | self.settings.inputs()
         try:
             self.arguments().fill(dict.fromkeys(known, 0) | start)
         except LookupError as error:
@@ -280,7 +309,7 @@ class ProblemFile(Model):
             raise Fault(f"exactly one output must be {OBJECTIVE_WORD}", "outputs")
 
     def arguments(self) -> Arguments:
-        return Arguments(self.command_template(), self.variables, in_shell=self.shell)
+        return Arguments(self.command_template(), self.received, in_shell=self.shell)
 
     def command_template(self) -> list[str]:
         """The command's words, or for a shell its whole text as one."""
@@ -308,6 +337,15 @@ class ProblemFile(Model):
     def designs(self) -> Designs:
         return Designs(self.variables)
 
+    @cached_property
+    def settings(self) -> Settings:
+        return Settings(self.scenarios, self.uncertain, self.fidelities)
+
+    @property
+    def received(self) -> list[str]:
+        """The names that the model is given."""
+        return [*self.variables, *self.settings.names]
+
     @property
     def objectives(self) -> list[tuple[str, bool]]:
         """Those that have a name, each with whether it is maximised."""
@@ -333,6 +371,7 @@ class ProblemFile(Model):
             is_open=self.objective_text is not None and not self.command,
             further=self.objectives[1:],
             sizes={name: each.size for name, each in self.results.items() if each.size},
+            settings=self.settings,
         )
 
     def output_words(self) -> list[str]:

@@ -155,13 +155,13 @@ class UserQuestion(Question):
     def _parts(self, x: Sequence[Choice], results: Results) -> list[Array]:
         evaluate = self._goal.evaluation(x, results)
         return [
-            np.atleast_1d(results[node.value]) if node.op == RESULT else _guarded(evaluate, node)
+            np.atleast_1d(results[node.value]) if node.op == RESULT else guarded(evaluate, node)
             for node in self._cut.parts
         ]
 
     def _joined(self, x: Sequence[Choice], results: Results, unnamed: list[float]) -> Vector:
         parts, lengths = self._parts(x, results), self._lengths or []
-        outputs = np.concatenate([*map(_resampled, parts, lengths), [0.0] * self._cut.has_remainder, unnamed])
+        outputs = np.concatenate([*map(resampled, parts, lengths), [0.0] * self._cut.has_remainder, unnamed])
         if self._cut.has_remainder and list(map(len, parts)) != lengths:
             evaluate, point = self._goal.evaluation(x, results), self._goal.designs.locate(x)
             none = np.zeros((1, 0))
@@ -172,7 +172,7 @@ class UserQuestion(Question):
         return outputs
 
 
-def _guarded(evaluate: Evaluation, part: Node) -> Array:
+def guarded(evaluate: Evaluation, part: Node) -> Array:
     """The call has a value, so a part that has none lies in a branch that was not taken."""
     try:
         (values,) = evaluate(part)
@@ -182,7 +182,7 @@ def _guarded(evaluate: Evaluation, part: Node) -> Array:
     return found
 
 
-def _resampled(values: Array, length: int) -> Array:
+def resampled(values: Array, length: int) -> Array:
     """A simulator may choose its own time steps.
 
     The extremes stay, since limits and worst cases need them.

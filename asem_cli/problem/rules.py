@@ -9,7 +9,8 @@ from asem_cli.formulas.evaluation import Evaluation
 from asem_cli.formulas.functions import joined
 from asem_cli.formulas.limits import ROUND_OFF, allowance, smooth_parts
 from asem_cli.formulas.tree import VARIABLE, Array, Node, UndefinedHere, constant
-from asem_cli.problem.goal import Goal, at
+from asem_cli.problem.goal import Goal
+from asem_cli.problem.reading import at
 
 # An equality is kept to this share of its tolerance, so that no later sum in another order breaks it.
 KEPT_SHARE = 1e-3

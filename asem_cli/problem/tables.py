@@ -1,4 +1,4 @@
-"""A variable's `table` and a problem's `data`: written out, or read from a CSV file."""
+"""A variable's `table`, and a problem's `data` and `scenarios`: written out, or read from a CSV file."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -35,6 +35,11 @@ def with_files_read(document: Document, folder: Path) -> tuple[Document, list[Pa
             name: content(value, ("data", name)) if _is_file_name(value) else value
             for name, value in whole["data"].items()
         }
+    if isinstance(whole.get("scenarios"), str):
+        columns = content(whole["scenarios"], ("scenarios",))
+        whole["scenarios"] = [
+            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+        ]
     if isinstance(whole.get("variables"), dict):
         whole["variables"] = {
             name: given | {"table": content(given["table"], ("variables", name, "table"))}

@@ -17,8 +17,9 @@ from asem_cli.files.models import Fault
 from asem_cli.files.yaml_reader import read_yaml
 from asem_cli.problem.designs import Design
 from asem_cli.problem.goal import Goal
-from asem_cli.problem.problem_file import ProblemFile
+from asem_cli.problem.problem_file import Options, ProblemFile
 from asem_cli.problem.question import UserQuestion
+from asem_cli.problem.rules import Rules
 from asem_cli.problem.tables import with_files_read
 from asem_cli.simulator.arguments import SEED, WORKER
 from asem_cli.simulator.layout import Layout
@@ -95,8 +96,9 @@ class UserProblem:
         named = self.definition.function_files().get("objective")
         return list(filter(None, [self.folder / named if named else source_of(objective)]))
 
-    def question(self) -> UserQuestion:
-        return UserQuestion(self.goal, self.definition.count_constraints() != 0, self.columns_read)
+    def question(self, goal: Goal | None = None) -> UserQuestion:
+        """Of its own goal, or of that over some scenarios."""
+        return UserQuestion(goal or self.goal, self.definition.count_constraints() != 0, self.columns_read)
 
     @cached_property
     def space(self) -> Space:
@@ -114,6 +116,23 @@ class UserProblem:
                 ("subject_to",), "no design within the bounds was found that keeps all the rules"
             )
         return replace(space, start=start)
+
+    @cached_property
+    def rules(self) -> Rules:
+        return Rules(self.goal)
+
+    def with_search(self, budget: int | None, without: str | None) -> "UserProblem":
+        """The same problem with another budget, and perhaps with a part of the search left out."""
+        options = Options.model_validate(
+            ({"without": without} if without else {}) | self.definition.given_options()
+        )
+        other = replace(
+            self,
+            definition=self.definition.model_copy(update={"max_evaluations": budget, "options": options}),
+        )
+        # These take long to find, and do not change.
+        vars(other).update(goal=self.goal, space=self.space, columns_read=self.columns_read)
+        return other
 
     def start(self) -> Design:
         designs = self.goal.designs
@@ -161,6 +180,12 @@ class UserProblem:
                 )
                 raise self.document.error(("results", name, "file"), cause)
 
+    def beyond_scenarios(self) -> str | None:
+        """What it states that cannot be had by calling every scenario, in words."""
+        if len(self.definition.fidelities) > 1:
+            return "`fidelities`"
+        return "`chance`" if self.goal.stated().chances else None
+
     def in_order(self, names: list[str]) -> "UserProblem":
         """The same problem with its variables in another order."""
         data = self.document.data | {
@@ -195,7 +220,7 @@ def make_problem(
     for place, name in named:
         if not (folder / name).exists() or (place[0] not in ("files", "links") and (folder / name).is_dir()):
             raise document.error(place, f"no such file: {shown / name}")
-    names = [*definition.variables, *definition.data, SEED, WORKER]
+    names = [*definition.received, *definition.data, SEED, WORKER]
     decks = {
         os.path.normpath(name): Deck(folder / name, str(shown / name), names) for name in definition.templates
     }
@@ -205,10 +230,29 @@ def make_problem(
             remedy = f"put {{{{ {name} }}}} in a template" if decks else f"add {{{name}}} or {{input}}"
             raise document.error(("command",), f"the command never receives {name}; {remedy}")
     designs = problem.goal.designs
-    start = designs.given(designs.start, list)
+    _check_settings(problem)
+    start = designs.given(designs.start, list) | definition.settings.inputs()
     for deck in decks.values():
         deck.render({SEED: 0, WORKER: 0, **definition.data, **start})
     return problem
+
+
+def _check_settings(problem: UserProblem) -> None:
+    definition, error = problem.definition, problem.document.error
+    if definition.method.lower() == "asem" and (beyond := problem.beyond_scenarios()):
+        raise error(("method",), f"the paper's method takes no {beyond}; use asem-plus")
+    if not definition.command or problem.uses("input"):
+        return
+    named = {name for name, _ in problem.goal.variables_named()}
+    for key, names in definition.settings.keys.items():
+        idle = [
+            name for name in names if not problem.uses(name) and (key == "fidelities" or name not in named)
+        ]
+        # A column of texts may only name the scenarios.
+        titles = definition.settings.titles
+        for name in (name for name in idle if name not in titles):
+            remedy = f"put {{{{ {name} }}}} in a template" if problem.decks else f"add {{{name}}}"
+            raise error((key,), f"the command never receives {name}; {remedy}")
 
 
 def as_given(given: Any) -> Any:

@@ -20,6 +20,8 @@ from asem_cli.files.fields import (
 from asem_cli.files.models import Fault, Model
 from asem_cli.problem import kinds
 from asem_cli.problem.kinds import Choice, parse_choice
+from asem_cli.problem.series import Series, preferred_numbers
+from asem_cli.problem.spread import Spread, Tolerance, spread_of
 from asem_cli.problem.tables import Columns, parse_columns
 
 
@@ -70,6 +72,10 @@ class Variable(Model):
     """Labels with no order, in place of type and bounds."""
     table: TableField | None = None
     """A CSV file or a list of mappings, in place of type and bounds. The variable picks a row."""
+    series: Series | None = None
+    """The variable takes the preferred numbers of this series within its bounds."""
+    tolerance: Tolerance | None = None
+    """How the part as built differs: uniformly within 5% or 0.1, or normally as {sd: 0.02}."""
     start: Start | None = None
     """By default the middle of the bounds or the catalogue, or else the value nearest to 0."""
     size: Count | None = None
@@ -122,7 +128,7 @@ class Variable(Model):
     def _check_one(self) -> None:
         given = {
             key
-            for key in self.model_fields_set - {"start", "when", "was"}
+            for key in self.model_fields_set - {"start", "when", "was", "tolerance"}
             if getattr(self, key) not in (None, False)
         }
         for own, what in (("values", "a catalogue"), ("choices", "a choice"), ("table", "a table")):
@@ -134,8 +140,12 @@ class Variable(Model):
                     raise Fault(f"{what} needs at least one value, and none twice{where}", own)
         for key in sorted(given - {"type"}) if self.type == "boolean" else []:
             raise Fault(f"a boolean takes no {key}", key)
+        if self.series:
+            self._check_series(given)
         if not self.listed:
             self._check_numbers()
+        if self.tolerance is not None:
+            self._check_tolerance()
         if self.start is not None and self.kind.encode(self._start) is None:
             where = "lower + k·step" if self.step else "among the values"
             raise Fault(f"the start {self.start!r} is not {where}", "start")
@@ -144,6 +154,27 @@ class Variable(Model):
                 self._as_value(self.was)
             except ValueError as error:
                 raise Fault(str(error), "was") from None
+
+    def _check_series(self, given: set[str]) -> None:
+        for key in sorted(given - {"series", "bounds", "log"}):
+            raise Fault(f"a series takes no {key}", key)
+        low, high = self._ends
+        if not 0 < low <= high < math.inf:
+            raise Fault("a series needs `bounds` that are finite and above 0, the lower one first", "series")
+        if not self.listed:
+            raise Fault(f"{self.series} has no value within [{low:g}, {high:g}]", "bounds")
+
+    def _check_tolerance(self) -> None:
+        if self.type == "integer":
+            raise Fault(
+                "an integer is never fractional; for a whole nominal value, write `step: 1`", "tolerance"
+            )
+        if self.choices or self.table or self.type == "boolean" or self.labels():
+            raise Fault("only a number has a tolerance; for a table's column, use `uncertain`", "tolerance")
+
+    @property
+    def spread(self) -> Spread | None:
+        return None if self.tolerance is None else spread_of(self.tolerance)
 
     @property
     def earlier_value(self) -> Any:
@@ -161,9 +192,11 @@ class Variable(Model):
             raise ValueError(f"{given!r} is not among the values")
         return self.kind.decode(place) if place is not None and self.kind.is_integer else value
 
-    @property
+    @cached_property
     def listed(self) -> list[Choice]:
-        """The values of a catalogue or a choice, or the names of a table's rows."""
+        """The values of a catalogue, a series or a choice, or the names of a table's rows."""
+        if self.series:
+            return list(preferred_numbers(self.series, *self._ends))
         return self.values or self.choices or next(iter((self.table or {}).values()), [])
 
     def _check_numbers(self) -> None:
@@ -200,8 +233,8 @@ class Variable(Model):
     def kind(self) -> kinds.Real:
         if self.table:
             return kinds.Rows(self.table)
-        if self.values or self.choices:
-            return kinds.Catalogue(self.values) if self.values else kinds.Labels(self.choices or [])
+        if self.listed:
+            return (kinds.Labels if self.choices else kinds.Catalogue)(self.listed)
         if self.type == "boolean":
             return kinds.Boolean()
         if self.step:

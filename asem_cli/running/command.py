@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 from asem_cli.problem.designs import Design
 from asem_cli.problem.problem_file import IGNORED_WORDS
+from asem_cli.problem.settings import Inputs
 from asem_cli.problem.user import UserProblem
 from asem_cli.simulator.arguments import SEED, WORKER, Arguments
 from asem_cli.simulator.causes import led_by_complaint, printed
@@ -46,6 +47,7 @@ class Turn(NamedTuple):
     seed: int
     worker: int
     scratch: Path
+    inputs: Inputs
 
 
 class Command:
@@ -63,7 +65,7 @@ class Command:
         if not definition.shell and "{" not in words[0]:
             words[0] = self._program(words[0])
         self._arguments = Arguments(
-            list(map(self._redirected, words)), definition.variables, in_shell=definition.shell
+            list(map(self._redirected, words)), definition.received, in_shell=definition.shell
         )
 
     def home(self, scratch: Path) -> Path:
@@ -149,6 +151,7 @@ class Command:
             WORKER: turn.worker,
             **self._definition.data,
             **self._definition.designs.given(design, list),
+            **turn.inputs,
         }
 
     def _filled(self, design: Design, turn: Turn) -> list[str]:
@@ -165,7 +168,7 @@ class Command:
             (home / name).write_bytes(deck.render(self._values(design, turn)))
             shutil.copymode(self._folder / name, home / name)
         if "input" in self._arguments.used():
-            values = self._definition.designs.flatten(design)
+            values = (*self._definition.designs.flatten(design), *turn.inputs.values())
             words = (str(int(each) if isinstance(each, bool) else each) for each in values)
             (home / POINT).write_text(" ".join(words) + "\n", encoding="utf-8")
 

@@ -18,9 +18,12 @@ from asem_cli.engine.methods.registry import start_search
 from asem_cli.files.text import counted
 from asem_cli.formulas.tree import RESULT
 from asem_cli.problem.designs import Values
-from asem_cli.problem.goal import FAILED
+from asem_cli.problem.goal import FAILED, Goal
 from asem_cli.problem.user import UserProblem
+from asem_cli.running.planner import Planned
+from asem_cli.running.verdicts import Verdicts
 from asem_cli.simulator.outcome import mean_results
+from asem_cli.store.bundles import parted
 from asem_cli.store.failures import count_causes, stand_in_cause
 from asem_cli.store.front import Measured, balanced_design, feasible_designs, front_of, shown
 from asem_cli.store.journal import Entry, Journal
@@ -28,6 +31,8 @@ from asem_cli.store.journal import Entry, Journal
 # Beyond so many results, the models' time is not spent again. The search starts anew from all the calls.
 MAX_RETRACED_NUMBERS = 2_000_000
 FROM_KNOWN = "from `known`, and the model was never called there."
+# The reasons to stop that a search finds for itself.
+OWN_ENDS = (Status.CONVERGED, Status.RESOLUTION, Status.OVERFLOW)
 SUSPECT_BEST = (
     "The best value is huge and round. If the model gives it for a failure, have it give NaN instead."
 )
@@ -39,13 +44,18 @@ class Ledger:
     Where that fails, as it may under another release, a new search is told everything before its first point.
     """
 
-    def __init__(self, problem: UserProblem, journal: Journal, known: Sequence[Entry]) -> None:
+    def __init__(
+        self, problem: UserProblem, journal: Journal, known: Sequence[Entry], goal: Goal | None = None
+    ) -> None:
+        """With a goal over some scenarios, its entries are bundles."""
         self._problem, self._journal, self._known = problem, journal, known
-        self._definition, self._goal, self._designs = problem.definition, problem.goal, problem.goal.designs
-        # By the id of each entry, which is kept so that no other gets that id.
-        self._verdicts: dict[int, tuple[Entry, bool | None]] = {}
-        counts = (len(each.constraints) for each in (*journal.entries, *known) if not each.cause)
-        self.constraint_counts = [count for count in [next(counts, None)] if count is not None]
+        self._definition, self._goal, self._designs = (
+            problem.definition,
+            goal or problem.goal,
+            problem.goal.designs,
+        )
+        self._has_value = Verdicts(self._definition, self._goal, journal, known)
+        self.constraint_counts = self._has_value.constraint_counts
         entries = journal.entries
         self._huge_values = StandIns(each.objective for each in entries)
         start = entries[-1].start if entries and entries[-1].search == journal.search else len(entries)
@@ -57,7 +67,50 @@ class Ledger:
         if not self.is_retraced:
             self._begin(len(entries))
 
-    def next_ticket(self) -> tuple[Ticket, Values] | None:
+    @property
+    def status(self) -> Status:
+        return self.search.gateway.status
+
+    @property
+    def room(self) -> float:
+        return self.search.room
+
+    def stop(self, status: Status) -> None:
+        self.search.gateway.stop(status)
+
+    def best(self) -> tuple[Vector, Value]:
+        return self.search.gateway.best()
+
+    def call_again(self, entries: Sequence[Entry]) -> None:
+        for entry in entries:
+            if not entry.setting and (x := self._designs.locate(entry.x)) is not None:
+                self.search.insist(x)
+
+    def end_as_before(self) -> None:
+        ending, search = self._journal.ending, self.search
+        if not self.is_retraced or self.start:
+            search.log.has_converged |= bool(ending.get("success"))
+            search.log.iterations = max(search.log.iterations, int(ending.get("nit") or 0))
+        stopped = ending.get("stopped") or self._guess_stop(ending.get("status"))
+        if stopped == Status.BUDGET and search.room <= 0 and not self._definition.noisy:
+            self.stop(Status.BUDGET)
+        if stopped in OWN_ENDS and search.room > 0:
+            if self.is_retraced:
+                search.look_ahead()
+            search.log.seems_noisy |= ending.get("status") == Status.NOISY
+            self.stop(Status(stopped))
+
+    def _guess_stop(self, status: str | None) -> str | None:
+        """For a folder of version 2, whose status "infeasible" hides why the search stopped."""
+        if status == Status.INFEASIBLE and self._definition.time_limit:
+            return Status.TIME_LIMIT
+        return Status.CONVERGED if status in (Status.INFEASIBLE, Status.NOISY) else status
+
+    def next_call(self, in_time: float = math.inf) -> Planned | None:
+        found = self._next_ticket()
+        return Planned(*found, {}) if found else None
+
+    def _next_ticket(self) -> tuple[Ticket, Values] | None:
         """A point that needs a call."""
         if self._held:
             return self._held.popleft()
@@ -108,7 +161,7 @@ class Ledger:
             fun=fun,
             design=goal.shown_design(values),
             message=" ".join([*leads, result.message, *([SUSPECT_BEST] if is_suspect else [])]),
-            results=mean_results([goal.with_formulas(each.x, each.results) for each in calls]),
+            **parted(goal, mean_results([goal.with_formulas(each.x, each.results) for each in calls])),
             nfail=result.nfail + len(stand_ins),
             failures=count_causes([*causes, *map(stand_in_cause, stand_ins)]),
             front=[shown(goal, each) for each in front],
@@ -179,7 +232,7 @@ class Ledger:
 
     def _begin(self, start: int) -> None:
         definition, journal = self._definition, self._journal
-        self._question = self._problem.question()
+        self._question = self._problem.question(self._goal)
         gateway = Gateway(
             self._problem.space,
             question=self._question,
@@ -189,7 +242,7 @@ class Ledger:
             equality_tolerance=definition.equality_tolerance,
         )
         self.search = start_search(gateway, definition.parameters(), definition.seed)
-        self.start, self.asked = start, 0
+        self.log, self.start, self.asked = self.search.log, start, 0
         # Asked for, and not running.
         self._held: deque[tuple[Ticket, Values]] = deque()
         self._by_values: dict[Values, list[Entry]] = {}
@@ -219,7 +272,7 @@ class Ledger:
         self._held.clear()
         # Version 1 asked for one point at a time.
         wanted = self.asked + 1 if entry.asked is None else entry.asked
-        while self.asked < wanted and (found := self.next_ticket()):
+        while self.asked < wanted and (found := self._next_ticket()):
             held.append(found)
         match = None if entry.is_probe else next((each for each in held if each[1] == entry.x), None)
         self._held.extend(each for each in held if each is not match)
@@ -236,22 +289,3 @@ class Ledger:
             return self._question.outputs(entry.x, entry)
         has_others = self._goal.reading().excesses or self._definition.count_positional_constraints()
         return FAILED if has_others else (math.nan, entry.constraints, ())
-
-    def _has_value(self, entry: Entry) -> bool | None:
-        """None if the entry says nothing of today's goal, since it lacks a result that is now needed."""
-        if id(entry) not in self._verdicts:
-            self._verdicts[id(entry)] = entry, self._judge(entry)
-        return self._verdicts[id(entry)][1]
-
-    def _judge(self, entry: Entry) -> bool | None:
-        goal = self._goal
-        if entry.results and goal.objective is None:
-            return None
-        is_whole = bool(entry.results) and all(name in entry.results for name in self._definition.results)
-        if (not entry.cause or is_whole) and goal.gives_value(entry.x, entry):
-            if not self.constraint_counts:
-                self.constraint_counts.append(len(entry.constraints))
-            return len(entry.constraints) == self.constraint_counts[0] or None
-        lacks_a_result = any(name not in entry.results for name in goal.reading(entry.results).needs)
-        is_foreign = entry.search not in (None, self._journal.search)
-        return None if lacks_a_result and is_foreign and (entry.results or not entry.cause) else False

@@ -27,15 +27,27 @@ class Model:
         definition = self._definition = problem.definition
         self.goal = problem.goal
         self._functions: dict[str, Callable[..., Any]] = {}
+        # For each function, the inputs that it has no use for.
+        self._spared: dict[str, set[str]] = {}
         self.command: Command | None = None
         key = "command"
         try:
             if definition.command:
                 self.command = Command(problem)
             for key in definition.function_keys():
-                self._functions[key] = functions.load(getattr(definition, key), definition.variables)
+                self._functions[key], self._spared[key] = functions.load(
+                    getattr(definition, key), definition.received, self._optional(key)
+                )
         except InputError as error:
             raise problem.document.error((key,), str(error)) from None
+
+    def _optional(self, key: str) -> set[str]:
+        """A scenario's weight, say, may serve the formulas alone."""
+        settings = self._definition.settings
+        if key == "constraints":
+            return set(settings.names)
+        named = {name for name, _ in self.goal.variables_named()}.intersection(settings.names)
+        return {*named, *settings.titles} - set(settings.keys["fidelities"])
 
     def __call__(self, design: Design, turn: Turn) -> Outcome:
         """Trouble with the call's folder passes through."""
@@ -43,22 +55,23 @@ class Model:
             outcome = self.command(design, turn) if self.command else None
         except InputError as error:
             return Outcome(cause=str(error))
-        outcome = outcome or _guarded(lambda: self._call_objective(design))
-        outcome = outcome if outcome.cause else self._checked(design, outcome)
+        outcome = outcome or _guarded(lambda: self._call_objective(design, turn))
+        outcome = outcome if outcome.cause else self._checked(design, turn, outcome)
         if "constraints" not in self._functions:
             return outcome
         # They are asked after a failure too, since they may lead to where the model works.
-        more = _guarded(lambda: Outcome(constraints=as_constraints(self._call("constraints", design))))
+        more = _guarded(lambda: Outcome(constraints=as_constraints(self._call("constraints", design, turn))))
         if more.cause:
             return outcome if outcome.cause else more
         return replace(outcome, constraints=outcome.constraints + more.constraints)
 
-    def _call(self, key: str, design: Design) -> Any:
-        return self._functions[key](**self._definition.designs.given(design, np.array))
+    def _call(self, key: str, design: Design, turn: Turn) -> Any:
+        inputs = {name: value for name, value in turn.inputs.items() if name not in self._spared[key]}
+        return self._functions[key](**self._definition.designs.given(design, np.array), **inputs)
 
-    def _call_objective(self, design: Design) -> Outcome:
+    def _call_objective(self, design: Design, turn: Turn) -> Outcome:
         definition = self._definition
-        returned, count = self._call("objective", design), len(definition.output_words())
+        returned, count = self._call("objective", design, turn), len(definition.output_words())
         if self.goal.objective:
             results = _named(returned)
             for name, value in returned.items():
@@ -73,8 +86,8 @@ class Model:
             raise ReturnError(f"the objective must return {count} numbers, but it returned {returned!r}")
         return Outcome(*definition.split_outputs(values))
 
-    def _checked(self, design: Design, outcome: Outcome) -> Outcome:
-        goal, results = self.goal, outcome.results
+    def _checked(self, design: Design, turn: Turn, outcome: Outcome) -> Outcome:
+        goal, results = self.goal.at(turn.inputs), outcome.results
         if name := goal.lacks(results):
             there = (
                 ", ".join(f"{key} = {reprlib.repr(plain(value))}" for key, value in results.items())

@@ -78,7 +78,11 @@ def known_entries(problem: UserProblem, say: Callable[[str], None]) -> list[Entr
     if definition.known is None:
         return []
     rows, left_out = read_known(problem.folder / Path(definition.known), problem)
-    inside = [(x, outcome) for x, outcome in rows if definition.designs.locate(x) is not None]
+    inside = [
+        each
+        for each in rows
+        if definition.designs.locate(each[0]) is not None and definition.settings.locate(each[1])
+    ]
     parts = [f"{definition.known} gives {counted(len(inside), 'evaluation')}"]
     if len(inside) < len(rows):
         parts.append(f"{len(rows) - len(inside)} more that today's variables do not allow")
@@ -92,9 +96,10 @@ def known_entries(problem: UserProblem, say: Callable[[str], None]) -> list[Entr
             objective=each.objective,
             constraints=each.constraints,
             results=each.results,
-            cause=None if problem.goal.rank(x, each).f < float("inf") else "it has no value",
+            cause=None if problem.goal.at(setting).rank(x, each).f < float("inf") else "it has no value",
+            setting=setting,
         )
-        for x, each in inside
+        for x, setting, each in inside
     ]
 
 

@@ -6,17 +6,19 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
+from typing import Any
 
-from asem_cli.engine.core.protocol import FAILURE, Ticket
+from asem_cli.engine.core.protocol import FAILURE
 from asem_cli.engine.core.result import MESSAGES, Result, Status
-from asem_cli.engine.core.space import Vector
 from asem_cli.problem.designs import Design, Values
 from asem_cli.problem.mistakes import Rejudged, refuse_mistakes, refuse_namesakes
 from asem_cli.problem.user import UserProblem
+from asem_cli.running.campaign import Campaign
 from asem_cli.running.driver import lowest_free
 from asem_cli.running.ledger import Ledger
 from asem_cli.running.model import keep_count
 from asem_cli.running.outage import OutageWatch
+from asem_cli.running.planner import Planned, Planner
 from asem_cli.running.processes import ProcessDied
 from asem_cli.running.worker import Answer, Call, call_seed
 from asem_cli.simulator.causes import is_setup_fault
@@ -32,15 +34,13 @@ INTERRUPT_SECONDS = 2.0
 # While no call has worked, and all for causes that no point can mend, so many are enough. It is not one,
 # since a fault may lie in one branch of the model.
 HOPELESS_CALLS = 50
-# The reasons to stop that a search finds for itself.
-OWN_ENDS = (Status.CONVERGED, Status.RESOLUTION, Status.OVERFLOW)
 
 
 @dataclass(frozen=True)
 class Flight:
     call: Call
     # None for a probe.
-    ticket: Ticket | None
+    ticket: Any
     stored_before: int
 
 
@@ -66,23 +66,22 @@ class Solver:
             self._goal.note_lengths(entry.results)
         self._count_vectors = len(self._goal.longest)
         for entry in [each for each in journal.entries if each.results][-1:]:
-            refuse_namesakes(problem, entry.x, entry.results)
-            refuse_mistakes(problem, entry.x, entry.results)
+            refuse_namesakes(problem, self._designs.as_built(entry.x, entry.setting), entry.results)
+            refuse_mistakes(problem, entry.x, entry.results, entry.setting)
         again = self._withdraw_stored(retry_failed)
-        self._ledger = Ledger(problem, journal, known)
-        self._search = self._ledger.search
-        for x in again:
-            self._search.insist(x)
-        self._end_as_before()
-        self.replayed, self.jobs = self._search.log.evaluations, 1
+        self._planner: Planner = (Campaign if self._goal.has_settings else Ledger)(problem, journal, known)
+        self._planner.call_again(again)
+        self._planner.end_as_before()
+        self.replayed, self.jobs = self._planner.log.evaluations, 1
         worked = (
             each
             for each in reversed(journal.entries)
             if not each.cause and self._designs.locate(each.x) is not None
+            if self._goal.settings.locate(each.setting)
         )
         self._watch = OutageWatch(journal.entries, next(worked, None))
         self._flights: dict[int, Flight] = {}
-        self._failed = self._ledger.count_failures()
+        self._failed = self._planner.count_failures()
         self._setup_faults = 0
         self._first_new = len(journal.entries)
         self._began: float | None = None
@@ -94,21 +93,21 @@ class Solver:
         if self._outage or any(flight.ticket is None for flight in self._flights.values()):
             return None
         self._began = self._began or time.monotonic()
-        self._search.log.workers = self.jobs
-        found = None if self._watch.is_suspicious and self._can_probe() else self._next_point()
+        self._planner.log.workers = self.jobs
+        found = None if self._watch.is_suspicious and self._can_probe() else self._next_call()
         if found:
-            return self._launch(*found)
+            return self._launch(found)
         # Nothing may end on failures that an outage could have caused.
         is_ending = (
             not self._flights and len(self._journal.entries) > self._first_new and self._watch.suspects
         )
         if self._watch.witness and self._can_probe() and (self._watch.is_suspicious or is_ending):
-            return self._launch(None, self._watch.witness.x)
+            return self._launch(Planned(None, self._watch.witness.x, self._watch.witness.setting))
         return None
 
     def tell(self, call: Call, answer: Answer) -> None:
-        flight, journal, ledger = self._flights.pop(id(call)), self._journal, self._ledger
-        outcome, ended = keep_count(answer.outcome, ledger.constraint_counts), time.time()
+        flight, journal, planner = self._flights.pop(id(call)), self._journal, self._planner
+        outcome, ended = keep_count(answer.outcome, planner.constraint_counts), time.time()
         self._note_writes(outcome.overwritten)
         x = self._designs.flatten(call.design)
         self._goal.note_lengths(outcome.results)
@@ -124,9 +123,11 @@ class Solver:
             ended=ended,
             is_probe=flight.ticket is None,
             search=journal.search,
-            start=ledger.start,
-            jobs=self._search.log.workers,
-            asked=ledger.asked,
+            start=planner.start,
+            jobs=self._planner.log.workers,
+            asked=planner.asked,
+            setting=call.setting,
+            cost=self._goal.settings.cost_of(call.setting),
         )
         journal.add(entry)
         self._check_formulas(entry)
@@ -134,11 +135,11 @@ class Solver:
         if entry.is_probe and entry.cause:
             self._outage = entry.cause
         elif not (self._outage and entry.cause):
-            ledger.tell(flight.ticket, entry)
-        self._failed += bool(entry.cause) or ledger.is_stand_in(entry)
+            planner.tell(flight.ticket, entry)
+        self._failed += bool(entry.cause) or planner.is_stand_in(entry)
         self._setup_faults += is_setup_fault(entry.cause or "")
         if self._setup_faults == len(journal.entries) >= HOPELESS_CALLS:
-            self._search.gateway.stop(Status.FAILED)
+            self._planner.stop(Status.FAILED)
         self._keep_folder(answer, entry)
         self._on_progress(self._progress()._replace(entry=entry, warning=outcome.warning))
 
@@ -167,10 +168,10 @@ class Solver:
     @property
     def stopped(self) -> Status:
         """Why the search stopped, whether or not its result is feasible."""
-        return Status.OUTAGE if self._outage else self._search.gateway.status
+        return Status.OUTAGE if self._outage else self._planner.status
 
     def result(self) -> Result:
-        result = self._ledger.result()
+        result = self._planner.result()
         if self._outage is None:
             return result
         failures = {self._outage: len(self._watch.suspects)}
@@ -184,11 +185,11 @@ class Solver:
         )
 
     def with_errors(self, result: Result) -> Result:
-        return self._ledger.with_errors(result)
+        return self._planner.with_errors(result)
 
     def _check_formulas(self, entry: Entry) -> None:
         """Results show what no check before a call can."""
-        refuse_namesakes(self._problem, entry.x, entry.results)
+        refuse_namesakes(self._problem, self._designs.as_built(entry.x, entry.setting), entry.results)
         if len(self._goal.longest) > self._count_vectors:
             self._count_vectors = len(self._goal.longest)
             earlier = (each for each in self._journal.entries if not each.cause)
@@ -197,65 +198,52 @@ class Solver:
             ):
                 raise Rejudged(cause)
         if entry.results and not self._are_formulas_checked:
-            self._are_formulas_checked = refuse_mistakes(self._problem, entry.x, entry.results)
+            self._are_formulas_checked = refuse_mistakes(self._problem, entry.x, entry.results, entry.setting)
 
-    def _withdraw_stored(self, retry_failed: bool) -> list[Vector]:
-        """Return the points to call again. One that ran out of time is worth that once it is given more."""
-        definition, entries = self._definition, self._journal.entries
-        places = {
-            number: self._designs.locate(entry.x)
-            for number, entry in enumerate(entries)
-            if entry.cause and not entry.withdrawn
-            if retry_failed or (entry.timeout or math.inf) < (definition.timeout or math.inf)
+    def _withdraw_stored(self, retry_failed: bool) -> list[Entry]:
+        """Return the calls to make again. One that ran out of time is worth that once it is given more."""
+        again = {
+            number: entry
+            for number, entry in enumerate(self._journal.entries)
+            if entry.cause and not entry.withdrawn and self._designs.locate(entry.x) is not None
+            if retry_failed or (entry.timeout or math.inf) < (self._definition.timeout or math.inf)
         }
-        self._journal.withdraw(number for number, x in places.items() if x is not None)
-        return [x for x in places.values() if x is not None]
+        self._journal.withdraw(again)
+        return list(again.values())
 
-    def _end_as_before(self) -> None:
-        """A search that had ended by itself makes no call, though other jobs or a new release would go on."""
-        ending, search = self._journal.ending, self._search
-        if not self._ledger.is_retraced or self._ledger.start:
-            search.log.has_converged |= bool(ending.get("success"))
-            search.log.iterations = max(search.log.iterations, int(ending.get("nit") or 0))
-        stopped = ending.get("stopped") or self._guess_stop(ending.get("status"))
-        if stopped == Status.BUDGET and search.room <= 0 and not self._definition.noisy:
-            search.gateway.stop(Status.BUDGET)
-        if stopped in OWN_ENDS and search.room > 0:
-            if self._ledger.is_retraced:
-                search.look_ahead()
-            search.log.seems_noisy |= ending.get("status") == Status.NOISY
-            search.gateway.stop(Status(stopped))
-
-    def _guess_stop(self, status: str | None) -> str | None:
-        """For a folder of version 2, whose status "infeasible" hides why the search stopped."""
-        if status == Status.INFEASIBLE and self._definition.time_limit:
-            return Status.TIME_LIMIT
-        return Status.CONVERGED if status in (Status.INFEASIBLE, Status.NOISY) else status
-
-    def _next_point(self) -> tuple[Ticket, Values] | None:
-        found = self._ledger.next_ticket() if self._search.gateway.status is Status.RUNNING else None
+    def _next_call(self) -> Planned | None:
+        planner, seconds = self._planner, self._seconds_to_limit()
+        in_time = seconds / self._pace() if self._pace() else math.inf
+        found = planner.next_call(in_time) if planner.status is Status.RUNNING else None
         if found and self._seconds_to_limit() < 0:
-            self._search.gateway.stop(Status.TIME_LIMIT)
+            planner.stop(Status.TIME_LIMIT)
             return None
         return found
 
+    def _pace(self) -> float:
+        """Seconds for each call so far, or 0."""
+        made = len(self._journal.entries) - self._first_new
+        return (time.monotonic() - self._began) / made if made and self._began else 0.0
+
     def _can_probe(self) -> bool:
-        return self._watch.witness is not None and self._search.room > 0 and self._seconds_to_limit() >= 0
+        return self._watch.witness is not None and self._planner.room > 0 and self._seconds_to_limit() >= 0
 
     def _seconds_to_limit(self) -> float:
         return (self._began or 0) + (self._definition.time_limit or math.inf) - time.monotonic()
 
-    def _launch(self, ticket: Ticket | None, values: Values) -> Call:
+    def _launch(self, planned: Planned) -> Call:
+        ticket, values, setting = planned
         if self._journal.ending:
             self._journal.reopen_search()
         # Under noise any point that is called again may turn out to be the result.
-        is_repeat = self._definition.noisy and self._ledger.seeds_used(values)
+        is_repeat = self._definition.noisy and self._planner.seeds_used(values)
         call = Call(
             self._designs.design(values),
             self._seed(values),
             lowest_free({flight.call.worker for flight in self._flights.values()}),
             self._calls,
-            FAILURE if is_repeat else self._search.log.best,
+            FAILURE if is_repeat else self._planner.log.best,
+            setting,
         )
         self._flights[id(call)] = Flight(call, ticket, len(self._journal.entries))
         self._on_progress(self._progress())
@@ -263,7 +251,7 @@ class Solver:
 
     def _seed(self, values: Values) -> int:
         noisy = self._definition.noisy
-        used = self._ledger.seeds_used(values) | {flight.call.seed for flight in self._flights.values()}
+        used = self._planner.seeds_used(values) | {flight.call.seed for flight in self._flights.values()}
         seeds = (call_seed(noisy, self._definition.seed, values, turn) for turn in count())
         return next(seed for seed in seeds if not noisy or seed not in used)
 
@@ -272,7 +260,7 @@ class Solver:
         return (
             not entry.cause
             and not self._goal.further
-            and any(each.x == entry.x for each in self._ledger.best_calls()[:1])
+            and any(each.x == entry.x for each in self._planner.best_calls()[:1])
         )
 
     def _keep_folder(self, answer: Answer, entry: Entry) -> None:
@@ -287,16 +275,10 @@ class Solver:
             self._journal.write_manifest()
 
     def _progress(self) -> Progress:
-        log, definition, made = (
-            self._search.log,
-            self._definition,
-            len(self._journal.entries) - self._first_new,
-        )
-        left = self._seconds_to_limit()
-        if definition.max_evaluations and made and self._began:
-            pace = (time.monotonic() - self._began) / made
-            left = min(left, pace * (definition.max_evaluations - log.evaluations))
-        x, best = self._search.gateway.best()
+        log, left = self._planner.log, self._seconds_to_limit()
+        if (budget := self._definition.max_evaluations) and self._pace():
+            left = min(left, self._pace() * (budget - log.evaluations))
+        x, best = self._planner.best()
         if self._shown[0] != x.tobytes():
             self._shown = x.tobytes(), self._goal.shown_design(self._designs.values(x))
         return Progress(

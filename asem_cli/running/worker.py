@@ -8,13 +8,14 @@ import time
 import uuid
 import zlib
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from io import BytesIO
 from pathlib import Path
 
 from asem_cli.engine.core.protocol import FAILURE, Value
 from asem_cli.files.folder import naming
 from asem_cli.problem.designs import Design
+from asem_cli.problem.settings import Inputs
 from asem_cli.problem.user import UserProblem, make_problem
 from asem_cli.running.command import Turn
 from asem_cli.running.model import Model, open_model
@@ -36,6 +37,7 @@ class Call:
     # Where to keep the call's folder, if it fails or beats its rival.
     keep_in: Path | None = None
     rival: Value = FAILURE
+    setting: Inputs = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -53,24 +55,25 @@ def call_seed(is_noisy: bool, *identity: object) -> int:
 
 
 def make_call(model: Model, call: Call) -> Answer:
-    began = time.perf_counter()
+    began, goal, designs = time.perf_counter(), model.goal, model.goal.designs
+    values = designs.as_built(designs.flatten(call.design), call.setting)
+    design, inputs = designs.design(values), {name: call.setting[name] for name in goal.settings.names}
     if model.command is None:
-        return Answer(model(call.design, Turn(call.seed, call.worker, Path())), time.perf_counter() - began)
+        outcome = model(design, Turn(call.seed, call.worker, Path(), inputs))
+        return Answer(outcome, time.perf_counter() - began)
     scratch = Path(tempfile.mkdtemp(prefix=RUNNING_PREFIX, dir=None if is_remote() else call.keep_in))
-    turn = Turn(call.seed, call.worker, scratch)
+    turn = Turn(call.seed, call.worker, scratch, inputs)
     kept: Path | bytes | None = None
     try:
         with naming(scratch):
-            outcome = model(call.design, turn)
+            outcome = model(design, turn)
         seconds = time.perf_counter() - began
-        if call.keep_in and (
-            outcome.cause or model.goal.rank(model.goal.designs.flatten(call.design), outcome) < call.rival
-        ):
+        if call.keep_in and (outcome.cause or goal.at(inputs).rank(values, outcome) < call.rival):
             kept = _archive(scratch) if is_remote() else scratch
     finally:
         if kept is not scratch:
             shutil.rmtree(scratch, ignore_errors=True)
-    return Answer(outcome, seconds, model.command.shown(call.design, turn), kept)
+    return Answer(outcome, seconds, model.command.shown(design, turn), kept)
 
 
 class RemoteModel:

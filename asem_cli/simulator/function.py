@@ -3,7 +3,7 @@
 import inspect
 import sys
 import traceback
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import chdir, contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -31,16 +31,22 @@ class Functions:
         self._folder = folder
         self._modules: dict[Path, ModuleType] = {}
 
-    def load(self, reference: str | Callable[..., Any], variables: Iterable[str]) -> Callable[..., Any]:
-        function = self.find(reference) if isinstance(reference, str) else reference
+    def load(
+        self, reference: str | Callable[..., Any], names: Iterable[str], optional: Collection[str] = ()
+    ) -> tuple[Callable[..., Any], set[str]]:
+        """A function that takes these names, and those of the optional ones that it does not take."""
+        function, spared = self.find(reference) if isinstance(reference, str) else reference, set[str]()
         try:
-            inspect.signature(function).bind(**dict.fromkeys(variables))
+            signature = inspect.signature(function)
+            if not any(each.kind is each.VAR_KEYWORD for each in signature.parameters.values()):
+                spared = set(optional) - set(signature.parameters)
+            signature.bind(**{name: None for name in names if name not in spared})
         except TypeError as error:
             name = getattr(reference, "__name__", reference)
             raise InputError(f"{name} cannot take the variables by name: {error}") from None
         except ValueError:
             pass  # a compiled function may have no signature
-        return function
+        return function, spared
 
     def find(self, reference: str) -> Callable[..., Any]:
         file, _, name = reference.rpartition(":")

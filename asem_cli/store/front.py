@@ -13,6 +13,7 @@ from asem_cli.engine.core.space import Vector
 from asem_cli.problem.designs import Values
 from asem_cli.problem.goal import Goal
 from asem_cli.simulator.outcome import mean_results
+from asem_cli.store.bundles import parted
 from asem_cli.store.journal import Entry
 
 
@@ -64,7 +65,7 @@ def shown(goal: Goal, design: Measured) -> FrontDesign:
     pairs = zip(goal.objectives, design.objectives.tolist(), strict=True)
     fields: dict[str, Any] = {
         "design": goal.shown_design(design.x),
-        "results": mean_results([goal.with_formulas(each.x, each.results) for each in design.calls]),
+        **parted(goal, mean_results([goal.with_formulas(each.x, each.results) for each in design.calls])),
         "objectives": {objective.text: objective.sign * value + 0.0 for objective, value in pairs},
         "repeats": len(design.calls),
     }

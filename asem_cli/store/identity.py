@@ -31,7 +31,7 @@ def search_id(search: dict[str, Any]) -> str:
 
 def describe_search(problem: UserProblem) -> dict[str, str]:
     """Each key names a setting as a message would."""
-    definition, reading = problem.definition, problem.goal.reading()
+    definition, reading = problem.definition, problem.goal.stated()
     search = {f"`{key}`": repr(getattr(definition, key)) for key in ("method", "seed", "maximize", "noisy")}
     if isinstance(definition.maximize, list):
         search["`maximize`"] = ", ".join(map(repr, definition.maximize)) or repr(False)
@@ -49,11 +49,14 @@ def describe_search(problem: UserProblem) -> dict[str, str]:
         search["a limit"] = repr([limits, definition.equality_tolerance])
     if problem.goal.sizes:
         search["the `size` of a result"] = repr(sorted(problem.goal.sizes.items()))
+    for key, stated in definition.settings.stored().items():
+        search[f"`{key}`"] = search_id({key: stated})
     return search
 
 
 def _describe_variable(variable: Variable) -> str:
-    later = (key for key in ("log", "step", "choices", "size", "when", "table") if getattr(variable, key))
+    optional = ("log", "step", "choices", "size", "when", "table", "series", "tolerance")
+    later = (key for key in optional if getattr(variable, key))
     return _spell(
         "Variable", {key: getattr(variable, key) for key in ("type", "bounds", "values", "start", *later)}
     )

@@ -80,6 +80,9 @@ class Entry(Line):
     start: int = 0
     jobs: int = 1
     asked: int | None = None
+    # Version 4 added these: the inputs and actual values that the model got, and the share of the budget used.
+    setting: dict[str, Choice] = {}
+    cost: float = 1.0
 
 
 class Journal:
@@ -183,7 +186,7 @@ def _has_values(entry: Entry, problem: UserProblem) -> bool:
     """A function's results outlast a limit that misnamed one of them."""
     fits = len(entry.x) == len(problem.goal.designs.slots)
     return not entry.cause or (
-        bool(entry.results) and fits and problem.goal.rank(entry.x, entry).f < math.inf
+        bool(entry.results) and fits and problem.goal.at(entry.setting).rank(entry.x, entry).f < math.inf
     )
 
 

@@ -4,19 +4,21 @@ import math
 from functools import cached_property
 from pathlib import Path
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 from asem_cli.engine.core.errors import InputError
 from asem_cli.engine.core.failures import StandIns
 from asem_cli.engine.core.protocol import Value
 from asem_cli.files.folder import MANIFEST, read_json, read_manifest
 from asem_cli.files.line_log import read_lines
-from asem_cli.problem.designs import Designs
-from asem_cli.problem.goal import Goal, Objective
+from asem_cli.problem.designs import Designs, Values
+from asem_cli.problem.goal import Goal
+from asem_cli.problem.reading import Objective
 from asem_cli.problem.rules import Rules
 from asem_cli.problem.user import as_given
 from asem_cli.problem.variables import Variable
 from asem_cli.simulator.outcome import plain
+from asem_cli.store.bundles import Bundles, parted
 from asem_cli.store.failures import stand_in_cause
 from asem_cli.store.format import FORMAT, JOURNAL, RESULT, VERSION
 from asem_cli.store.front import balanced_design, feasible_designs, front_of, shown
@@ -25,11 +27,45 @@ from asem_cli.store.journal import Entry
 from asem_cli.store.manifest import NAMES
 
 
+class Rating(NamedTuple):
+    """An entry as a goal sees it. `x` is its design as it was built."""
+
+    goal: Goal
+    x: Values
+    entry: Entry
+    rank: Value
+
+    @classmethod
+    def of(cls, goal: Goal, entry: Entry) -> "Rating":
+        goal, x = goal.at(entry.setting), goal.designs.as_built(entry.x, entry.setting)
+        return cls(goal, x, entry, goal.rank(x, entry))
+
+    @property
+    def objective(self) -> float:
+        return self.goal.sign * self.rank.f + 0.0 if self.rank.f < math.inf else self.entry.objective
+
+    @property
+    def objectives(self) -> list[float]:
+        if self.goal.further and self.rank.f < math.inf:
+            return self.goal.objectives_at(self.x, self.entry)
+        return [self.objective, *[math.nan] * len(self.goal.further)]
+
+    @property
+    def violation(self) -> float:
+        """Of one that gave a value."""
+        return self.goal.violation(self.x, self.entry) if self.rank.violation else 0.0
+
+
 class Study:
+    """`calls` are those that were made. `entries` has one for each, which is that call unless it has a setting.
+
+    A design's calls in all scenarios stand there as one, in the place of the last. The others have no value.
+    """
+
     def __init__(
         self, manifest: dict[str, Any], entries: list[Entry], ending: dict[str, Any] | None = None
     ) -> None:
-        self.entries, self.ending = entries, ending or {}
+        self.calls, self.ending = entries, ending or {}
         names: list[str] = list(manifest["model"][NAMES])
         # Version 1 has no `shown`, and tells little more than the names.
         given = manifest.get("shown") or {"goal": {"maximize": manifest["search"]["`maximize`"] == "True"}}
@@ -40,9 +76,10 @@ class Study:
         self.designs = Designs({name: Variable.model_validate(as_given(stored[name])) for name in names})
         # Version 2 had no formulas, so each name in its goal is a result's.
         results = {"results": list(dict.fromkeys(name for each in entries for name in each.results))}
-        self.goal = Goal(self.designs, **results | given["goal"])
+        self.goal_of_a_call = Goal.from_stored(self.designs, results | given["goal"])
         for entry in entries:
-            self.goal.note_lengths(entry.results)
+            self.goal_of_a_call.note_lengths(entry.results)
+        self.goal = self.goal_of_a_call.over()
         self._search = search_id(manifest["search"])
         self.is_noisy = manifest["search"].get("`noisy`") == "True"
 
@@ -51,8 +88,25 @@ class Study:
         return self.designs.labels
 
     @cached_property
+    def entries(self) -> list[Entry]:
+        goal, bundles, entries = self.goal, Bundles(), list[Entry]()
+        for call in self.calls:
+            scenario, joined = goal.settings.nominal_scenario(call.setting), [call]
+            if scenario is None or goal.has_settings:
+                joined = []
+            if scenario is not None and goal.has_settings and not (call.withdrawn or call.is_probe):
+                bundles.add(scenario, call)
+                joined = bundles.joined(goal, call.x)
+            entries.append(joined[-1] if joined else Entry(x=call.x, objective=math.nan))
+        return entries
+
+    @cached_property
+    def ratings(self) -> list[Rating]:
+        return [Rating.of(self.goal, entry) for entry in self.entries]
+
+    @cached_property
     def ranks(self) -> list[Value]:
-        return [self.goal.rank(entry.x, entry) for entry in self.entries]
+        return [each.rank for each in self.ratings]
 
     @cached_property
     def offered(self) -> list[int]:
@@ -70,19 +124,10 @@ class Study:
         ]
 
     def objective(self, number: int) -> float:
-        f = self.ranks[number].f
-        return self.goal.sign * f + 0.0 if f < math.inf else self.entries[number].objective
-
-    def violation(self, number: int) -> float:
-        """Of a call that gave a value."""
-        entry = self.entries[number]
-        return self.goal.violation(entry.x, entry) if self.ranks[number].violation else 0.0
+        return self.ratings[number].objective
 
     def objectives(self, number: int) -> list[float]:
-        entry, goal = self.entries[number], self.goal
-        if goal.further and self.ranks[number].f < math.inf:
-            return goal.objectives_at(entry.x, entry)
-        return [self.objective(number), *[math.nan] * len(goal.further)]
+        return self.ratings[number].objectives
 
     @property
     def objective_label(self) -> str:
@@ -95,7 +140,7 @@ class Study:
     @property
     def own_calls(self) -> list[Entry]:
         """Those that count against the budget of the last search."""
-        return [each for each in self.entries if each.search in (None, self._search) and not each.withdrawn]
+        return [each for each in self.calls if each.search in (None, self._search) and not each.withdrawn]
 
     @property
     def front(self) -> list[dict[str, Any]]:
@@ -104,7 +149,7 @@ class Study:
 
     def causes(self) -> list[str | None]:
         """Why each call failed, or None."""
-        stand_ins, sign = StandIns(each.objective for each in self.entries), self.goal.sign
+        stand_ins, sign = StandIns(each.objective for each in self.calls), self.goal.sign
         return [
             entry.cause
             or (
@@ -112,7 +157,7 @@ class Study:
                 if sign * entry.objective > 0 and entry.objective in stand_ins
                 else None
             )
-            for entry in self.entries
+            for entry in self.calls
         ]
 
     def outcome(self) -> dict[str, Any]:
@@ -130,20 +175,26 @@ class Study:
             chosen = shown(self.goal, balanced_design(front))
             first = next(iter(chosen.objectives.values()))
             rows = [shown(self.goal, each) for each in front]
-            return {"x": chosen.design, "fun": first, "maxcv": 0.0, "results": chosen.results, "front": rows}
+            return {"x": chosen.design, "fun": first, "maxcv": 0.0, "front": rows} | {
+                key: chosen[key] for key in ("results", "scenarios") if key in chosen
+            }
         number = min(self.offered, key=self.ranks.__getitem__)
         entry = self.entries[number]
         results = self.goal.with_formulas(entry.x, entry.results)
         return {
             "x": self.goal.shown_design(entry.x),
             "fun": self.objective(number),
-            "maxcv": self.violation(number),
-            "results": {name: plain(each) for name, each in results.items()},
+            "maxcv": self.ratings[number].violation,
+            **parted(self.goal, {name: plain(each) for name, each in results.items()}),
         }
 
     def calls_at(self, design: dict[str, Any]) -> list[Entry]:
         values = self.goal.held_values(design)
-        return [each for each in self.entries if each.x == values and not each.cause]
+        return [
+            each
+            for each in self.entries
+            if each.x == values and not each.cause and not math.isnan(each.objective)
+        ]
 
     def constraints_at(self, design: dict[str, Any]) -> list[float]:
         """The means of those that have no name."""

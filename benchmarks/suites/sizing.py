@@ -15,7 +15,7 @@ HAZEN_WILLIAMS, FLOW_POWER = 130, 1.852
 @dataclass(frozen=True)
 class Sizing:
     # Gives the results that the limits name, for a size of each member.
-    simulate: Callable[[Vector], dict[str, Vector]]
+    simulate: Callable[..., dict[str, Vector]]
     sizes: Sequence[float]
     # Of each size, for a unit of length.
     prices: Sequence[float]
@@ -71,13 +71,14 @@ def truss(
     )
     spans = places[ends[:, 1]] - places[ends[:, 0]]
     lengths, free = np.linalg.norm(spans, axis=1), (len(places) - pinned) * places.shape[1]
-    stretch, forces = np.zeros((len(ends), *places.shape)), np.zeros(places.shape)
+    stretch = np.zeros((len(ends), *places.shape))
     for bar, (first, second) in enumerate(ends):
         stretch[bar, first], stretch[bar, second] = -spans[bar] / lengths[bar], spans[bar] / lengths[bar]
-    forces[np.array(list(loads)) - 1] = list(loads.values())
     strain = stretch.reshape(len(ends), -1)[:, :free] / lengths[:, None]
 
-    def simulate(sizes: Vector) -> dict[str, Vector]:
+    def simulate(sizes: Vector, loads: dict[int, Any] = loads) -> dict[str, Vector]:
+        forces = np.zeros(places.shape)
+        forces[np.array(list(loads)) - 1] = list(loads.values())
         sag = np.linalg.solve(strain.T * (MODULUS * sizes[owners] * lengths) @ strain, forces.ravel()[:free])
         return {"stress": MODULUS * strain @ sag, "sag": sag}
 
@@ -100,12 +101,11 @@ def network(
     for pipe, (first, second) in enumerate(pipes):
         incidence[first - 1, pipe], incidence[second - 1, pipe] = -1, 1
     incidence, loops = incidence[1:], np.linalg.svd(incidence[1:])[2][len(demands) :].T
-    any_flows = np.linalg.lstsq(incidence, np.array(demands) / 3600)[0]
     to_losses = np.linalg.pinv(incidence.T)
 
-    def simulate(sizes: Vector) -> dict[str, Vector]:
+    def simulate(sizes: Vector, demands: Any = demands) -> dict[str, Vector]:
         resistances = 10.667 * np.array(lengths) / HAZEN_WILLIAMS**FLOW_POWER / (0.0254 * sizes) ** 4.871
-        flows = any_flows
+        flows = to_losses.T @ np.array(demands) / 3600
         for _ in range(200):  # Newton's method on the flow round each loop
             slopes = resistances * (abs(flows) + 1e-12) ** (FLOW_POWER - 1)
             step = loops @ np.linalg.solve(

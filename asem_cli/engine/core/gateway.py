@@ -98,10 +98,13 @@ class Gateway:
         return ticket
 
     def widened(self, point: Vector) -> Vector:
-        """With the pinned variables."""
-        x = self.whole.start.copy()
-        x[self._free] = point
+        """With the pinned variables. It may be a row for each of many."""
+        x = self.whole.start.copy() if point.ndim == 1 else np.tile(self.whole.start, (len(point), 1))
+        x[..., self._free] = point
         return x
+
+    def narrowed(self, x: Vector) -> Vector:
+        return x[self._free]
 
     def admit_whole(self, x: Vector) -> Value | Ticket:
         """For a point that comes from outside the method, with its pinned variables."""

@@ -99,6 +99,12 @@ class Result:
     # With several objectives. The other fields are then of a balanced design, and `fun` is its first
     # objective.
     front: list[FrontDesign] = field(default_factory=list)
+    # Each scenario's inputs and results at the design. `results` then holds those that all of them share.
+    scenarios: list[dict[str, Any]] = field(default_factory=list)
+    # For each `chance`: its `text`, its `estimate`, and the `low` and `high` ends of its interval.
+    chances: list[dict[str, Any]] = field(default_factory=list)
+    # With fidelities, how much of the budget the calls have used.
+    cost: float | None = None
 
     def __str__(self) -> str:
         shown = ["message", "success", "status", "fun", "x", "maxcv", "nfev", "nit"]

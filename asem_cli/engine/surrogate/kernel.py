@@ -35,8 +35,14 @@ class Kernel(NamedTuple):
     def between(self, first: Vector, second: Vector) -> Vector:
         """Of blended places."""
         distances = _distances(first * self.rates, second * self.rates)
-        covariances: Vector = np.exp(-distances) * (1 + distances * (1 + distances / 3))
-        covariances += self.trend * (first @ second.T) + (1 + self.trend)
+        # In place, since this is most of a search's time.
+        covariances: Vector = distances * (1 / 3)
+        covariances += 1
+        covariances *= distances
+        covariances += 1
+        covariances *= np.exp(np.negative(distances, out=distances), out=distances)
+        covariances += np.matmul(self.trend * first, second.T, out=distances)
+        covariances += 1 + self.trend
         return covariances
 
     def variances(self, places: Vector) -> Vector:
@@ -127,6 +133,7 @@ class Prior:
 
 
 def _distances(first: Vector, second: Vector) -> Vector:
-    squares = (first**2).sum(axis=1)[:, None] + (second**2).sum(axis=1) - 2 * first @ second.T
-    distances: Vector = np.sqrt(5 * np.maximum(squares, 0.0))
-    return distances
+    squares: Vector = (-10 * first) @ second.T
+    squares += 5 * np.einsum("ij,ij->i", first, first)[:, None]
+    squares += 5 * np.einsum("ij,ij->i", second, second)
+    return np.sqrt(np.abs(squares, out=squares), out=squares)

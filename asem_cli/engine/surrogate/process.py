@@ -14,6 +14,8 @@ WARP_COSTS = np.array([0.5, 0.0, *[3.0] * 2 * len(warps.GAPS)])
 CALLS_TO_SEE_A_FLAG = 6
 # Under noise, a design is judged by the mean of about so many.
 MEASURING_CALLS = 10
+# Covariances are worked out so many at a time, which stay in the processor's cache.
+CACHED = 15_000
 BEND, ROUND_OFF = 1e-6, 1e-12
 
 
@@ -60,11 +62,19 @@ class Process:
             is_high = self._classifier.scores(places)[:, None] + scores[:, None] > 0
             return np.where(is_high, float(self._outputs.max()), float(self._outputs.min()))
         blended = places.blend(self.kernel.bends)
-        covariances = self.kernel.between(blended, self._seen)
-        values = (covariances @ self._weights)[None]
-        if scores.any():
-            seen = covariances @ self._whitener.T
-            variances = np.maximum(self.kernel.variances(blended) - np.einsum("ij,ij->i", seen, seen), 0.0)
+        values, variances = (
+            np.empty((1, len(blended), self._weights.shape[1])),
+            self.kernel.variances(blended),
+        )
+        block, has_errors = CACHED // len(self._seen) + 1, scores.any()
+        for rows in (slice(first, first + block) for first in range(0, len(blended), block)):
+            covariances = self.kernel.between(blended[rows], self._seen)
+            values[0, rows] = covariances @ self._weights
+            if has_errors:
+                seen = covariances @ self._whitener.T
+                variances[rows] -= np.einsum("ij,ij->i", seen, seen)
+        if has_errors:
+            variances = np.maximum(variances, 0.0)
             # Jitter is a part of a design's outputs, and noise is only as far as a few calls leave it.
             doubts = np.sqrt(variances + self.kernel.noise / (MEASURING_CALLS if self._is_noisy else 1))
             values = values + scores[:, None] * doubts[:, None] * self._deviations

@@ -26,7 +26,9 @@ class Surrogate:
         self._groups: list[np.ndarray] = []
         self._of_failures, self._has_failures = Classifier(self._encoding), False
 
-    def fit(self, points: Vector, outputs: Vector, counts: Vector, corners: Vector) -> None:
+    def fit(
+        self, points: Vector, outputs: Vector, counts: Vector, corners: Vector, *, refits: bool = False
+    ) -> None:
         """A row of `outputs` is the mean of so many calls, with NaN for each that a failed call lacks."""
         is_given = np.isfinite(outputs)
         has_worked = np.asarray(is_given.all(axis=1))
@@ -41,7 +43,9 @@ class Surrogate:
         for number, (process, group) in enumerate(zip(self._processes, self._groups, strict=True)):
             rows = np.flatnonzero(is_given[:, group].all(axis=1))
             values = outputs[np.ix_(rows, group)].clip(-1e150, 1e150)
-            process.fit(places.take(rows), values, counts[rows], refits=self._is_due(number, len(points)))
+            process.fit(
+                places.take(rows), values, counts[rows], refits=refits or self._is_due(number, len(points))
+            )
         self._has_failures = not has_worked.all()
         if self._has_failures:
             self._of_failures.fit(places, ~has_worked, refits=self._is_due(-1, len(points)))
@@ -68,14 +72,15 @@ class Surrogate:
         middle, below, above = self.cases(points, np.outer([0, -1, 1], np.ones(count)))
         return middle, (above - below) / 2
 
+    def failure_scores(self, points: Vector) -> Vector | None:
+        """The chance that a call fails is Φ of this. None if none has."""
+        return self._of_failures.scores(self._frame(points)) if self._has_failures else None
+
     def log_chances_to_work(self, points: Vector) -> Vector:
         from scipy.special import log_ndtr
 
-        return (
-            log_ndtr(-self._of_failures.scores(self._frame(points)))
-            if self._has_failures
-            else np.zeros(len(points))
-        )
+        scores = self.failure_scores(points)
+        return np.zeros(len(points)) if scores is None else log_ndtr(-scores)
 
     def relevances(self) -> Vector:
         """Of each variable to any output, where the greatest is 1."""

@@ -2,14 +2,16 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 from asem_cli.engine.core.result import Result, Status
 from asem_cli.files.folder import write_file
-from asem_cli.problem.known import own_column
+from asem_cli.files.text import spell
+from asem_cli.problem.known import actual_column, own_column
 from asem_cli.reports.exports import to_csv, to_json
 from asem_cli.reports.solve.cells import design_cells, result_cells
 from asem_cli.reports.solve.front import FRONT_CSV, front_csv
-from asem_cli.store.study import Study
+from asem_cli.store.study import Rating, Study
 
 FIELDS = ("fun", "nfev", "nit", "maxcv", "success", "status", "message", "nfail", "failures", "results")
 
@@ -17,7 +19,7 @@ FIELDS = ("fun", "nfev", "nit", "maxcv", "success", "status", "message", "nfail"
 def result_json(result: Result, stopped: Status | None = None, *, has_front: bool = False) -> str:
     """`stopped` is why the search stopped, which a status such as "infeasible" hides."""
     fields: tuple[str, ...] = (*FIELDS, "stderr", "repeats") if result.repeats else FIELDS
-    fields = (*fields, "uncertainty") if result.uncertainty else fields
+    fields += tuple(key for key in ("uncertainty", "scenarios", "chances", "cost") if getattr(result, key))
     fields = (*fields, "front") if has_front else fields
     content = {"x": result.design} | {key: getattr(result, key) for key in fields}
     return to_json(content | {"stopped": stopped} if stopped else content)
@@ -42,29 +44,40 @@ def write_convergence(folder: Path, study: Study) -> None:
 
 
 def evaluations_csv(study: Study) -> str:
-    count = max((len(entry.constraints) for entry in study.entries), default=0)
-    found = [result_cells(study.goal.with_formulas(entry.x, entry.results)) for entry in study.entries]
+    return to_csv(*evaluations_table(study))
+
+
+def evaluations_table(study: Study) -> tuple[list[str], list[list[Any]]]:
+    """A row for each call, judged in its own setting."""
+    goal, calls = study.goal_of_a_call, study.calls
+    ratings = [Rating.of(goal, each) for each in calls]
+    count = max((len(entry.constraints) for entry in calls), default=0)
+    found = [result_cells(each.goal.with_formulas(each.x, each.entry.results)) for each in ratings]
     results = list(dict.fromkeys(name for each in found for name in each))
-    result_columns = [own_column(name, study.labels) for name in results]
+    inputs = list(dict.fromkeys(name for each in calls for name in each.setting))
+    given = [*study.labels, *(actual_column(name) if name in study.labels else name for name in inputs)]
+    result_columns = [own_column(name, given) for name in results]
     own = [
         "evaluation",
         "objective",
-        *(f"objective_{place + 2}" for place in range(len(study.goal.further))),
+        *(f"objective_{place + 2}" for place in range(len(goal.further))),
         "violation",
         *(f"constraint_{index + 1}" for index in range(count)),
         "failure",
     ]
-    first, *rest = (own_column(name, [*study.labels, *result_columns]) for name in own)
-    rows = (
+    first, *rest = (own_column(name, [*given, *result_columns]) for name in own)
+    is_unseen = [each.spans_calls for each in goal.stated().objectives] or [False]
+    rows = [
         [
             number + 1,
-            *design_cells(study.goal, entry.x),
-            *study.objectives(number),
-            study.violation(number) if rank.f < math.inf and rank.violation < math.inf else None,
+            *design_cells(goal, entry.x),
+            *(spell(each) if isinstance(each, bool) else each for each in map(entry.setting.get, inputs)),
+            *(None if unseen else each for each, unseen in zip(rating.objectives, is_unseen, strict=True)),
+            rating.violation if rating.rank.f < math.inf and rating.rank.violation < math.inf else None,
             *(entry.constraints + (None,) * count)[:count],
             entry.cause,
             *map(cells.get, results),
         ]
-        for number, (entry, rank, cells) in enumerate(zip(study.entries, study.ranks, found, strict=True))
-    )
-    return to_csv([first, *study.labels, *rest, *result_columns], rows)
+        for number, (entry, rating, cells) in enumerate(zip(calls, ratings, found, strict=True))
+    ]
+    return [first, *given, *rest, *result_columns], rows

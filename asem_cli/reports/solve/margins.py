@@ -12,6 +12,7 @@ from asem_cli.formulas.tree import RESULT
 from asem_cli.problem.goal import Goal
 from asem_cli.problem.kinds import Choice
 from asem_cli.problem.rules import Rules
+from asem_cli.problem.settings import spelt
 
 
 class Margin(NamedTuple):
@@ -26,22 +27,34 @@ def margins(
     goal: Goal, values: Sequence[Choice], results: Mapping[str, Any], constraints: Sequence[float]
 ) -> list[Margin]:
     """Of each limit that these results suffice for, then of each constraint that has no name."""
+    reading = goal.reading(results)
     given = {
         name: np.asarray(each, dtype=float)
         for name, each in results.items()
-        if name not in goal.formulas or name in goal.reading(results).needs
+        if name not in reading.formulas or name in reading.needs
     }
     evaluate = goal.evaluation(values, given, is_lenient=True)
     point = goal.designs.locate(values)
     idle = Rules(goal).idle_at(point) if point is not None else []
+    reading = goal.reading(given)
     named = [
-        _margin(limit, evaluate, goal)
-        for limit in goal.reading(given).limits
+        _least([each[line] for each in reading.by_scenario.values()] or [limit], evaluate, goal)
+        for line, limit in enumerate(reading.limits)
         if all(name in given for name in limit.condition.leaves(RESULT)) and limit.text not in idle
     ]
     return named + [
         Margin(f"constraint {index} <= 0", each, -each, "") for index, each in enumerate(constraints, 1)
     ]
+
+
+def _least(limits: list[Limit], evaluate: Evaluation, goal: Goal) -> Margin:
+    """Of one limit in each scenario. It names the scenario that sets it, unless all are alike."""
+    found = [_margin(each, evaluate, goal) for each in limits]
+    number = min(range(len(found)), key=lambda each: found[each].margin)
+    if len({each.margin for each in found}) == 1:
+        return found[number]
+    where = f"with {spelt(goal.settings.scenarios[number])}"
+    return found[number]._replace(element=", ".join(filter(None, [where, found[number].element])))
 
 
 def _margin(limit: Limit, evaluate: Evaluation, goal: Goal) -> Margin:

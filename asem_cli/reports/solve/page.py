@@ -38,6 +38,6 @@ def _images(study: Study) -> dict[str, bytes]:
         if found := prices.prices(study):
             painters["What each limit costs"] = partial(prices.against_limits, study=study, found=found)
         painters["The objective against each variable"] = partial(plots.against_variables, study=study)
-    if any(entry.began for entry in study.entries):
+    if any(entry.began for entry in study.calls):
         painters["The workers' time line"] = partial(plots.time_line, study=study)
     return {title: draw(paint) for title, paint in painters.items()}

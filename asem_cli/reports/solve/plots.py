@@ -90,7 +90,7 @@ def against_variables(figure: Figure, study: Study) -> None:
 
 def time_line(figure: Figure, study: Study) -> None:
     calls = sorted(
-        (each.began, each.ended, bool(each.cause)) for each in study.entries if each.began and each.ended
+        (each.began, each.ended, bool(each.cause)) for each in study.calls if each.began and each.ended
     )
     longest = max(ended - began for began, ended, _ in calls)
     # When each worker is next free. A call goes to the first that is.

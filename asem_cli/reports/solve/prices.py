@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from asem_cli.engine.core.space import Mask, Vector
 from asem_cli.reports.canvas import legend_below, panels
 from asem_cli.reports.solve.margins import margins
+from asem_cli.store.bundles import rejoined
 from asem_cli.store.study import Study
 
 MAX_CALLS, MAX_LIMITS = 1_500, 6
@@ -33,15 +34,15 @@ def prices(study: Study) -> list[Price]:
     if goal.further or outcome.get("fun") is None or outcome.get("maxcv"):
         return []
     design = outcome["x"]
-    at_result = margins(
-        goal, goal.held_values(design), outcome.get("results", {}), study.constraints_at(design)
-    )
+    at_result = margins(goal, goal.held_values(design), rejoined(goal, outcome), study.constraints_at(design))
     rows, objectives = [at_result], [outcome["fun"]]
     for number in study.offered[:: len(study.offered) // MAX_CALLS + 1] if at_result else []:
         entry = study.entries[number]
         if len(found := margins(goal, entry.x, entry.results, entry.constraints)) == len(at_result):
             rows.append(found)
             objectives.append(study.objective(number))
+    if len(rows) < 2:
+        return []
     inside = np.array([[each.margin for each in row] for row in rows])
     broken = inside < 0
     keeps_others = broken.sum(axis=1, keepdims=True) == broken

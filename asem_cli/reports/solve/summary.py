@@ -12,8 +12,9 @@ from asem_cli.problem.goal import Goal
 from asem_cli.problem.kinds import Choice
 from asem_cli.problem.variables import Variable
 from asem_cli.reports.solve.front import FRONT_CSV, balanced_row, front_table
-from asem_cli.reports.solve.margins import margins
+from asem_cli.reports.solve.margins import Margin, margins
 from asem_cli.reports.table import MISSING, Report, Table, number
+from asem_cli.store.bundles import rejoined
 from asem_cli.store.failures import count_causes
 from asem_cli.store.study import Study
 
@@ -31,7 +32,11 @@ def summarise(study: Study, *, is_whole: bool) -> Report:
         goal, design, most = study.goal, outcome["x"], MAX_PAGE_ROWS if is_whole else MAX_SCREEN_ROWS
         values = goal.held_values(design)
         tables.append(design_table(goal, values, outcome.get("uncertainty", {}), most))
-        tables += result_tables(goal, values, outcome.get("results", {}), study.constraints_at(design), most)
+        limits = margins(goal, values, rejoined(goal, outcome), study.constraints_at(design))
+        tables += result_tables(outcome.get("results", {}), limits, most)
+        tables += filter(
+            None, [_scenario_table(goal, outcome, most), chance_table(outcome.get("chances", []))]
+        )
         if study.front:
             tables = [
                 front_table(study, is_whole=is_whole),
@@ -65,10 +70,7 @@ def design_table(goal: Goal, values: Sequence[Choice], errors: Mapping[str, Any]
     )
 
 
-def result_tables(
-    goal: Goal, values: Sequence[Choice], results: Mapping[str, Any], constraints: Sequence[float], most: int
-) -> list[Table]:
-    limits = margins(goal, values, results, constraints)
+def result_tables(results: Mapping[str, Any], limits: list[Margin], most: int) -> list[Table]:
     limits = sorted(limits, key=lambda each: each.margin) if len(limits) > most else limits
     limit_rows = [
         [
@@ -86,11 +88,40 @@ def result_tables(
     return [table for table in tables if table.rows]
 
 
-def _spelt(value: Any) -> str:
+def _scenario_table(goal: Goal, outcome: Mapping[str, Any], most: int) -> Table | None:
+    """The inputs, and the results that differ between scenarios."""
+    if not (scenarios := outcome.get("scenarios")):
+        return None
+    inputs = goal.settings.keys["scenarios"]
+    names = [name for name in scenarios[0] if name not in outcome.get("results", {})][
+        : max(most - 2, len(inputs))
+    ]
+    rows = [
+        [spell(each[name]) if name in inputs else _spelt(each.get(name, MISSING), 6) for name in names]
+        for each in scenarios
+    ]
+    return _table(names, rows, 2 * most if len(rows) <= 2 * most else most)
+
+
+def chance_table(chances: Sequence[Mapping[str, Any]]) -> Table | None:
+    rows = [
+        [_shortened(each["text"]), *(percent(each[key]) for key in ("estimate", "low", "high"))]
+        for each in chances
+    ]
+    return Table("", ["chance", "estimate", "at least", "at most"], rows) if rows else None
+
+
+def percent(share: float) -> str:
+    """With enough digits to show how far it is from 100%."""
+    decimals = min(max(2 - math.floor(math.log10(max(100 * (1 - share), 1e-6))), 1), 6) if share < 1 else 0
+    return f"{share:.{decimals}%}"
+
+
+def _spelt(value: Any, digits: int = 10) -> str:
     if isinstance(value, str):
         return value
     if not isinstance(value, list | np.ndarray):
-        return number(value, 10)
+        return number(value, digits)
     if len(value) <= MAX_SPELT_ELEMENTS or isinstance(value[0], str):
         return _shortened(", ".join(each if isinstance(each, str) else number(each, 6) for each in value))
     numbers = np.array(value, dtype=float)
@@ -126,6 +157,7 @@ def ending_line(outcome: Mapping[str, Any], stored: int) -> str:
     if "status" not in outcome:
         return f"The search has not ended. It has stored {counted(stored, 'evaluation')}."
     failed = f", of which {outcome['nfail']} failed" if outcome.get("nfail") else ""
+    failed += f", at a cost of {outcome['cost']:g}" if outcome.get("cost") else ""
     return f"Stopped after {counted(outcome['nfev'], 'evaluation')}{failed}. {outcome['message']}"
 
 

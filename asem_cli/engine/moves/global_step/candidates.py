@@ -34,7 +34,6 @@ class Candidates:
     def __init__(self, terrain: Terrain) -> None:
         self._terrain, self._space, self._question = terrain, terrain.space, terrain.question
         self.variation = Variation(terrain)
-        self._projected = min(PROJECTED // max(terrain.space.size, 1) + 1, MOST_PROJECTED)
         self._last_best = np.zeros((0, terrain.space.size))
         # Between two rows of a table with several columns lies nothing that is like either.
         tables = [index for index, rows in terrain.question.catalogues.items() if rows.shape[1] > 1]
@@ -82,9 +81,22 @@ class Candidates:
         return list(points[np.argsort((likeness**2).sum(axis=1), kind="stable")[:1]])
 
     def best(
-        self, score: Score, limits: Score | None, parents: Vector, area: Area, *, is_quick: bool = False
+        self,
+        score: Score,
+        limits: Score | None,
+        parents: Vector,
+        area: Area,
+        *,
+        is_quick: bool = False,
+        dearness: float = 1.0,
     ) -> tuple[Vector, Vector]:
-        """Candidates and their scores, the best first. `limits` are those that the best designs lie on."""
+        """Candidates and their scores, the best first. `limits` are those that the best designs lie on.
+
+        If those are so many times dearer than one prediction, fewer candidates are moved onto them.
+        """
+        self._projected = int(min(PROJECTED // max(self._space.size, 1) + 1, MOST_PROJECTED) / dearness) + (
+            dearness > 1
+        )
         scores: dict[bytes, float] = {}
 
         def ranked(points: Vector) -> Vector:

@@ -43,9 +43,7 @@ class Forecaster:
         outputs = self._outputs(calls)
         counts = np.array([each.count for each in calls], dtype=float)
         self.surrogate.fit(np.array([each.x for each in calls]), outputs, counts, corners)
-        # Several outputs of one formula must not all err to the same side.
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (MEDIAN, outputs.shape[1]))
-        self._scores = SCORES[:, None] * np.vstack([signs, signs[:1], signs[::-1]])
+        self._scores = error_scores(outputs.shape[1])
 
     def __call__(self, points: Vector) -> Forecast:
         objectives, limits = self._terms(points, self._scores)
@@ -93,6 +91,12 @@ class Forecaster:
             terms = question.terms(points, outputs)
             objectives, limits = terms.rest if count > 1 else terms.objective()[:, None], terms.limits
         return [np.nan_to_num(each, nan=1e150).clip(-1e150, 1e150) for each in (objectives, limits)]
+
+
+def error_scores(count_outputs: int) -> Vector:
+    """For each case and output. Several outputs of one formula must not all err to the same side."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (MEDIAN, count_outputs))
+    return SCORES[:, None] * np.vstack([signs, signs[:1], signs[::-1]])
 
 
 def log_chances_to_hold(limits: Vector) -> Vector:

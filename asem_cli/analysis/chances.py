@@ -1,0 +1,101 @@
+"""The chances of a result, from a surrogate that depends on the stored calls alone."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from asem_cli.engine.core.libraries import with_one_blas_thread
+from asem_cli.engine.core.pareto import is_on_front
+from asem_cli.engine.moves.settings.chances import Chances, Interval
+from asem_cli.engine.moves.settings.model import SettingsModel
+from asem_cli.engine.subproblem.errors import MODEL_FAILURES
+from asem_cli.problem.across import UserSettingsQuestion
+from asem_cli.problem.designs import Values
+from asem_cli.problem.goal import Goal
+from asem_cli.problem.reading import wanted_chance
+from asem_cli.problem.user import UserProblem
+from asem_cli.store.bundles import with_chances
+from asem_cli.store.journal import Entry
+
+UNKNOWN = Interval(0.0, 0.0, 1.0)
+# After a quick estimate of each design, the best are estimated again, in up to so many rounds.
+ROUNDS = 4
+
+
+@with_one_blas_thread
+@np.errstate(all="ignore")
+def chances_of_best(
+    problem: UserProblem, question: UserSettingsQuestion, calls: Sequence[Entry], bundles: Sequence[Entry]
+) -> dict[Values, list[dict[str, Any]]]:
+    """For the best of these bundles, as `result.chances` has them. A call has a cause unless it gave a value."""
+    goal, model = problem.goal.over(), SettingsModel(question, is_noisy=problem.definition.noisy)
+    for call in calls:
+        if found := question.layout.of_call(call.x, call.setting):
+            model.add(found[1], found[0].level, None if call.cause else question.outputs(found[1], call))
+
+    def estimated(values: Values, *, is_thorough: bool) -> list[Interval]:
+        x, truth = np.asarray(goal.locate(values)), len(question.costs) - 1
+        scenarios = np.arange(min(question.count_scenarios, 32))
+        near = question.places(np.tile(x, (len(scenarios), 1)), scenarios, truth)
+        try:
+            model.fit(near, near[:0], is_afresh=is_thorough)
+            chances, numbers = Chances(question, model), range(question.count_chances)
+            return [chances.estimate(each, x, truth, is_thorough=is_thorough).interval for each in numbers]
+        except MODEL_FAILURES:
+            return [UNKNOWN] * question.count_chances
+
+    intervals = {each.x: estimated(each.x, is_thorough=False) for each in bundles}
+    thorough: dict[Values, Entry] = {}
+    for _ in range(ROUNDS if bundles else 0):
+        for each in (each for each in _best(goal, bundles, intervals) if each.x not in thorough):
+            intervals[each.x], thorough[each.x] = estimated(each.x, is_thorough=True), each
+    texts = chance_texts(goal)
+    return {
+        each.x: [
+            {"text": text, **found._asdict()} for text, found in zip(texts, intervals[each.x], strict=True)
+        ]
+        for each in (_best(goal, list(thorough.values()), intervals) if thorough else [])
+    }
+
+
+def chance_texts(goal: Goal) -> list[str]:
+    return [each.node.text or f"chance no. {number}" for number, each in enumerate(goal.stated().chances, 1)]
+
+
+def doubts_of(goal: Goal, chances: list[dict[str, Any]]) -> list[str]:
+    """Of each limit that the estimate meets, and an end of its interval does not."""
+    found = [
+        f"The interval of {chance['text']} reaches past {bar:g}."
+        for chance, (side, bar) in zip(chances, _bars(goal), strict=False)
+        if bar and side * chance["low" if side > 0 else "high"] < side * bar <= side * chance["estimate"]
+    ]
+    return [*found, "Check it with real calls by `asem sample --draws`."] if found else []
+
+
+def _bars(goal: Goal) -> list[tuple[float, float]]:
+    """For each chance: 1 if more is better, or -1, and the number that it is compared with, or 0."""
+    wanted = {
+        node.key: (side, bar) for node, side, bar in filter(None, map(wanted_chance, goal.stated().limits))
+    }
+    return [wanted.get(each.node.key, (1.0, 0.0)) for each in goal.stated().chances]
+
+
+def _best(goal: Goal, bundles: Sequence[Entry], intervals: dict[Values, list[Interval]]) -> list[Entry]:
+    """The best, or the front. One that passes with room to spare goes before one that may pass by luck."""
+    sides = [side for side, _ in _bars(goal)]
+    for caution in (0.5, 0.0):
+        judged = [with_chances(goal, each, _cautious(intervals[each.x], sides, caution)) for each in bundles]
+        ranks = [goal.rank(each.x, each) for each in judged]
+        if feasible := [row for row, rank in enumerate(ranks) if rank.violation == 0]:
+            is_kept = is_on_front(np.array([goal.minimised(judged[row].x, judged[row]) for row in feasible]))
+            return [bundles[row] for row in np.array(feasible)[is_kept]]
+    return [bundles[ranks.index(min(ranks))]]
+
+
+def _cautious(intervals: list[Interval], sides: list[float], caution: float) -> list[float]:
+    """So far of the way to the bad end of each."""
+    ends = (each.low if side > 0 else each.high for each, side in zip(intervals, sides, strict=True))
+    return [
+        each.estimate + caution * (end - each.estimate) for each, end in zip(intervals, ends, strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""The global step for designs that are called in several settings."""
