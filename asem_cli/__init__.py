@@ -10,8 +10,21 @@ from asem_cli.library.minimize import minimize
 from asem_cli.library.optimizer import Optimizer
 from asem_cli.library.scipy_method import scipy_method
 from asem_cli.library.solve import solve
+from asem_cli.library.study import load_study
+from asem_cli.library.suggest import suggest
 
-__all__ = ["InputError", "Optimizer", "Result", "Status", "load_results", "minimize", "scipy_method", "solve"]
+__all__ = [
+    "InputError",
+    "Optimizer",
+    "Result",
+    "Status",
+    "load_results",
+    "load_study",
+    "minimize",
+    "scipy_method",
+    "solve",
+    "suggest",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -21,6 +21,9 @@ from asem_cli.store.journal import Entry
 UNKNOWN = Interval(0.0, 0.0, 1.0)
 # After a quick estimate of each design, the best are estimated again, in up to so many rounds.
 ROUNDS = 4
+# A design has room to spare if it passes so far towards the bad end of each interval. That is worth this
+# share of the objective.
+CAUTION, PRICE_OF_CAUTION = 0.5, 0.1
 
 
 @with_one_blas_thread
@@ -28,7 +31,7 @@ ROUNDS = 4
 def chances_of_best(
     problem: UserProblem, question: UserSettingsQuestion, calls: Sequence[Entry], bundles: Sequence[Entry]
 ) -> dict[Values, list[dict[str, Any]]]:
-    """For the best of these bundles, as `result.chances` has them. A call has a cause unless it gave a value."""
+    """Of the best bundles, as `result.chances` has them. A call has a cause unless it gave a value."""
     goal, model = problem.goal.over(), SettingsModel(question, is_noisy=problem.definition.noisy)
     for call in calls:
         if found := question.layout.of_call(call.x, call.setting):
@@ -45,7 +48,9 @@ def chances_of_best(
         except MODEL_FAILURES:
             return [UNKNOWN] * question.count_chances
 
-    intervals = {each.x: estimated(each.x, is_thorough=False) for each in bundles}
+    # A quick estimate's interval is mostly its own sampling error, which is no fault of the design.
+    quick = {each.x: estimated(each.x, is_thorough=False) for each in bundles}
+    intervals = {x: [Interval(*[each.estimate] * 3) for each in found] for x, found in quick.items()}
     thorough: dict[Values, Entry] = {}
     for _ in range(ROUNDS if bundles else 0):
         for each in (each for each in _best(goal, bundles, intervals) if each.x not in thorough):
@@ -84,13 +89,21 @@ def _bars(goal: Goal) -> list[tuple[float, float]]:
 def _best(goal: Goal, bundles: Sequence[Entry], intervals: dict[Values, list[Interval]]) -> list[Entry]:
     """The best, or the front. One that passes with room to spare goes before one that may pass by luck."""
     sides = [side for side, _ in _bars(goal)]
-    for caution in (0.5, 0.0):
-        judged = [with_chances(goal, each, _cautious(intervals[each.x], sides, caution)) for each in bundles]
-        ranks = [goal.rank(each.x, each) for each in judged]
-        if feasible := [row for row, rank in enumerate(ranks) if rank.violation == 0]:
-            is_kept = is_on_front(np.array([goal.minimised(judged[row].x, judged[row]) for row in feasible]))
-            return [bundles[row] for row in np.array(feasible)[is_kept]]
-    return [bundles[ranks.index(min(ranks))]]
+    plain, cautious = (
+        [with_chances(goal, each, _cautious(intervals[each.x], sides, caution)) for each in bundles]
+        for caution in (0.0, CAUTION)
+    )
+    ranks = [goal.rank(each.x, each) for each in plain]
+    if goal.further and (rows := [row for row, rank in enumerate(ranks) if not rank.violation]):
+        is_kept = is_on_front(np.array([goal.minimised(plain[row].x, plain[row]) for row in rows]))
+        return [bundles[row] for row in np.array(rows)[is_kept]]
+    first, safe = (
+        min(range(len(bundles)), key=ranks.__getitem__),
+        [goal.rank(each.x, each) for each in cautious],
+    )
+    second = safe.index(min(safe))
+    is_near = ranks[second].f - ranks[first].f <= PRICE_OF_CAUTION * abs(ranks[first].f)
+    return [bundles[second if is_near and not safe[second].violation else first]]
 
 
 def _cautious(intervals: list[Interval], sides: list[float], caution: float) -> list[float]:

@@ -11,12 +11,29 @@ from asem_cli.files.text import spell
 from asem_cli.problem.designs import Design, Designs
 from asem_cli.problem.kinds import Choice, parse_choice
 from asem_cli.problem.settings import Inputs
+from asem_cli.problem.tables import parse_data
 from asem_cli.problem.user import UserProblem
 from asem_cli.problem.variables import Variable
+from asem_cli.reports.solve.margins import margins
 from asem_cli.running.worker import Call
 from asem_cli.store.study import Study, read_study
 
 CALL = "call:"
+
+
+def with_data(problem: UserProblem, choices: Sequence[str]) -> tuple[UserProblem, list[str]]:
+    """The problem with each NAME=VALUE put in that names an entry of `data`, and the other choices."""
+    changed, others = {}, []
+    for choice in choices:
+        name, _, text = (each.strip() for each in choice.partition("="))
+        if (old := problem.definition.data.get(name)) is None or "=" not in choice:
+            others.append(choice)
+            continue
+        try:
+            changed[name] = parse_data(text.strip("[]").split(",") if isinstance(old, list) else text)
+        except ValueError as error:
+            raise InputError(f"--at {choice}: {error}") from None
+    return problem.with_keys(data=problem.document.data["data"] | changed) if changed else problem, others
 
 
 def chosen_call(problem: UserProblem, choices: Sequence[str], folder: Path) -> Call:
@@ -39,7 +56,16 @@ def chosen_call(problem: UserProblem, choices: Sequence[str], folder: Path) -> C
             values |= changed
             setting = {name: each for name, each in setting.items() if name not in changed}
     x, question = designs.locate(list(values.values())), problem.question()
-    if x is not None and not question.keeps_rules(question.held(x[None]))[0]:
+    if x is None:
+        rules = {each.text for each in problem.goal.rules}
+        is_kept = all(
+            each.margin >= 0
+            for each in margins(problem.goal, list(values.values()), {}, ())
+            if each.text in rules
+        )
+    else:
+        is_kept = bool(question.keeps_rules(question.held(x[None]))[0])
+    if not is_kept:
         raise InputError("--at: that design breaks a rule in `subject_to`, which no call may do")
     held = problem.goal.held_values(problem.goal.shown_design(list(values.values())))
     return Call(designs.design(held), seed, setting=setting)
@@ -88,11 +114,12 @@ def _stored_call(choice: str, folder: Path) -> tuple[dict[str, Choice], int, Inp
     else:
         raise InputError(f"--at {choice}: {folder} holds the calls 1 to {len(study.calls)}")
     seed, setting = (calls[0].seed, calls[0].setting) if calls else (None, {})
+    setting = study.tightest_setting if choice == "best" else setting
     return dict(zip(study.labels, values, strict=True)), seed or 1, setting
 
 
 def _best(study: Study, folder: Path) -> Design:
-    if (outcome := study.outcome()).get("fun") is None:
+    if (outcome := study.best_outcome).get("fun") is None:
         raise InputError(f"--at best: no call in {folder} has given a value")
     return dict(outcome["x"])
 
@@ -108,6 +135,9 @@ def _value(choice: str, variable: Variable, text: str) -> Choice:
     for value in (parse_choice(Quoted(text)), parse_choice(text), SWITCHES.get(text.lower())):
         if value is not None and (place := variable.kind.encode(value)) is not None:
             return variable.kind.decode(place)
+    is_of_sizes = (variable.values or variable.series or variable.step) and variable.type == "real"
+    if is_of_sizes and not variable.labels() and not isinstance(size := parse_choice(text), str):
+        return size  # what if it were made to order?
     offered = ", ".join(map(spell, variable.listed))[:200]
     raise InputError(
         f"--at {choice}: the variable cannot take this value" + f"; it has {offered}" * bool(offered)

@@ -37,11 +37,11 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def progress(name: str, done: int, total: int) -> Iterator[Callable[[], None]]:
+def progress(name: str, done: int, total: int, noun: str = "runs") -> Iterator[Callable[[], None]]:
     if sys.stderr.isatty():
         from rich import progress as columns
 
-        shown = columns.MofNCompleteColumn(), "runs,", columns.TimeRemainingColumn(), "left"
+        shown = columns.MofNCompleteColumn(), f"{noun},", columns.TimeRemainingColumn(), "left"
         with live_line(columns.BarColumn(), *shown) as bar:
             task = bar.add_task(name, total=total, completed=done)
             yield lambda: bar.advance(task)
@@ -53,7 +53,7 @@ def progress(name: str, done: int, total: int) -> Iterator[Callable[[], None]]:
         done += 1
         if time.monotonic() - said > LOG_SECONDS:
             said = time.monotonic()
-            say(f"{name}: {done} of {total} runs done")
+            say(f"{name}: {done} of {total} {noun} done")
 
     yield advance
 

@@ -8,9 +8,11 @@ import click
 
 from asem_cli.cli.check import check
 from asem_cli.cli.console import say
+from asem_cli.cli.explain import explain
 from asem_cli.cli.listing import list_names, schema
 from asem_cli.cli.report import report
 from asem_cli.cli.run import run
+from asem_cli.cli.sample import sample
 from asem_cli.cli.solve import solve
 from asem_cli.cli.status import status
 from asem_cli.cli.suggest import suggest
@@ -44,7 +46,7 @@ class Commands(click.Group):
 
 @click.group(
     cls=Commands,
-    commands=[run, sweep, check, report, solve, status, suggest, list_names, schema],
+    commands=[run, sweep, check, report, solve, status, explain, sample, suggest, list_names, schema],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="asem-cli")

@@ -21,12 +21,13 @@ def report(folder: Path, form: str) -> None:
     """Redraw the report of a result folder or a solve folder, without running anything.
 
     It is printed, and also saved in the folder. A solve folder, finished or not, gets report.html.
+    For experiments by hand, give the problem file.
     The format `coco` writes DIR/coco/SOLVER/ for cocopp.
     """
     from asem_cli.files.folder import format_of
     from asem_cli.store.format import FORMAT
 
-    is_solve = format_of(folder) == FORMAT
+    is_solve = format_of(folder) == FORMAT or (folder.is_file() and folder.suffix in (".yaml", ".yml"))
     if form == "coco" and is_solve:
         raise InputError(
             f"{folder} is a solve folder, and COCO's format is for experiments on COCO's problems"
@@ -52,19 +53,22 @@ def _for_cocopp(folder: Path) -> str:
 
 
 def _of_solve(folder: Path, form: str) -> str:
+    from asem_cli.analysis.explanation import explanation
+    from asem_cli.library.study import open_study
     from asem_cli.reports.folder import FILES
     from asem_cli.reports.solve.page import render_study
-    from asem_cli.store.study import read_study
 
-    study, path = read_study(folder), folder / FILES["html"]
-    page = render_study(study, "html")
+    study = open_study(folder, console.say)
+    path = folder / FILES["html"] if folder.is_dir() else folder.with_name(f"{folder.stem}-{FILES['html']}")
+    found = explanation(study)
+    page = render_study(study, "html", found)
     try:
         # With no lock, since the search may be running. It never writes this file.
         path.write_text(page, encoding="utf-8")
         console.say(f"Written to {path}")
     except OSError as error:
         console.say(f"Not saved: {path}: {error.strerror}")
-    return page if form == "html" else render_study(study, form)
+    return page if form == "html" else render_study(study, form, found)
 
 
 def _of_experiment(folder: Path, form: str) -> str:

@@ -17,16 +17,12 @@ from asem_cli.cli import console, options
     "--at",
     multiple=True,
     metavar="NAME=VALUE",
-    help="Where --try calls, if not at the start. Also `best`, or the number of a call or of a front's row.",
+    help="For --try: a variable, an input or an entry of `data`. Also `best`, or a call's or a row's number.",
 )
 @options.out
-@click.option(
-    "--jobs", "-j", type=click.IntRange(min=1), metavar="N", help="Calls at a time. By default one."
-)
-@click.option(
-    "--scheduler", metavar="ADDRESS", help="Send the calls to this Dask cluster, and use all its workers."
-)
-@click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
+@options.calls_at_a_time
+@options.scheduler_for_calls
+@options.as_json
 @click.option("--retry-failed", is_flag=True, help="Call the points of stored failures again.")
 @click.option("--fresh", is_flag=True, help="Start again. The earlier journal is kept.")
 def solve(
@@ -45,7 +41,7 @@ def solve(
     The problem file runs the code that it names. Every evaluation is stored as it ends, and the same
     command carries on from there.
     """
-    from asem_cli.cli.chosen import chosen_call
+    from asem_cli.cli.chosen import chosen_call, with_data
     from asem_cli.cli.solve_display import show_result, watch
     from asem_cli.cli.trial import try_once
     from asem_cli.engine.core.result import Status
@@ -56,8 +52,9 @@ def solve(
     if at and not is_trial:
         raise click.UsageError("--at goes with --try")
     if is_trial:
-        call = chosen_call(problem, at, folder)
-        sys.exit(0 if try_once(problem, call, out, scheduler, as_json) else 1)
+        problem, choices = with_data(problem, at)
+        call = chosen_call(problem, choices, folder)
+        sys.exit(0 if try_once(problem, call, folder, out, scheduler, as_json) else 1)
     with watch(problem.definition.max_evaluations) as on_progress:
         display = Display(console.say, console.warn, on_progress)
         result = solve_into(problem, folder, jobs, scheduler, fresh, retry_failed, display)

@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from asem_cli.analysis.predictions import OBJECTIVE
 from asem_cli.cli import console
-from asem_cli.files.folder import TRIAL_PREFIX
+from asem_cli.files.folder import TRIAL_PREFIX, format_of
 from asem_cli.formulas.tree import RESULT
 from asem_cli.problem.doubts import doubts
 from asem_cli.problem.mistakes import refuse_mistakes
@@ -21,22 +23,26 @@ from asem_cli.reports.render import one_line, to_text
 from asem_cli.reports.solve.margins import margins
 from asem_cli.reports.solve.summary import (
     MAX_SCREEN_ROWS,
+    brief,
     design_table,
+    fitted_table,
     objective_line,
     objectives_line,
     result_tables,
 )
-from asem_cli.reports.table import Report
+from asem_cli.reports.table import Report, Table
 from asem_cli.running.command import STDERR, STDOUT
 from asem_cli.running.processes import ProcessDied
 from asem_cli.running.session import known_entries, open_bench
 from asem_cli.running.worker import Answer, Call
 from asem_cli.simulator.outcome import Outcome, plain
+from asem_cli.store.format import FORMAT
 from asem_cli.store.kept import place_folder
+from asem_cli.store.study import Rating, read_study
 
 
 def try_once(
-    problem: UserProblem, call: Call, out: Path | None, scheduler: str | None, as_json: bool
+    problem: UserProblem, call: Call, stored: Path, out: Path | None, scheduler: str | None, as_json: bool
 ) -> bool:
     """Return whether the call worked. It is not stored, so that the model may still be edited."""
     definition, design, kept = problem.definition, call.design, None
@@ -68,9 +74,24 @@ def try_once(
         console.warn(outcome.warning)
     for hint in _hints(problem, outcome, folder, kept) if folder and kept else ():
         console.say(hint)
+    limits = margins(goal, x, results, outcome.constraints)
+    broken = [each for each in limits if each.margin < 0]
+    changes = _changes_from_best(problem, stored, call, {**results, OBJECTIVE: outcome.objective})
     if as_json:
         made = {"command": answer.command, "folder": str(folder), "seconds": answer.seconds}
         values = {"fun": outcome.objective, "constraints": outcome.constraints, "results": results}
+        values |= {"broken": [each.text for each in broken]}
+        values |= (
+            {
+                "from_best": {
+                    name: new - old
+                    for name, (old, new) in changes.items()
+                    if not isinstance(old, str) and not isinstance(new, str)
+                }
+            }
+            if changes
+            else {}
+        )
         values |= {"setting": call.setting} if call.setting else {}
         values |= {"objectives": objectives} if goal.further else {}
         console.show(to_json({"x": goal.shown_design(x), **made, **values, "failure": outcome.cause}))
@@ -85,13 +106,55 @@ def try_once(
     console.show("".join(f"{name + ':':9}{one_line(str(fact))}\n" for name, fact in facts.items()) + "\n")
     tables = [
         design_table(goal, x, {}, MAX_SCREEN_ROWS),
-        *result_tables(results, margins(goal, x, results, outcome.constraints), MAX_SCREEN_ROWS),
+        *result_tables(results, limits, MAX_SCREEN_ROWS),
+        *[_change_table(changes)] * bool(changes),
     ]
     console.show(to_text(Report("", tables), sys.stdout.encoding or "utf-8") + "\n")
     ending = f"The call failed: {outcome.cause}" if outcome.cause else None
     line = objectives_line(objectives) if goal.further else objective_line(goal, {"fun": outcome.objective})
     console.show(one_line(ending or line) + "\n")
+    for each in broken[:MAX_SCREEN_ROWS]:
+        console.show(one_line(f"This design breaks the limit {each.text}, by {-each.margin:.3g}.") + "\n")
     return ending is None
+
+
+def _changes_from_best(
+    problem: UserProblem, folder: Path, call: Call, results: dict[str, Any]
+) -> dict[str, tuple[Any, Any]]:
+    """The best design's value and this one's: of each variable that differs, and of each result."""
+    study = read_study(folder) if format_of(folder) == FORMAT else None
+    if study is None or study.best is None or set(study.labels) != set(problem.goal.designs.labels):
+        return {}
+    tried = dict(zip(problem.goal.designs.labels, problem.goal.designs.flatten(call.design), strict=True))
+    changes = {
+        label: (old, tried[label])
+        for label, old in zip(study.labels, study.best, strict=True)
+        if old != tried[label]
+    }
+    alike = (
+        each
+        for each in (*study.calls, *study.known)
+        if each.x == study.best and each.setting == call.setting and not each.cause
+    )
+    if best := next(alike, None):
+        rating = Rating.of(study.goal_of_a_call, best)
+        before = rating.goal.with_formulas(rating.x, best.results)
+        before |= {} if study.goal.objective in before else {OBJECTIVE: rating.objective}
+        pairs = ((name, old, results.get(name)) for name, old in before.items())
+        changes |= {
+            name: (old, new) for name, old, new in pairs if isinstance(old, float) and isinstance(new, float)
+        }
+    return changes
+
+
+def _change_table(changes: dict[str, tuple[Any, Any]]) -> Table:
+    def difference(old: Any, new: Any) -> str:
+        if any(isinstance(each, str | bool) for each in (old, new)):
+            return ""
+        return f"{new - old:+.4g}" + (f" ({(new - old) / abs(old):+.1%})" if old else "")
+
+    rows = [[name, brief(old), brief(new), difference(old, new)] for name, (old, new) in changes.items()]
+    return fitted_table(["", "the best design", "this one", "difference"], rows, 2 * MAX_SCREEN_ROWS)
 
 
 def _hints(problem: UserProblem, outcome: Outcome, folder: Path, kept: Path) -> Iterator[str]:

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import shutil
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -29,7 +30,7 @@ def naming(path: Path) -> Iterator[None]:
         raise OSError(error.errno, error.strerror or str(error), error.filename or str(path)) from None
 
 
-def write_file(path: Path, content: str | bytes) -> None:
+def write_file(path: Path, content: str | bytes, *, keeps_mode: bool = False) -> None:
     """Replace a file in one step, so that a crash leaves the old content or the new."""
     unfinished = path.with_name(UNFINISHED)
     try:
@@ -37,6 +38,8 @@ def write_file(path: Path, content: str | bytes) -> None:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
+        if keeps_mode:
+            shutil.copymode(path, unfinished)
     except OSError:
         unfinished.unlink(missing_ok=True)
         raise

@@ -122,6 +122,11 @@ def split(text: str, separator: str) -> list[str]:
         return [text]
 
 
+def as_text(text: str) -> str:
+    """For a cell. A spreadsheet would run some as a formula; the apostrophe is its own mark for text."""
+    return ("'" + text if text.lstrip("'").startswith(FORMULA_MARKS) else text).replace("\r", "\n")
+
+
 def is_number(cell: str) -> bool:
     """In any spelling, also one that `Header.number` finds ambiguous."""
     return NUMERAL.fullmatch(cell) is not None

@@ -5,7 +5,7 @@ doubt, the row says so and gives no number.
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, TextIO
 
@@ -51,7 +51,9 @@ class Row(NamedTuple):
 class Table:
     """The rows below each line that names every wanted column. A file may hold several tables, and text."""
 
-    def __init__(self, file: TextIO, wanted: Sequence[str]) -> None:
+    def __init__(self, file: TextIO, wanted: Sequence[str], labels: Collection[str] = ()) -> None:
+        """A line that begins with one of the `labels` is no comment."""
+        self._labels = labels
         self._wanted, self._folded = wanted, [fold(name) for name in wanted]
         self._lines, self._line = self._counted(file), 0
         # Of the rows last read.
@@ -133,7 +135,9 @@ class Table:
             self._nearest = max(self._nearest, (score, header.names), key=lambda each: each[0])
 
     def _first_row(self, text: str) -> Row | None:
-        is_comment = COMMENT_MARK.match(text) is not None and not re.match(r"\s*#[\w/]+[!?]?[,;\t]", text)
+        is_comment = COMMENT_MARK.match(text) is not None and not re.match(
+            r"\s*#([\w/]+[!?]?| \d+)[,;\t]", text
+        )
         plain = COMMENT_MARK.sub("", text, count=1) if is_comment else text
         header = _fitting(self._waiting[-1], plain)
         cells = split(plain, header.separator) if header else []
@@ -183,7 +187,9 @@ class Table:
             return None
         line, width = self._line, len(header.names)
         mark = COMMENT_MARK.match(text)
-        if mark and not (header.separator != " " and self._is_like_last(split(text, header.separator))):
+        if mark and not (
+            header.separator != " " and self._is_marked_row(header, split(text, header.separator))
+        ):
             cells = split(text[mark.end() :], header.separator)
             is_header = len(cells) == width > 1 and not any(map(is_number, cells))
             self._other_header = line if is_header else self._other_header
@@ -229,6 +235,14 @@ class Table:
             self._last = cells
         self._is_interrupted = False
         return Row(header, line, cells + [""] * lacking, doubt, any(header.names[len(cells) :]))
+
+    def _is_marked_row(self, header: Header, cells: list[str]) -> bool:
+        """Such as one that is numbered #1."""
+        is_first_wanted = any(0 in header.places(name) for name in self._wanted)
+        is_numbered = (
+            re.fullmatch(r"#\s?\d\w*", cells[0]) and not is_first_wanted and self._begins_with_text()
+        )
+        return self._is_like_last(cells) or (len(cells) > 1 and bool(is_numbered or cells[0] in self._labels))
 
     def _begins_with_text(self) -> bool:
         return not self._last or not is_number(self._last[0])

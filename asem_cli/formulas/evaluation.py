@@ -25,7 +25,7 @@ GUARDS = ("where", "and", "or", "either")
 
 
 class Evaluation:
-    """`leaf` gives a variable, a result, an output, or what spans calls. A part that recurs is worked out once.
+    """`leaf` gives a variable, a result, an output, or what spans calls. Each part is worked out once.
 
     The search's own points may lie between the designs and outside the rules. For them it `is_lenient`: an
     index is rounded, and what is undefined there is NaN.

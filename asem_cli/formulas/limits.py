@@ -91,10 +91,17 @@ def as_limit(text: str, condition: Node, scope: Scope, tolerance: float | None) 
         elif node.op == "==" and not _is_of_labels(node, scope):
             limit.equalities.append(difference(*sorted(node.args, key=lambda side: side.op == CONSTANT)))
         else:
-            limit.inequalities.append(_Excess(scope, tolerance)(node))
+            limit.inequalities.append(excess := _Excess(scope, tolerance)(node))
+            excess.text = node.text or _comparison_text(node)
     if (ends := limit.as_range()) and ends[1] > ends[2]:
         raise FormulaError(f"no value meets {text!r}")
     return limit
+
+
+def _comparison_text(node: Node) -> str:
+    """Of one link of a chain."""
+    sides = [each.text or ("" if each.number is None else f"{each.number:g}") for each in node.args]
+    return f" {node.op} ".join(sides) if node.op in COMPARISONS and all(sides) else ""
 
 
 def excesses_of(limit: Limit, tolerance: float | None) -> Iterator[tuple[Node, Node]]:

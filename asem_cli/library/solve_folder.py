@@ -95,6 +95,7 @@ def _search(
         bench = running.enter_context(open_bench(problem, jobs, scheduler, display.say))
         journal = stack.enter_context(open_journal(folder, problem, fresh, display.say, display.warn))
         journal.entries = journal.entries if folder else stored
+        journal.keep_known(known)
         publish = stack.enter_context(publishing(folder))
         solver = Solver(problem, journal, known, retry_failed, on_progress)
         try:

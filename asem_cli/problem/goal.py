@@ -137,6 +137,15 @@ class Goal:
         numbers = tuple(range(self.settings.count) if panel is None else sorted(panel))
         return replace(self, panel=numbers, sizes={})
 
+    def drawn(self, inputs: Inputs) -> "Goal":
+        """Like `over`, with these values of the uncertain inputs in place of their means."""
+        if not inputs:
+            return self.over()
+        uncertain = {
+            name: each.centred_at(float(inputs[name])) for name, each in self.settings.uncertain.items()
+        }
+        return replace(self, settings=replace(self.settings, uncertain=uncertain)).over()
+
     def trees(self) -> list[Node]:
         reading = self.stated()
         return [*reading.objectives, *reading.formulas.values(), *(each.condition for each in reading.limits)]

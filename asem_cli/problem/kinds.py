@@ -60,6 +60,12 @@ class Real:
         is_valid = self.limits[0] <= coordinate <= self.limits[1]
         return coordinate if is_valid and (coordinate.is_integer() or not self.is_integer) else None
 
+    def nearest(self, value: Choice) -> float | None:
+        """Like `encode`, but a number may lie between its values, or beyond its bounds."""
+        if (coordinate := self.encode(value)) is not None or isinstance(value, str | bool):
+            return coordinate
+        return place if math.isfinite(value) and math.isfinite(place := self._place(value)) else None
+
     @property
     def listed(self) -> dict[str | None, list[Any]]:
         """The values that it lists: its own under None, and those of each column."""
@@ -168,6 +174,14 @@ class Catalogue(Real):
     def numbers(self, columns: Sequence[str] | None) -> Vector | None:
         is_numeric = not self.is_unordered and all(map(_is_number, self.values))
         return np.array(self.values, dtype=float)[:, None] if is_numeric else None
+
+    def _place(self, value: float) -> float:
+        """Within a catalogue of numbers that is in their order."""
+        if self.is_unordered or isinstance(self, Rows) or not all(map(_is_number, self.values)):
+            return math.nan
+        order = np.argsort(values := np.array(self.values, dtype=float))
+        is_sorted = (abs(np.diff(order)) == 1).all()
+        return float(np.interp(value, values[order], order, math.nan, math.nan)) if is_sorted else math.nan
 
 
 class Boolean(Catalogue):

@@ -1,4 +1,4 @@
-"""Evaluations that were made before, from a CSV file with the columns of evaluations.csv."""
+"""Evaluations that were made before, from a CSV file or a workbook with the columns of evaluations.csv."""
 
 import math
 import re
@@ -11,8 +11,8 @@ import numpy as np
 from asem_cli.engine.core.errors import InputError
 from asem_cli.files.fields import SWITCHES
 from asem_cli.files.header import Header, is_number
-from asem_cli.files.tables import MISSING, Row, Table, refuse_thousands_points
-from asem_cli.files.text import open_text
+from asem_cli.files.sheet import Sheet
+from asem_cli.files.tables import MISSING, Row, refuse_thousands_points
 from asem_cli.formulas.tree import RESULT
 from asem_cli.problem.goal import Goal
 from asem_cli.problem.kinds import Boolean, Catalogue, Choice, Real
@@ -21,9 +21,25 @@ from asem_cli.problem.settings import Inputs
 from asem_cli.problem.user import UserProblem
 from asem_cli.simulator.outcome import Measured, Outcome
 
+# What a person writes for an experiment that gave no result.
+FAILED_WORDS = re.compile(r"fail(ed|ure)?|error", re.IGNORECASE)
+BLANK = re.compile(r"-*|–")
+# Beside 85%, a number above this is a percentage too, and a lower one may be a share.
+LARGEST_SHARE = 1.5
+
+
+class KnownRow(NamedTuple):
+    line: int
+    x: tuple[Choice, ...]
+    setting: Inputs
+    outcome: Outcome
+    # It has no result, and no word of a failure.
+    is_blank: bool
+
 
 class Known(NamedTuple):
-    evaluations: list[tuple[tuple[Choice, ...], Inputs, Outcome]]
+    sheet: Sheet
+    rows: list[KnownRow]
     # The lines that give no design, such as a row of units.
     left_out: list[int]
 
@@ -46,17 +62,15 @@ def read_known(path: Path, problem: UserProblem) -> Known:
     """A vector has a column for each element: share[0], share[1] and so on."""
     labels = [slot.label for slot in problem.goal.designs.slots if slot.variable.was is None]
     try:
-        with open_text(path) as text:
-            return _read(Table(text, labels), problem)
+        return _read(Sheet(path, labels, problem.definition.labels()), problem)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _read(table: Table, problem: UserProblem) -> Known:
-    known, columns = Known([], []), dict[int, _Columns]()
-    rows = list(table)
+def _read(sheet: Sheet, problem: UserProblem) -> Known:
+    known, columns, rows = Known(sheet, [], []), dict[int, _Columns](), sheet.rows
     # Where every call failed, no result has a column.
     failure = own_column("failure", problem.goal.designs.labels)
     has_results = not all(row.header.places(failure) and row.text(failure) for row in rows)
@@ -70,8 +84,11 @@ def _read(table: Table, problem: UserProblem) -> Known:
             )
         try:
             design = _design(row, problem.goal)
-            outcome = _outcome(row, problem.goal, columns[row.header.line]) if has_results else Outcome()
-            known.evaluations.append((design, _setting(row, problem.goal), outcome))
+            own = columns.get(row.header.line, _Columns({}, []))
+            outcome = _outcome(row, problem.goal, own, rows) if has_results else Outcome()
+            named = [*(each for names in own.results.values() for each in names), *own.limits, failure]
+            is_blank = all(BLANK.fullmatch(row.text(each)) for each in named if row.header.places(each))
+            known.rows.append(KnownRow(row.line, design, _setting(row, problem.goal), outcome, is_blank))
         except NoDesign:
             known.left_out.append(row.line)
         except ValueError as error:
@@ -155,10 +172,15 @@ def _setting(row: Row, goal: Goal) -> Inputs:
     return found
 
 
-def _outcome(row: Row, goal: Goal, columns: _Columns) -> Outcome:
+def _outcome(row: Row, goal: Goal, columns: _Columns, rows: list[Row]) -> Outcome:
     def number(column: str) -> float:
         # An empty cell, or a spreadsheet's word for one, marks a failed call.
-        return math.nan if MISSING.fullmatch(row.text(column)) else row.number(column)
+        if MISSING.fullmatch(text := row.text(column)) or FAILED_WORDS.fullmatch(text):
+            return math.nan
+        try:
+            return _percentage(row, column, rows) if text.endswith("%") else row.number(column)
+        except ValueError as error:
+            raise ValueError(f"{column}: {error}; write a number, or `failed`") from None
 
     def measured(elements: list[str]) -> Measured:
         # Vectors of several lengths leave the last cells of the shorter ones empty.
@@ -173,6 +195,16 @@ def _outcome(row: Row, goal: Goal, columns: _Columns) -> Outcome:
     if goal.objective is None:
         return Outcome(float(results["objective"]), constraints)
     return Outcome(math.nan, constraints, results)
+
+
+def _percentage(row: Row, column: str, rows: list[Row]) -> float:
+    """85% is 85."""
+    bare = [
+        each.number(column) for each in rows if each.header is row.header and is_number(each.text(column))
+    ]
+    if any(bare) and max(bare) <= LARGEST_SHARE:
+        raise ValueError(f"{row.text(column)!r} stands among numbers that may be shares of 1")
+    return row.header.number(row.text(column).removesuffix("%").strip())
 
 
 def _value(row: Row, name: str, kind: Real) -> Choice | None:

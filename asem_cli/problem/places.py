@@ -102,7 +102,7 @@ class Places:
         coordinates = [
             self._coordinate(index, np.array(value, dtype=float))
             if index in designs.spreads and not isinstance(value, str)
-            else slot.kind.encode(value)
+            else slot.kind.nearest(value)
             for index, (slot, value) in enumerate(zip(designs.slots, built, strict=True))
         ]
         if any(each is None for each in coordinates) or (found := settings.locate(inputs)) is None:

@@ -129,7 +129,7 @@ class ProblemFile(Model):
     title: Text | None = None
     variables: dict[str, Variable]
     scenarios: Scenarios = []
-    """In all of which the limits must hold: every combination of some lists, a list of mappings, or a CSV file."""
+    """The limits hold in each: every combination of some lists, a list of mappings, or a CSV file."""
     uncertain: dict[str, Uncertain] = {}
     """Inputs that nobody chooses. `chance` draws them, and other formulas see their means."""
     fidelities: Fidelities = []
@@ -229,8 +229,7 @@ class ProblemFile(Model):
             raise Fault("the paper's method takes one objective only; use asem-plus", "method")
 
     def _check_inputs(self) -> None:
-        taken = {"a variable": self.variables, "a result": self.results}
-        owners = {name: owner for owner, names in taken.items() for name in names}
+        owners = dict.fromkeys(self.variables, "a variable") | dict.fromkeys(self.results, "a result")
         owners |= {
             name: f"an entry of `{key}`" for key in ("data", "formulas") for name in getattr(self, key)
         }
@@ -241,7 +240,7 @@ class ProblemFile(Model):
                     raise Fault(f"{owners[name]} has the name {name} already", key)
                 owners[name] = f"an input of `{key}`"
         if (count := self.settings.count) > (self.max_evaluations or count):
-            cause = f"the result is called in each of the {count:,} scenarios, so the budget must be at least that"
+            cause = f"the result is called in each of the {count:,} scenarios, so it must allow as many"
             raise Fault(cause, "max_evaluations")
 
     def _check_names(self) -> None:

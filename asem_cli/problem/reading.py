@@ -107,7 +107,7 @@ def read(
 
 
 def wanted_chance(limit: Limit) -> tuple[Node, float, float] | None:
-    """For a line that only compares a chance with a number: the chance, 1 for "at least" or -1, the number."""
+    """Of a line that compares a chance with a number: the chance, 1 for "at least" or -1, the number."""
     condition = limit.condition
     if condition.op not in ("<", "<=", ">", ">=") or len(condition.args) != 2:
         return None

@@ -4,7 +4,7 @@ import math
 from typing import Literal
 
 Series = Literal["E3", "E6", "E12", "E24", "E48", "E96", "E192"]
-# One decade, in hundredths. The standard departs from the geometric series in eight of E24, and in one of E192.
+# One decade, in hundredths. The standard leaves the geometric series in eight of E24, and one of E192.
 E24 = [10 * each for each in (10, 11, 12, 13, 15, 16, 18, 20, 22, 24, 27, 30)]
 E24 += [10 * each for each in (33, 36, 39, 43, 47, 51, 56, 62, 68, 75, 82, 91)]
 E192 = [920 if step == 185 else round(100 * 10 ** (step / 192)) for step in range(192)]

@@ -1,6 +1,6 @@
 """The settings in which a design is called: scenarios, uncertain inputs and fidelities.
 
-A call's setting is a mapping by name. It has every input, and the actual value of each variable that was drawn.
+A call's setting has every input by name, and the actual value of each variable that was drawn.
 """
 
 import math
@@ -138,7 +138,7 @@ class Settings:
 
     @cached_property
     def titles(self) -> list[str]:
-        """The inputs that only name the scenarios: texts that all differ, beside others that tell them apart."""
+        """An input that only names the scenarios: texts that all differ, where the others differ too."""
 
         def tell_apart(names: list[str]) -> bool:
             return len({tuple(row[name] for name in names) for row in self.scenarios}) == len(self.scenarios)

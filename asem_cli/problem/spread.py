@@ -27,7 +27,7 @@ class Spread(NamedTuple):
         """For standard normal scores. The nominal value is the mean."""
         from scipy.special import ndtr
 
-        width = abs(nominal) * float(self.width[:-1]) / 100 if isinstance(self.width, str) else self.width
+        width = np.abs(nominal) * float(self.width[:-1]) / 100 if isinstance(self.width, str) else self.width
         if self.shape == "lognormal":
             variance = np.log1p((width / nominal) ** 2)
             return np.asarray(nominal * np.exp(np.sqrt(variance) * scores - variance / 2))
@@ -92,6 +92,9 @@ class Uncertain(Model):
         if self.spread.is_relative and not self.nominal:
             raise Fault("a percentage of a mean of 0 is no spread; give a number", "sd")
         return self
+
+    def centred_at(self, value: float) -> "Uncertain":
+        return self.model_copy(update={"mean": value, "bounds": None})
 
     @property
     def nominal(self) -> float:

@@ -188,10 +188,11 @@ class UserProblem:
 
     def in_order(self, names: list[str]) -> "UserProblem":
         """The same problem with its variables in another order."""
-        data = self.document.data | {
-            "variables": {name: self.document.data["variables"][name] for name in names}
-        }
-        problem = make_problem(replace(self.document, data=data), self.folder, self.folder, self.file)
+        return self.with_keys(variables={name: self.document.data["variables"][name] for name in names})
+
+    def with_keys(self, **keys: Any) -> "UserProblem":
+        document = replace(self.document, data=self.document.data | keys)
+        problem = make_problem(document, self.folder, self.folder, self.file)
         return replace(problem, table_files=self.table_files, namesakes=self.namesakes)
 
 
@@ -200,8 +201,9 @@ def read_problem(path: Path, *, needs_model: bool = True) -> UserProblem:
     return make_problem(read_yaml(path), folder, path.parent, folder / path.name, needs_model=needs_model)
 
 
-def problem_from_mapping(given: Mapping[str, Any]) -> UserProblem:
-    return make_problem(Document("the problem", as_given(given)), Path.cwd().resolve(), Path())
+def problem_from_mapping(given: Mapping[str, Any], *, needs_model: bool = True) -> UserProblem:
+    document = Document("the problem", as_given(given))
+    return make_problem(document, Path.cwd().resolve(), Path(), needs_model=needs_model)
 
 
 def make_problem(

@@ -10,7 +10,7 @@ from typing import Any
 
 from asem_cli.engine.core.result import Stage
 from asem_cli.experiments.running.run import Record, Start
-from asem_cli.files.header import FORMULA_MARKS
+from asem_cli.files.header import as_text
 from asem_cli.reports.table import number
 
 IDENTITY = ["problem", "n", "m", "solver", "rho", "step", "seed"]
@@ -78,8 +78,7 @@ def _run_row(record: Record) -> dict[str, Any]:
 
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
-        # A spreadsheet would run it as a formula; the apostrophe is its own mark for text.
-        return ("'" + value if value.lstrip("'").startswith(FORMULA_MARKS) else value).replace("\r", "\n")
+        return as_text(value)
     return None if isinstance(value, float) and math.isnan(value) else value
 
 

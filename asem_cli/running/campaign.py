@@ -178,7 +178,7 @@ class Campaign:
         return None
 
     def _open_learner(self) -> SettingsSearch | None:
-        """Chances need it. Scenarios alone do without where every one counts, or where it would be too blunt."""
+        """Chances need it. Scenarios do without where every one counts, or where it is too blunt."""
         definition, question, space = self._definition, self._question, self._problem.space
         own = self._problem.question(self._whole.over([0]))
         has_choice = (

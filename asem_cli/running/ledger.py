@@ -134,6 +134,10 @@ class Ledger:
             self._remember(ticket.x, entry)
             self.search.tell(ticket, self._outputs(entry))
 
+    def store_and_tell(self, ticket: Ticket, entry: Entry) -> None:
+        self._journal.add(entry)
+        self.tell(ticket, entry)
+
     def seeds_used(self, values: Values) -> set[int | None]:
         return {entry.seed for entry in self._by_values.get(values, [])}
 

@@ -31,7 +31,7 @@ class PanelSearch:
         *,
         is_noisy: bool,
     ) -> None:
-        """`open_ledger` starts a search that knows all bundles of a goal, with a budget of so many designs."""
+        """`open_ledger` starts a search that knows a goal's bundles, with a budget of so many designs."""
         self._goal, self._bundles, self._open_ledger, self._is_noisy = goal, bundles, open_ledger, is_noisy
         self.panel, self.status = set(panel), Status.RUNNING
         self.ledger: Ledger | None = None
@@ -110,7 +110,7 @@ class PanelSearch:
         calls, awaited = self._under_way[ticket]
         if not awaited and self.ledger:
             del self._under_way[ticket]
-            self.ledger.tell(ticket, bundle(self._over, calls))
+            self.ledger.store_and_tell(ticket, bundle(self._over, calls))
 
     def _conclude(self, x: Values) -> bool:
         if added := binding_scenarios(self._goal, self._bundles, x, self.panel) - self.panel:

@@ -21,7 +21,7 @@ class Planned(NamedTuple):
 class Planner(Protocol):
     log: Log
     constraint_counts: list[int]
-    # To retrace the search: the lines of the journal that it began with, and the points that it has asked for.
+    # To retrace the search: the journal's lines that it began with, and the points it has asked for.
     start: int
     asked: int
 

@@ -1,5 +1,6 @@
 """Putting a user's problem, its journal and a place to run its calls together under the driver."""
 
+import math
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -7,17 +8,23 @@ from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
+from asem_cli.engine.core.errors import unknown
 from asem_cli.files.text import counted
-from asem_cli.problem.known import read_known
+from asem_cli.problem.known import Known, KnownRow, read_known
+from asem_cli.problem.settings import spelt
 from asem_cli.problem.user import UserProblem
 from asem_cli.running.driver import drive
 from asem_cli.running.executors import open_executor
 from asem_cli.running.model import open_model
+from asem_cli.running.processes import ProcessDied
+from asem_cli.running.sampling import Sampler
 from asem_cli.running.solver import Solver
 from asem_cli.running.worker import Answer, Call, RemoteModel, make_call
+from asem_cli.simulator.outcome import Outcome
 from asem_cli.store.journal import Entry
+
+MOST_NAMED = 5
 
 
 @dataclass(frozen=True)
@@ -31,12 +38,18 @@ class Bench:
     def call_once(self, call: Call) -> Answer:
         return self.executor.submit(self.call, call).result() if self.executor else self.call(call)
 
-    def run(self, solver: Solver) -> None:
+    def run(self, solver: Solver | Sampler) -> None:
         def jobs() -> int:
             solver.jobs = self.jobs()
             return solver.jobs
 
-        drive(solver.ask, self.call, solver.tell, self.executor, jobs, solver.recover)
+        drive(solver.ask, self.call, solver.tell, self.executor, jobs, _recovered)
+
+
+def _recovered(call: Call, error: Exception) -> Answer:
+    if not isinstance(error, ProcessDied):
+        raise error
+    return Answer(Outcome(cause=str(error)))
 
 
 @contextmanager
@@ -74,33 +87,55 @@ def _runs_here(problem: UserProblem, jobs: int | None, scheduler: str | None) ->
 
 
 def known_entries(problem: UserProblem, say: Callable[[str], None]) -> list[Entry]:
+    """Those that today's problem allows."""
     definition = problem.definition
     if definition.known is None:
         return []
-    rows, left_out = read_known(problem.folder / Path(definition.known), problem)
+    known = read_known(problem.folder / definition.known, problem)
     inside = [
         each
-        for each in rows
-        if definition.designs.locate(each[0]) is not None and definition.settings.locate(each[1])
+        for each in known.rows
+        if definition.designs.locate(each.x) is not None and definition.settings.locate(each.setting)
     ]
-    parts = [f"{definition.known} gives {counted(len(inside), 'evaluation')}"]
-    if len(inside) < len(rows):
-        parts.append(f"{len(rows) - len(inside)} more that today's variables do not allow")
-    if left_out:
-        lines = ", ".join(map(str, left_out[:5])) + ", …" * (len(left_out) > 5)
-        parts.append(f"{counted(len(left_out), 'row')} left out for want of a whole design (line {lines})")
-    say(", and ".join(parts) + ".")
-    return [
-        Entry(
-            x=x,
-            objective=each.objective,
-            constraints=each.constraints,
-            results=each.results,
-            cause=None if problem.goal.at(setting).rank(x, each).f < float("inf") else "it has no value",
-            setting=setting,
-        )
-        for x, setting, each in inside
-    ]
+    say(describe_known(problem, known, inside))
+    return [as_entry(problem, each) for each in inside]
+
+
+def describe_known(problem: UserProblem, known: Known, taken: list[KnownRow], planned: int = 0) -> str:
+    parts = [f"{problem.definition.known} gives {counted(len(taken) - planned, 'evaluation')}"]
+    parts += [f"{counted(planned, 'planned row')}"] * bool(planned)
+    lines = {each.line for each in taken}
+    if others := [each for each in known.rows if each.line not in lines]:
+        causes = "; ".join(f"line {each.line}: {_not_offered(problem, each)}" for each in others[:MOST_NAMED])
+        causes += "; …" * (len(others) > MOST_NAMED)
+        parts.append(f"{len(others)} more that today's variables do not allow ({causes})")
+    if left_out := known.left_out:
+        numbers = ", ".join(map(str, left_out[:MOST_NAMED])) + ", …" * (len(left_out) > MOST_NAMED)
+        parts.append(f"{counted(len(left_out), 'row')} left out for want of a whole design (line {numbers})")
+    return ", and ".join(parts) + "."
+
+
+def _not_offered(problem: UserProblem, row: KnownRow) -> str:
+    for slot, value in zip(problem.goal.designs.slots, row.x, strict=True):
+        if slot.kind.encode(value) is None:
+            labels = slot.variable.labels()
+            return (
+                f"{slot.label}: {unknown('label', value, labels)}" if labels else f"{slot.label} is {value}"
+            )
+    return f"no setting has {spelt(row.setting)}"
+
+
+def as_entry(problem: UserProblem, row: KnownRow) -> Entry:
+    given = row.outcome
+    has_value = problem.goal.at(row.setting).rank(row.x, given).f < math.inf
+    return Entry(
+        x=row.x,
+        objective=given.objective,
+        constraints=given.constraints,
+        results=given.results,
+        cause=None if has_value else "it has no value",
+        setting=row.setting,
+    )
 
 
 @contextmanager

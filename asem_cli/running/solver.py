@@ -19,10 +19,8 @@ from asem_cli.running.ledger import Ledger
 from asem_cli.running.model import keep_count
 from asem_cli.running.outage import OutageWatch
 from asem_cli.running.planner import Planned, Planner
-from asem_cli.running.processes import ProcessDied
 from asem_cli.running.worker import Answer, Call, call_seed
 from asem_cli.simulator.causes import is_setup_fault
-from asem_cli.simulator.outcome import Outcome
 from asem_cli.store.format import CALLS
 from asem_cli.store.journal import Entry, Journal
 from asem_cli.store.kept import BEST, FAILED, keep_folder, kept_folders, remove_unfinished
@@ -142,11 +140,6 @@ class Solver:
             self._planner.stop(Status.FAILED)
         self._keep_folder(answer, entry)
         self._on_progress(self._progress()._replace(entry=entry, warning=outcome.warning))
-
-    def recover(self, call: Call, error: Exception) -> Answer:
-        if not isinstance(error, ProcessDied):
-            raise error
-        return Answer(Outcome(cause=str(error)))
 
     def close(self, *, is_interrupted: bool) -> None:
         """Withdraw the failures that were not their points' fault."""

@@ -41,7 +41,7 @@ class Bundles:
         return any(each[0].cause for each in self.calls(x).values())
 
     def joined(self, goal: Goal, x: Values) -> list[Entry]:
-        """None until every scenario of the goal has a call, or any has failed. Under noise there are several."""
+        """Empty until each of the goal's scenarios has a call, or any has failed. Noise gives several."""
         calls, panel = self.calls(x), goal.panel or [0]
         if self.has_failed(x):
             return [bundle(goal, {number: each[0] for number, each in calls.items()})]
@@ -81,7 +81,7 @@ def with_chances(goal: Goal, entry: Entry, chances: Sequence[float]) -> Entry:
 
 
 def parted(goal: Goal, results: Mapping[str, Any]) -> dict[str, Any]:
-    """As users see a bundle: `scenarios` with each one's inputs and results, and the `results` that all share."""
+    """As users see a bundle: each of the `scenarios`, and the `results` that all of them share."""
     settings = goal.settings
     estimates = set(map(chance_name, range(len(goal.stated().chances))))
     own: list[dict[str, Any]] = [{} for _ in range(settings.count)]

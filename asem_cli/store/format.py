@@ -2,5 +2,7 @@
 
 FORMAT, VERSION = "asem solve", 4
 JOURNAL, RESULT, CALLS = "journal.jsonl", "result.json", "calls"
+# The rows of the `known` file as the last search read them.
+KNOWN = "known.jsonl"
 # Of the folder of a call that has not ended.
 RUNNING_PREFIX = "asem-running-"

@@ -20,7 +20,7 @@ from asem_cli.problem.kinds import Choice
 from asem_cli.problem.user import UserProblem
 from asem_cli.simulator.causes import is_setup_fault
 from asem_cli.simulator.outcome import Measured
-from asem_cli.store.format import CALLS, FORMAT, JOURNAL, RESULT, VERSION
+from asem_cli.store.format import CALLS, FORMAT, JOURNAL, KNOWN, RESULT, VERSION
 from asem_cli.store.identity import search_id
 from asem_cli.store.manifest import (
     NAMES,
@@ -80,7 +80,7 @@ class Entry(Line):
     start: int = 0
     jobs: int = 1
     asked: int | None = None
-    # Version 4 added these: the inputs and actual values that the model got, and the share of the budget used.
+    # Version 4 added these: the inputs and actual values that the model got, and the budget that it used.
     setting: dict[str, Choice] = {}
     cost: float = 1.0
 
@@ -119,6 +119,12 @@ class Journal:
         self.close()
         if self.folder:
             write_lines(self.folder / JOURNAL, self.entries)
+
+    def keep_known(self, known: list[Entry]) -> None:
+        if self.folder and known:
+            write_lines(self.folder / KNOWN, known)
+        elif self.folder:
+            (self.folder / KNOWN).unlink(missing_ok=True)
 
     def write_manifest(self) -> None:
         if self.folder:

@@ -55,6 +55,7 @@ def describe(problem: UserProblem, old: dict[str, Any], *, with_files: bool) -> 
         ],
         "shown": {
             "title": definition.title or (problem.file.stem if problem.file else None),
+            "file": problem.file.name if problem.file else None,
             "goal": problem.goal.stored(),
             "variables": {name: _as_given(each) for name, each in definition.variables.items()},
         },

@@ -1,6 +1,7 @@
 """A solve folder as its reports see it: the calls, judged by the goal that it was last run with."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from statistics import fmean
@@ -15,12 +16,13 @@ from asem_cli.problem.designs import Designs, Values
 from asem_cli.problem.goal import Goal
 from asem_cli.problem.reading import Objective
 from asem_cli.problem.rules import Rules
+from asem_cli.problem.settings import Inputs
 from asem_cli.problem.user import as_given
 from asem_cli.problem.variables import Variable
 from asem_cli.simulator.outcome import plain
 from asem_cli.store.bundles import Bundles, parted
 from asem_cli.store.failures import stand_in_cause
-from asem_cli.store.format import FORMAT, JOURNAL, RESULT, VERSION
+from asem_cli.store.format import FORMAT, JOURNAL, KNOWN, RESULT, VERSION
 from asem_cli.store.front import balanced_design, feasible_designs, front_of, shown
 from asem_cli.store.identity import search_id
 from asem_cli.store.journal import Entry
@@ -57,19 +59,25 @@ class Rating(NamedTuple):
 
 
 class Study:
-    """`calls` are those that were made. `entries` has one for each, which is that call unless it has a setting.
+    """`entries` has one for each of the `calls`, which is that call unless it has a setting.
 
     A design's calls in all scenarios stand there as one, in the place of the last. The others have no value.
     """
 
     def __init__(
-        self, manifest: dict[str, Any], entries: list[Entry], ending: dict[str, Any] | None = None
+        self,
+        manifest: dict[str, Any],
+        entries: list[Entry],
+        ending: dict[str, Any] | None = None,
+        known: Sequence[Entry] = (),
     ) -> None:
-        self.calls, self.ending = entries, ending or {}
+        self.calls, self.ending, self.known = entries, ending or {}, list(known)
         names: list[str] = list(manifest["model"][NAMES])
         # Version 1 has no `shown`, and tells little more than the names.
         given = manifest.get("shown") or {"goal": {"maximize": manifest["search"]["`maximize`"] == "True"}}
         self.title: str = given.get("title") or "asem solve"
+        self.problem_file: str | None = given.get("file")
+        self.is_by_hand = not (manifest["model"].get("`objective`") or manifest["model"].get("`command`"))
         stored = given.get("variables") or {
             name: _guessed(entries, place) for place, name in enumerate(names)
         }
@@ -80,7 +88,7 @@ class Study:
         for entry in entries:
             self.goal_of_a_call.note_lengths(entry.results)
         self.goal = self.goal_of_a_call.over()
-        self._search = search_id(manifest["search"])
+        self._manifest, self._search = manifest, search_id(manifest["search"])
         self.is_noisy = manifest["search"].get("`noisy`") == "True"
 
     @property
@@ -116,12 +124,19 @@ class Study:
             for number, entry in enumerate(self.entries)
             if self.ranks[number].f < math.inf
         }
+        if self.is_by_hand:
+            return list(points)  # what was weighed out misses its steps and rules by a little
         rules = Rules(self.goal) if self.goal.rules else None
         return [
             number
             for number, x in points.items()
             if x is not None and (rules is None or rules.are_kept(x[None])[0])
         ]
+
+    def ranked_designs(self) -> list[tuple[Values, Value]]:
+        """Of the offered entries, and of the rows of `known` that today's problem allows."""
+        own = [(self.entries[each].x, self.ranks[each]) for each in self.offered]
+        return own + (Study(self._manifest, self.known).ranked_designs() if self.known else [])
 
     def objective(self, number: int) -> float:
         return self.ratings[number].objective
@@ -163,6 +178,31 @@ class Study:
     def outcome(self) -> dict[str, Any]:
         """As result.json has it. For a search that has not ended, the best call so far."""
         return self.ending or self._so_far
+
+    @cached_property
+    def best_outcome(self) -> dict[str, Any]:
+        """The outcome, unless a sample has since found a better design."""
+        ended, found = self.ending, self._so_far
+        if ended.get("fun") is None or not found or self.is_noisy or self.goal.further:
+            return ended if ended.get("fun") is not None else found
+        return min(ended, found, key=lambda each: (each["maxcv"] or 0.0, self.goal.sign * each["fun"]))
+
+    @property
+    def best(self) -> Values | None:
+        return self.goal.held_values(self.best_outcome["x"]) if self.best_outcome else None
+
+    @cached_property
+    def tightest_setting(self) -> Inputs:
+        """The scenario in which the best design comes nearest to a limit, or else has its worst objective."""
+        goal, settings = self.goal_of_a_call, self.goal.settings
+        nominal = (each for each in (*self.calls, *self.known) if each.x == self.best and not each.cause)
+        ratings = [
+            Rating.of(goal, each) for each in nominal if settings.nominal_scenario(each.setting) is not None
+        ]
+        tightest = max(
+            ratings, key=lambda each: (max(each.rank.constraints, default=0.0), each.rank.f), default=None
+        )
+        return tightest.entry.setting if tightest else settings.inputs()
 
     @cached_property
     def _so_far(self) -> dict[str, Any]:
@@ -211,6 +251,7 @@ def _guessed(entries: list[Entry], place: int) -> dict[str, Any]:
 def read_study(folder: Path) -> Study:
     manifest = read_manifest(folder, FORMAT, VERSION)
     try:
-        return Study(manifest, list(read_lines(folder / JOURNAL, Entry)), read_json(folder / RESULT))
+        calls, known = (list(read_lines(folder / name, Entry)) for name in (JOURNAL, KNOWN))
+        return Study(manifest, calls, read_json(folder / RESULT), known)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{folder / MANIFEST}: the file is damaged ({error!r})") from None

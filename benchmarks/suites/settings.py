@@ -206,7 +206,7 @@ CHANCES = {
 
 
 def true_chances(stated: dict[str, Any], design: dict[str, Any], count: int = 1_000_000) -> list[float]:
-    """By Monte Carlo on the model itself, which must take arrays. It shares no formula code with the search."""
+    """By Monte Carlo on the model, which must take arrays. It shares no formula code with the search."""
     rng, values = np.random.default_rng(0), dict(design)
     for name, variable in stated["variables"].items():
         if "tolerance" in variable:

@@ -22,7 +22,9 @@ def through_scipy(fun=bowl, options=None, **arguments):
 
 
 def test_the_public_names():
-    expected = "InputError Optimizer Result Status load_results minimize scipy_method solve"
+    expected = (
+        "InputError Optimizer Result Status load_results load_study minimize scipy_method solve suggest"
+    )
     assert asem_cli.__all__ == expected.split()
 
 

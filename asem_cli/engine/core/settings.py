@@ -1,4 +1,4 @@
-"""A question whose calls are designs in settings: a scenario, a fidelity, and perhaps a draw of the tolerances.
+"""A question whose calls are designs in settings: a scenario, a fidelity, and perhaps a draw.
 
 A place holds all that the model is given in one call, as numbers. To the surrogate it is one point.
 A chance is handled as its index, which is Φ⁻¹ of it, and does not flatten where nearly all draws fail.

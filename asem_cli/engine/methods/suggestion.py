@@ -1,37 +1,67 @@
 """The next batch of experiments, from all that is known and with no search that goes on between batches."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from asem_cli.engine.core.gateway import Gateway
 from asem_cli.engine.core.libraries import with_one_blas_thread
-from asem_cli.engine.core.protocol import Method
-from asem_cli.engine.core.result import Status
-from asem_cli.engine.core.search import Outputs, Search
+from asem_cli.engine.core.search import Outputs
 from asem_cli.engine.core.space import Vector
 from asem_cli.engine.methods.parameters import PlusParameters
 from asem_cli.engine.moves.global_step.step import GlobalStep
 from asem_cli.engine.moves.state.terrain import Terrain
 
+# As shares of the box: how far designs lie apart at least, and how far a row may lie from an allowed design
+# and still be one to beat.
+APART, NEARLY_ALLOWED = 0.02, 0.03
 
-def suggest(gateway: Gateway, known: Iterable[tuple[Vector, Outputs]], count: int, seed: int) -> list[Vector]:
-    """Fewer if the space has no more. All are global steps, since a local one may be too short to weigh."""
-    known = list(known)
+
+class Batch(NamedTuple):
+    points: list[Vector]
+    # The gain that is expected of its best design, as a share of how the objective varies.
+    promise: float
+    # The design that is believed to be the best.
+    favourite: Vector | None
+
+
+def suggest(
+    gateway: Gateway,
+    known: Sequence[tuple[Vector, Outputs]],
+    planned: Sequence[Vector],
+    count: int,
+    seed: int,
+) -> Batch:
+    """Fewer if the space has no more. All are global steps, since a local one may be too short to weigh.
+
+    A known point may lie off the steps, the bounds and the rules.
+    """
     if not gateway.space.size:
-        return [] if known else [gateway.whole.start]
+        return Batch([] if known or planned else [gateway.whole.start], 0.0, None)
     # Each batch draws other candidates, and the same knowledge draws the same.
-    step = GlobalStep(Terrain(gateway, PlusParameters().tolerance, "none", seed + 1_000_003 * len(known)))
-    search, batch = Search(gateway, _nothing()), np.zeros((0, gateway.space.size))
+    terrain = Terrain(gateway, PlusParameters().tolerance, "none", seed + 1_000_003 * len(known))
+    step, promises = GlobalStep(terrain), list[float]()
+    step.candidates.spacing = APART
     for x, outputs in known:
-        search.add(x, outputs)
+        point, value = gateway.narrowed(x) + 0.0, gateway.judge(*outputs[:3])
+        if value.f < np.inf and not _is_nearly_allowed(terrain, point):
+            value = value._replace(violation=np.inf)
+        gateway.history.add(point, value, outputs[3] if len(outputs) == 4 else None)
+    taken = np.reshape([gateway.narrowed(each) for each in planned], (len(planned), gateway.space.size))
     next_design = with_one_blas_thread(step.next_design)
     with np.errstate(all="ignore"):
-        while len(batch) < count and (point := next_design(batch)) is not None:
-            batch = np.vstack([batch, point])
-    return list(map(gateway.widened, batch))
+        while len(promises) < count and (found := next_design(taken)) is not None:
+            taken = np.vstack([taken, found])
+            promises.append(step.promise)
+    favourite = None if step.favourite is None else gateway.widened(step.favourite.x)
+    promise = max(promises, default=0.0) if step.front.calls else np.inf
+    return Batch(list(gateway.widened(taken[len(planned) :])), promise, favourite)
 
 
-def _nothing() -> Method:
-    yield from ()
-    return Status.CONVERGED
+def _is_nearly_allowed(terrain: Terrain, point: Vector) -> bool:
+    nearest: Vector | None = terrain.variables.snap(point)
+    if terrain.allowed and nearest is not None:
+        nearest = terrain.allowed.mended(nearest)
+    reach = NEARLY_ALLOWED * terrain.scales.widths + 0.5 * terrain.space.integer
+    return nearest is not None and bool((abs(nearest - point) <= reach).all())

@@ -56,7 +56,7 @@ class Process:
         self._whitener = self.kernel.whitener(self._seen, self._counts)
         self._weights = np.pad(self._weights, ((0, count), (0, 0)))
 
-    def cases(self, places: Places, scores: Vector) -> Vector:
+    def cases(self, places: Places, scores: Vector, origin: Places | None = None) -> Vector:
         """The outputs at each place in each case. `scores` has a row for each, in standard deviations."""
         if self._is_flag:
             is_high = self._classifier.scores(places)[:, None] + scores[:, None] > 0
@@ -67,17 +67,35 @@ class Process:
             self.kernel.variances(blended),
         )
         block, has_errors = CACHED // len(self._seen) + 1, scores.any()
+        # Jitter is a part of a design's outputs, and noise is only as far as a few calls leave it.
+        noise, known = self.kernel.noise / (MEASURING_CALLS if self._is_noisy else 1), np.zeros((1, 1))
+        if origin is not None:
+            start = origin.blend(self.kernel.bends)
+            variances += self.kernel.variances(start) - 2 * self.kernel.between(blended, start)[:, 0]
+            noise, known = 0.0, self.kernel.between(start, self._seen)
         for rows in (slice(first, first + block) for first in range(0, len(blended), block)):
             covariances = self.kernel.between(blended[rows], self._seen)
             values[0, rows] = covariances @ self._weights
             if has_errors:
-                seen = covariances @ self._whitener.T
+                seen = (covariances if origin is None else covariances - known) @ self._whitener.T
                 variances[rows] -= np.einsum("ij,ij->i", seen, seen)
         if has_errors:
-            variances = np.maximum(variances, 0.0)
-            # Jitter is a part of a design's outputs, and noise is only as far as a few calls leave it.
-            doubts = np.sqrt(variances + self.kernel.noise / (MEASURING_CALLS if self._is_noisy else 1))
+            doubts = np.sqrt(np.maximum(variances, 0.0) + noise)
             values = values + scores[:, None] * doubts[:, None] * self._deviations
+        return self._unwarped(values)
+
+    def left_out(self, blocks: list[np.ndarray], scores: Vector) -> Vector:
+        """The cases of each block's first call, if none of the block had been made. The kernel stays."""
+        whitener = self._whitener[: len(self._outputs), : len(self._outputs)]
+        precision, values = whitener.T @ whitener, self._standardised(self._warp, whitener)[0]
+        found = np.empty((len(scores), len(blocks), values.shape[1]))
+        for number, rows in enumerate(blocks):
+            covariances = np.linalg.solve(precision[np.ix_(rows, rows)], np.eye(len(rows))[0])
+            doubt = np.sqrt(abs(covariances[0])) * self._deviations
+            found[:, number] = values[rows[0]] - covariances @ self._weights[rows] + scores * doubt
+        return self._unwarped(found)
+
+    def _unwarped(self, values: Vector) -> Vector:
         outputs = self._warp.back(self._mean + self._spread * values)
         if self._is_on_floor.any():
             side = np.sign(self._outputs.sum())

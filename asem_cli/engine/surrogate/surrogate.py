@@ -1,5 +1,7 @@
 """The one model of all outputs over the whole space, and of where calls fail."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from asem_cli.engine.core.question import Question
@@ -15,7 +17,10 @@ QUICK_SAMPLE, FITS_PER_SEARCH = 40, 4
 
 
 class Surrogate:
-    def __init__(self, space: Space, question: Question, *, is_noisy: bool) -> None:
+    def __init__(
+        self, space: Space, question: Question, *, is_noisy: bool, groups: Sequence[np.ndarray] = ()
+    ) -> None:
+        """`groups` are runs of outputs, in order, that share a kernel."""
         # Before the first fit, so that its threads are limited from then on.
         import scipy.linalg  # noqa: F401
 
@@ -23,11 +28,11 @@ class Surrogate:
         self._count_objectives = question.traits.count_objectives
         self._is_noisy, self._fits = is_noisy, 0
         self._processes: list[Process] = []
-        self._groups: list[np.ndarray] = []
+        self._groups, self._rows = list(groups), list[np.ndarray]()
         self._of_failures, self._has_failures = Classifier(self._encoding), False
 
     def fit(
-        self, points: Vector, outputs: Vector, counts: Vector, corners: Vector, *, refits: bool = False
+        self, points: Vector, outputs: Vector, counts: Vector, corners: Vector, *, refits: bool | None = None
     ) -> None:
         """A row of `outputs` is the mean of so many calls, with NaN for each that a failed call lacks."""
         is_given = np.isfinite(outputs)
@@ -39,12 +44,19 @@ class Surrogate:
             self._groups = [
                 each for each in np.split(np.arange(outputs.shape[1]), range(1, own + 1)) if len(each)
             ]
-            self._processes = [Process(self._encoding, is_noisy=self._is_noisy) for _ in self._groups]
-        for number, (process, group) in enumerate(zip(self._processes, self._groups, strict=True)):
-            rows = np.flatnonzero(is_given[:, group].all(axis=1))
+        self._processes = self._processes or [
+            Process(self._encoding, is_noisy=self._is_noisy) for _ in self._groups
+        ]
+        self._rows = [np.flatnonzero(is_given[:, group].all(axis=1)) for group in self._groups]
+        for number, (process, group, rows) in enumerate(
+            zip(self._processes, self._groups, self._rows, strict=True)
+        ):
             values = outputs[np.ix_(rows, group)].clip(-1e150, 1e150)
             process.fit(
-                places.take(rows), values, counts[rows], refits=refits or self._is_due(number, len(points))
+                places.take(rows),
+                values,
+                counts[rows],
+                refits=self._is_due(number, len(points)) if refits is None else refits,
             )
         self._has_failures = not has_worked.all()
         if self._has_failures:
@@ -57,11 +69,14 @@ class Surrogate:
         for process in self._processes:
             process.expect(self._frame(points))
 
-    def cases(self, points: Vector, scores: Vector) -> Vector:
-        """For each row of `scores`: the outputs of each point, if each errs by so many deviations."""
-        places = self._frame(points)
+    def cases(self, points: Vector, scores: Vector, given: Vector | None = None) -> Vector:
+        """For each row of `scores`: the outputs of each point, if each errs by so many deviations.
+
+        With a point as `given`, the errors are those of the change from there.
+        """
+        places, origin = self._frame(points), None if given is None else self._frame(given[None])
         parts = [
-            process.cases(places, scores[:, group])
+            process.cases(places, scores[:, group], origin)
             for process, group in zip(self._processes, self._groups, strict=True)
         ]
         return np.concatenate([np.zeros((len(scores), len(points), 0)), *parts], axis=2)
@@ -71,6 +86,19 @@ class Surrogate:
         count = sum(map(len, self._groups))
         middle, below, above = self.cases(points, np.outer([0, -1, 1], np.ones(count)))
         return middle, (above - below) / 2
+
+    def left_out(self, blocks: Sequence[np.ndarray], scores: Vector) -> Vector:
+        """Like `cases`, for the first row of each block of the sample, from the calls outside that block.
+
+        Those first rows have all their outputs.
+        """
+        parts = [
+            process.left_out(
+                [np.searchsorted(rows, each[np.isin(each, rows)]) for each in blocks], scores[:, group]
+            )
+            for process, group, rows in zip(self._processes, self._groups, self._rows, strict=True)
+        ]
+        return np.concatenate([np.zeros((len(scores), len(blocks), 0)), *parts], axis=2)
 
     def failure_scores(self, points: Vector) -> Vector | None:
         """The chance that a call fails is Φ of this. None if none has."""

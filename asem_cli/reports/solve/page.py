@@ -1,31 +1,47 @@
 """A solve folder in each format of `asem report`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
+from asem_cli.analysis.explanation import Explanation
 from asem_cli.reports import render
 from asem_cli.reports.exports import to_json
 from asem_cli.reports.solve.evaluations import evaluations_csv
+from asem_cli.reports.solve.explanation import explained, shown_results
 from asem_cli.reports.solve.summary import summarise
 from asem_cli.store.study import Study
 
 
-def render_study(study: Study, form: str) -> str:
+def render_study(study: Study, form: str, found: Explanation) -> str:
     if form in ("csv", "json"):
         return evaluations_csv(study) if form == "csv" else to_json(study.outcome())
     report = summarise(study, is_whole=True)
+    if found.predictor or found.runners_up:
+        review = explained(study, found, is_whole=True)
+        report = replace(
+            report, tables=[*report.tables, *review.tables], notes=[*report.notes, *review.notes[1:]]
+        )
     if form == "html":
-        return render.to_html(report, _images(study), notes_first=True)
+        return render.to_html(report, _images(study, found), notes_first=True)
     return render.to_latex(report) if form == "latex" else render.to_markdown(report, {})
 
 
-def _images(study: Study) -> dict[str, bytes]:
+def _images(study: Study, review: Explanation) -> dict[str, bytes]:
     from matplotlib.figure import Figure
 
     from asem_cli.reports.canvas import draw
-    from asem_cli.reports.solve import fit, front_plots, plots, prices
+    from asem_cli.reports.solve import explanation_plots, fit, front_plots, plots, prices
 
     painters: dict[str, Callable[[Figure], None]] = {}
+    names = shown_results(study, review)[: explanation_plots.MOST_RESULTS]
+    if trusted := [name for name in names if name in review.influence]:
+        painters["Which variable matters"] = partial(
+            explanation_plots.influence_bars, found=review, names=trusted
+        )
+    if names and study.best:
+        title = "Each result along each variable, through the best design"
+        painters[title] = partial(explanation_plots.through_the_best, found=review, names=names)
     if study.goal.further and (study.offered or study.front):
         painters["The front among all calls"] = partial(front_plots.trade_offs, study=study)
         if study.front:

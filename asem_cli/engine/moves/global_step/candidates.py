@@ -34,6 +34,7 @@ class Candidates:
     def __init__(self, terrain: Terrain) -> None:
         self._terrain, self._space, self._question = terrain, terrain.space, terrain.question
         self.variation = Variation(terrain)
+        self.spacing = SPACING if terrain.question.traits.count_objectives == 1 else 0.0
         self._last_best = np.zeros((0, terrain.space.size))
         # Between two rows of a table with several columns lies nothing that is like either.
         tables = [index for index, rows in terrain.question.catalogues.items() if rows.shape[1] > 1]
@@ -57,8 +58,7 @@ class Candidates:
         from scipy.spatial import KDTree
 
         least = self._terrain.scales.finest(self._terrain.history.best_x) + 1e-100
-        if self._question.traits.count_objectives == 1:
-            least = np.maximum(least, SPACING * self.variation.widths)
+        least = np.maximum(least, self.spacing * self.variation.widths)
         self._units = np.where(self._space.integer, 0.5, least)
         self._taken = KDTree(taken / self._units)
 

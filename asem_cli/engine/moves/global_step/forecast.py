@@ -96,7 +96,7 @@ class Forecaster:
 def error_scores(count_outputs: int) -> Vector:
     """For each case and output. Several outputs of one formula must not all err to the same side."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (MEDIAN, count_outputs))
-    return SCORES[:, None] * np.vstack([signs, signs[:1], signs[::-1]])
+    return np.asarray(SCORES[:, None] * np.vstack([signs, signs[:1], signs[::-1]]))
 
 
 def log_chances_to_hold(limits: Vector) -> Vector:

@@ -228,7 +228,7 @@ def _interval(best: Vector, middle: Vector, worst: Vector, weights: Vector) -> I
     def failing(excesses: Vector, side: float) -> float:
         shares = np.average((excesses > 0).reshape(BATCHES, -1), axis=1, weights=weights.reshape(BATCHES, -1))
         # The rule of three, for failures too rare to have been drawn.
-        unseen = 3 * np.median(weights[np.argsort(-middle)[: len(middle) // 10]]) / weights.sum()
+        unseen = 3 * np.median(weights[np.argsort(abs(middle))[: len(middle) // 10]]) / weights.sum()
         margin = np.hypot(DEVIATIONS * shares.std(ddof=1) / BATCHES**0.5, unseen)
         return float(np.clip(shares.mean() + side * margin, 0, 1))
 

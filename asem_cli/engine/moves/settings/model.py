@@ -58,7 +58,9 @@ class SettingsModel:
             np.array([each.count for each in sample], float),
         )
         for _ in range(FIRST_FITS if is_new else 1):
-            self.surrogate.fit(points, outputs.reshape(len(sample), count), counts, corners, refits=is_new)
+            self.surrogate.fit(
+                points, outputs.reshape(len(sample), count), counts, corners, refits=is_new or None
+            )
         self._scores = error_scores(count)
         if len(pending):
             self.surrogate.expect(pending[:, self._question.modelled])

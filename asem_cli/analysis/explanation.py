@@ -1,0 +1,98 @@
+"""The answers to a design review, from the calls that were made."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from asem_cli.analysis.influence import influence, is_trusted, trust
+from asem_cli.analysis.predictions import Predictor, TooFewCalls
+from asem_cli.analysis.prices import Prices, prices
+from asem_cli.engine.core.libraries import with_one_blas_thread
+from asem_cli.engine.subproblem.errors import MODEL_FAILURES
+from asem_cli.problem.designs import Values
+from asem_cli.store.study import Study
+
+MOST_RUNNERS_UP = 50
+# A slope is taken over this share of the box. It is given if its error is below a share of it, or of the
+# steepest one.
+STEP, SURE, NEGLIGIBLE = 2e-3, 0.15, 0.03
+
+
+class Explanation(NamedTuple):
+    influence: dict[str, dict[str, float]]
+    slopes: dict[str, dict[str, float]]
+    prices: Prices
+    runners_up: list[dict[str, Any]]
+    trust: dict[str, float | None]
+    # None if the calls are too few for one.
+    predictor: Predictor | None
+
+    def stored(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        names = ("influence", "slopes", "prices", "runners_up", "trust")
+        return {name: getattr(self, name) for name in names} | {"prices": self.prices.gains}
+
+
+def explanation(study: Study) -> Explanation:
+    # Before the threads are limited, so that its own are too.
+    import scipy.linalg  # noqa: F401
+
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        return _explanation(study)
+
+
+@with_one_blas_thread
+def _explanation(study: Study) -> Explanation:
+    try:
+        predictor = Predictor(study)
+        scores = trust(predictor)
+    except (TooFewCalls, *MODEL_FAILURES):
+        return Explanation({}, {}, Prices({}, []), runners_up(study), {}, None)
+    shares = influence(predictor, [name for name, score in scores.items() if is_trusted(score)])
+    local = slopes(predictor) if study.best else {}
+    return Explanation(shares, local, prices(predictor), runners_up(study), scores, predictor)
+
+
+def slopes(predictor: Predictor) -> dict[str, dict[str, float]]:
+    """At the best design, in the user's units. One that the calls do not show is left out."""
+    box, best, designs = predictor.box, predictor.best, predictor.goal.designs
+    is_on = ~predictor.goal.conditions.switched_off(best[None])[0]
+    reals = np.flatnonzero(~box.integer & (box.lower < box.upper) & is_on).tolist()
+    if not reals:
+        return {}
+    steps = np.diag(STEP * (box.upper - box.lower))[reals]
+    ends = box.clip(np.vstack([best + steps, best - steps]))
+    values, errors = predictor.predict(predictor.places(ends), predictor.places(best[None])[0])
+    runs = [
+        np.subtract(*designs.slots[index].kind.relaxed(ends[row :: len(reals), index], None))
+        for row, index in enumerate(reals)
+    ]
+    found: dict[str, dict[str, float]] = {}
+    for name in values:
+        rises, doubts = np.subtract(*np.split(values[name], 2)), np.add(*np.split(errors[name], 2))
+        is_sure = doubts <= np.maximum(SURE * abs(rises), NEGLIGIBLE * abs(rises).max())
+        if is_sure.any():
+            found[name] = {
+                designs.labels[reals[row]]: float(rises[row] / runs[row]) + 0.0
+                for row in np.flatnonzero(is_sure)
+            }
+    return found
+
+
+def runners_up(study: Study) -> list[dict[str, Any]]:
+    """The best feasible design of each other pick of the discrete values. Under noise, by its mean."""
+    discrete = np.flatnonzero(study.designs.space.integer).tolist()
+    values: dict[Values, list[float]] = {}
+    for x, rank in study.ranked_designs():
+        if rank.violation == 0:
+            values.setdefault(x, []).append(rank.f)
+    picks: dict[Values, dict[str, Any]] = (
+        {tuple(study.best[index] for index in discrete): {}} if study.best else {}
+    )
+    for mean, x in sorted(
+        ((float(np.mean(each)), x) for x, each in values.items()), key=lambda each: each[0]
+    ):
+        found = {"design": study.goal.shown_design(x), "fun": study.goal.sign * mean + 0.0}
+        picks.setdefault(tuple(x[index] for index in discrete), found)
+    return [each for each in picks.values() if each][:MOST_RUNNERS_UP]

@@ -1,0 +1,68 @@
+"""asem sample"""
+
+import sys
+from pathlib import Path
+
+import click
+
+from asem_cli.cli import console, options
+
+POINTS_ALONG = 9
+
+
+@click.command()
+@click.argument("file", type=click.Path(path_type=Path), metavar="PROBLEM.yaml")
+@click.option(
+    "--count",
+    "-n",
+    type=click.IntRange(1, 100_000),
+    metavar="N",
+    help="So many more designs, which fill the space.",
+)
+@click.option(
+    "--along",
+    metavar="NAME",
+    help=f"Vary one variable of the best design, in --count steps or {POINTS_ALONG}.",
+)
+@click.option(
+    "--draws",
+    type=click.IntRange(1, 1_000_000),
+    metavar="N",
+    help="Call the best design as it is built, and count the draws that pass.",
+)
+@options.out
+@options.calls_at_a_time
+@options.scheduler_for_calls
+@options.as_json
+def sample(
+    file: Path,
+    count: int | None,
+    along: str | None,
+    draws: int | None,
+    out: Path | None,
+    jobs: int | None,
+    scheduler: str | None,
+    as_json: bool,
+) -> None:
+    """Make calls that help to understand a design.
+
+    They are stored with those of `asem solve`, outside its budget, and later searches know them.
+    """
+    from asem_cli.library.sample_folder import Request, sample_into
+    from asem_cli.problem.user import read_problem
+    from asem_cli.reports.exports import to_json
+    from asem_cli.reports.render import to_text
+    from asem_cli.reports.solve.samples import sample_report
+
+    if bool(draws) == bool(count or along):
+        raise click.UsageError("give one of --count N, --along NAME and --draws N")
+    problem, folder = read_problem(file), out or options.DEFAULT_OUT / file.stem
+    request = Request(draws or count or POINTS_ALONG, along, is_drawn=bool(draws))
+    found = sample_into(
+        problem, folder, request, jobs, scheduler, console.say, console.warn, console.progress
+    )
+    if as_json:
+        console.show(to_json(found))
+    else:
+        console.show(to_text(sample_report(problem.goal, found, along), sys.stdout.encoding or "utf-8"))
+    sys.exit(int(0 < found["nfail"] == len(found["calls"])))

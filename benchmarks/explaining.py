@@ -1,0 +1,106 @@
+"""How right `asem explain` and `load_study` are, and how long they take. Name sections to run only those."""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from asem_cli import load_study, solve
+from asem_cli.analysis.explanation import explanation
+from asem_cli.cli.console import progress
+from asem_cli.library.sample_folder import Request, sample_into
+from asem_cli.problem.filling import filling
+from asem_cli.problem.user import problem_from_mapping
+from asem_cli.running.model import open_model
+from asem_cli.running.worker import Call, make_call
+from asem_cli.store.study import read_study
+from benchmarks import verdict
+from benchmarks.suites.mixed import PARTS
+
+CALLS, DESIGNS, POLISHING = 60, 200, 150
+
+
+def _after_search(name: str) -> tuple[list[float], list[float]]:
+    """The misses at random designs in errors, and each price over that of solving again."""
+    stated: dict[str, Any] = PARTS[name].stated(100) | {"max_evaluations": CALLS}
+    with tempfile.TemporaryDirectory() as folder:
+        best = solve(stated, out=folder)
+        study, prices = load_study(folder), explanation(read_study(Path(folder))).prices
+    problem, misses = problem_from_mapping(stated), []
+    designs = problem.goal.designs
+    chosen = [
+        designs.design(designs.values(x)) for x in filling(problem.space, problem.question(), DESIGNS, 1)
+    ]
+    with open_model(problem) as model:
+        for design, (_, row) in zip(chosen, study.predict(chosen).iterrows(), strict=True):
+            results = make_call(model, Call(design, 1)).outcome.results
+            misses += [
+                abs(results[key] - row[key]) / (row[f"{key}_sd"] + 1e-300) for key in results if key in row
+            ]
+    return misses, [
+        gain / _solved_again(stated, best.design, text) if gain else 1.0
+        for text, gain in prices.gains.items()
+    ] + [np.nan] * len(prices.unsure)
+
+
+def _solved_again(stated: dict[str, Any], best: dict[str, Any], text: str) -> float:
+    """The gain of a long search with the same discrete values."""
+    variables = {name: each | {"start": best[name]} for name, each in stated["variables"].items()}
+    designs = problem_from_mapping(stated).goal.designs
+    held = [f"{name} == {value!r}" for name, value in best.items() if designs.is_discrete(name)]
+    sign = "<=" if "<=" in text else ">="
+    value, _, bound = text.partition(sign)
+    eased = f"{value} {sign} {1.01 if sign == '<=' else 0.99} * ({bound})"
+    first, second = (
+        solve(
+            stated | {"variables": variables, "subject_to": [*lines, *held], "max_evaluations": POLISHING}
+        ).fun
+        for lines in (
+            stated["subject_to"],
+            [eased if each == text else each for each in stated["subject_to"]],
+        )
+    )
+    return first - second
+
+
+def after_searches() -> None:
+    print("| design | within two errors | within half of one | prices over those of solving again |")
+    for name, (misses, prices) in zip(
+        PARTS, Parallel(-1, return_as="generator")(map(delayed(_after_search), PARTS)), strict=True
+    ):
+        shares = [f"{np.mean(np.array(misses) <= errors):.0%}" for errors in (2, 0.5)]
+        print(f"| {name} | {' | '.join(shares)} | {np.round(prices, 2).tolist()} |", flush=True)
+
+
+def own_time() -> None:
+    weights = np.random.default_rng(0).normal(size=(50, 20)) ** 3 / 8
+    stated = {
+        "variables": {"x": {"bounds": [0, 1], "size": 20}},
+        "objective": lambda x: {f"r{row}": np.sin(each @ x) + 2 for row, each in enumerate(weights)},
+        "minimize": "r0",
+        "subject_to": ["r1 <= 2.5"],
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        sample_into(
+            problem_from_mapping(stated),
+            Path(folder),
+            Request(1_000, None, False),
+            None,
+            None,
+            print,
+            print,
+            progress,
+        )
+        began = time.perf_counter()
+        explanation(read_study(Path(folder)))
+    verdict("seconds to explain 1,000 calls of 20 variables and 50 results", time.perf_counter() - began, 10)
+
+
+if __name__ == "__main__":
+    for section in (after_searches, own_time):
+        if section.__name__ in sys.argv or len(sys.argv) == 1:
+            section()
