@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
+from scipy.optimize import minimize
 
 from asem_cli import load_study, solve
 from asem_cli.analysis.explanation import explanation
 from asem_cli.cli.console import progress
+from asem_cli.engine.core.space import Vector
 from asem_cli.library.sample_folder import Request, sample_into
 from asem_cli.problem.filling import filling
 from asem_cli.problem.user import problem_from_mapping
@@ -21,7 +23,7 @@ from asem_cli.store.study import read_study
 from benchmarks import verdict
 from benchmarks.suites.mixed import PARTS
 
-CALLS, DESIGNS, POLISHING = 60, 200, 150
+CALLS, DESIGNS = 60, 200
 
 
 def _after_search(name: str) -> tuple[list[float], list[float]]:
@@ -48,23 +50,38 @@ def _after_search(name: str) -> tuple[list[float], list[float]]:
 
 
 def _solved_again(stated: dict[str, Any], best: dict[str, Any], text: str) -> float:
-    """The gain of a long search with the same discrete values."""
-    variables = {name: each | {"start": best[name]} for name, each in stated["variables"].items()}
-    designs = problem_from_mapping(stated).goal.designs
-    held = [f"{name} == {value!r}" for name, value in best.items() if designs.is_discrete(name)]
+    """The gain on the model itself, with the same discrete values."""
     sign = "<=" if "<=" in text else ">="
     value, _, bound = text.partition(sign)
     eased = f"{value} {sign} {1.01 if sign == '<=' else 0.99} * ({bound})"
-    first, second = (
-        solve(
-            stated | {"variables": variables, "subject_to": [*lines, *held], "max_evaluations": POLISHING}
-        ).fun
-        for lines in (
-            stated["subject_to"],
-            [eased if each == text else each for each in stated["subject_to"]],
+    lines = [eased if each == text else each for each in stated["subject_to"]]
+    return _polished(stated, best) - _polished(stated | {"subject_to": lines}, best)
+
+
+def _polished(stated: dict[str, Any], best: dict[str, Any]) -> float:
+    problem = problem_from_mapping(stated)
+    goal, space, question = problem.goal, problem.space, problem.question()
+    start, reals = np.asarray(goal.locate(goal.held_values(best))), ~space.integer
+    widths = (space.upper - space.lower)[reals]
+    with open_model(problem) as model:
+
+        def judged(shares: Vector) -> Vector:
+            x = start.copy()
+            x[reals] += shares * widths
+            values = goal.designs.values(x)
+            f, limits, _ = goal.judge(values, make_call(model, Call(goal.designs.design(values), 1)).outcome)
+            return np.array([f, *limits, *question.rules(x[None])[0][0]])
+
+        first = judged(0 * widths)
+        found = minimize(
+            lambda shares: judged(shares)[0] / abs(first[0]),
+            0 * widths,
+            method="SLSQP",
+            bounds=np.transpose([(end - start)[reals] / widths for end in (space.lower, space.upper)]),
+            constraints={"type": "ineq", "fun": lambda shares: -np.resize(judged(shares), len(first))[1:]},
+            options={"ftol": 1e-11},
         )
-    )
-    return first - second
+    return float(found.fun * abs(first[0]))
 
 
 def after_searches() -> None:

@@ -143,7 +143,7 @@ def _quickly(request, monkeypatch):
             ),
         )
     if not request.node.get_closest_marker("plots"):
-        monkeypatch.setattr(canvas, "draw", lambda _: b"")
+        monkeypatch.setattr(canvas, "draw", lambda *_: b"")
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
 from typing import NamedTuple
 
@@ -40,6 +40,8 @@ PATTERNS = 6
 # Trust is judged on up to so many calls, weighted by how many of so many random designs lie nearest to each.
 MOST_TESTED, PROBES = 200, 2048
 MOST_WIDENING = 6.0
+# Up to so many calls, the error includes how far fits without a part of them disagree.
+MOST_DOUBTED, FOLDS = 150, 4
 OBJECTIVE = "objective"
 
 Columns = dict[str, Vector]
@@ -123,11 +125,21 @@ class Predictor:
     def predict(self, places: Vector, given: Vector | None = None) -> tuple[Columns, Columns]:
         """The medians and their errors. With a place as `given`, the errors of the changes from there."""
         middle, *others = (self.columns(places, each) for each in self.outputs(places, self.scores, given))
-        errors = {
-            name: np.sqrt(np.mean([(each[name] - middle[name]) ** 2 for each in others], axis=0))
-            for name in middle
-        }
-        return middle, errors
+        rivals = (
+            []
+            if given is not None
+            else [
+                self.columns(places, each.predict(places[:, self.layout.modelled])[0])
+                for each in self._rivals
+            ]
+        )
+
+        def scatter(cases: list[Columns], name: str) -> Vector:
+            return np.asarray(
+                np.sqrt(sum((each[name] - middle[name]) ** 2 for each in cases) / max(len(cases), 1))
+            )
+
+        return middle, {name: np.hypot(scatter(others, name), scatter(rivals, name)) for name in middle}
 
     @cached_property
     def scores(self) -> Vector:
@@ -251,22 +263,40 @@ class Predictor:
             ),
             kind="stable",
         )
-        groups = np.split(np.arange(self._ends[-1]), self._ends[1:-1][: MOST_KERNELS - 1])
+        groups = [
+            each
+            for each in np.split(np.arange(self._ends[-1]), self._ends[1:-1][: MOST_KERNELS - 1])
+            if len(each)
+        ]
         question = Question()
         question.meanings = list(compress(self.layout.meanings, modelled))
-        self._surrogate = Surrogate(
-            space, question, is_noisy=self.study.is_noisy, groups=[each for each in groups if len(each)]
-        )
+        self._new_surrogate = partial(Surrogate, space, question, is_noisy=self.study.is_noisy, groups=groups)
+        self._corners, self._surrogate = corners, self._new_surrogate()
         sought, taken = SAMPLES[len(groups) > FEW_KERNELS]
         for size, refits in ((sought // 2, True), (sought, True), (sought, True), (taken, False)):
             self._sample = spread_sample(
                 calls, [calls[row] for row in near[: int(NEAR * size)]], self._metric, size
             )
-            x, outputs, counts = (
-                np.array([getattr(each, key) for each in self._sample], float)
-                for key in ("x", "outputs", "count")
-            )
-            self._surrogate.fit(x, outputs.reshape(len(x), -1), counts, corners, refits=refits)
+            self._teach(self._surrogate, self._sample, refits=refits)
+
+    def _teach(self, surrogate: Surrogate, calls: list[Call], *, refits: bool) -> None:
+        x, outputs, counts = (
+            np.array([getattr(each, key) for each in calls], float) for key in ("x", "outputs", "count")
+        )
+        surrogate.fit(x, outputs.reshape(len(x), -1), counts, self._corners, refits=refits)
+
+    @cached_property
+    def _rivals(self) -> list[Surrogate]:
+        """Each lacks some of the calls that lie furthest apart. Few calls leave even the kernel in doubt."""
+        calls = self._sample
+        if not FOLDS * FEWEST_CALLS <= len(calls) <= MOST_DOUBTED:
+            return []
+        apart = spread_sample(calls, calls[:1], self._metric, len(calls) - 1)[1 : len(calls) // 2]
+        rivals = [self._new_surrogate() for _ in range(FOLDS)]
+        for fold, rival in enumerate(rivals):
+            for _ in range(2):
+                self._teach(rival, [each for each in calls if each not in apart[fold::FOLDS]], refits=True)
+        return rivals
 
     def _distinct(self, points: Vector) -> list[Call]:
         """Under noise, a design's calls are averaged."""

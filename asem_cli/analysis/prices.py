@@ -22,7 +22,8 @@ BINDING, NEAR = 0.5, 30.0
 # One that gains nothing binds only within so many.
 TIGHT = 0.01
 # As shares of the box: of a difference, and how far the design may move.
-STEP, REACH = 1e-4, 0.25
+STEP, REACH = 1e-3, 0.25
+FIRST_RADIUS, LAST_STEP, MOST_STEPS, PENALTY = 0.02, 2e-6, 40, 1e3
 # A price is given if the surrogate's error is no more than this share of the easing, and of the gain.
 SURE = 0.25
 MOST_PRICED, MOST_NEAR, MOST_CALLS = 12, 200, 300
@@ -158,7 +159,9 @@ class _Eased:
         )
         negligible = 1e-6 * abs(terms.objective[0])
         return (
-            gain * (gain > negligible) + 0.0 if is_sound and error < SURE and misfit <= SURE * max(gain, negligible) else None
+            gain * (gain > negligible) + 0.0
+            if is_sound and error < SURE and misfit <= SURE * max(gain, negligible)
+            else None
         )
 
     def _predicted(self, points: Vector, scores: Vector | None = None) -> tuple[Terms, np.ndarray]:
@@ -179,51 +182,46 @@ class _Eased:
         return self.terms(points, results, np.hstack(unnamed))
 
     def _solved(self, line: int) -> Vector:
-        from scipy.optimize import minimize
-
+        """By linear programs in a shrinking box. A line search would stall on the surrogate's round-off."""
         box, reals, widths = self._predictor.box, self.reals, self._widths[self.reals]
-        known: dict[bytes, tuple[Vector, Vector]] = {}
-
-        def point(shares: Vector) -> Vector:
-            points = np.tile(self.best, (len(shares), 1))
-            points[:, reals] += shares * widths
-            return points
-
-        def values_and_slopes(shares: Vector) -> tuple[Vector, Vector]:
-            if shares.tobytes() not in known:
-                steps = STEP * np.eye(len(reals))
-                terms = self._predicted(point(shares + np.vstack([0 * shares, steps, -steps])))[0]
-                room = ((self.lines == line) - terms.excesses)[:, self._near]
-                table = np.nan_to_num(np.column_stack([terms.objective, room, terms.equalities]))
-                known[shares.tobytes()] = table[0], np.subtract(*np.split(table[1:], 2)).T / (2 * STEP)
-            return known[shares.tobytes()]
-
-        start = np.zeros(len(reals))
-        scales = np.linalg.norm(values_and_slopes(start)[1], axis=1) + 1e-300
-
-        def part(rows: slice | int) -> dict[str, object]:
-            return {
-                "fun": lambda shares: (values_and_slopes(shares)[0] / scales)[rows],
-                "jac": lambda shares: (values_and_slopes(shares)[1] / scales[:, None])[rows],
-            }
-
-        ends = 1 + len(self._near)
-        kinds = {"ineq": slice(1, ends), "eq": slice(ends, len(scales))}
         low, high = (
             ((end - self.best)[reals] / widths).clip(-REACH, REACH) for end in (box.lower, box.upper)
         )
-        found = minimize(
-            x0=start,
-            method="SLSQP",
-            bounds=list(zip(low, high, strict=True)),
-            constraints=[
-                {"type": kind, **part(rows)} for kind, rows in kinds.items() if rows.stop > rows.start
-            ],
-            options={"ftol": 1e-9, "maxiter": 30},
-            **part(0),
-        )
-        solved: Vector = point(found.x[None])[0]
+        offsets = np.vstack([np.zeros(len(reals)), STEP * np.eye(len(reals)), -STEP * np.eye(len(reals))])
+        shares, last, radius = np.zeros(len(reals)), np.zeros(len(reals)), FIRST_RADIUS
+        points = np.tile(self.best, (len(offsets), 1))
+        for _ in range(MOST_STEPS):
+            points[:, reals] = self.best[reals] + (shares + offsets) * widths
+            terms = self._predicted(points)[0]
+            excesses = (terms.excesses - (self.lines == line))[:, self._near]
+            table = np.nan_to_num(
+                np.column_stack([terms.objective, excesses, terms.equalities, -terms.equalities])
+            )
+            slopes = np.subtract(*np.split(table[1:], 2)).T / (2 * STEP)
+            step = _best_step(
+                table[0], slopes, np.maximum(low - shares, -radius), np.minimum(high - shares, radius)
+            )
+            if abs(step).max() < LAST_STEP:
+                break
+            radius *= 0.4 if step @ last < 0.5 * np.linalg.norm(step) * np.linalg.norm(last) else 1.0
+            shares, last = shares + step, step
+        solved: Vector = points[0]
         return solved
+
+
+def _best_step(values: Vector, slopes: Vector, low: Vector, high: Vector) -> Vector:
+    """The first row is the objective. The others should be at most 0, and pay for what they miss that by."""
+    from scipy.optimize import linprog
+
+    scales = np.linalg.norm(slopes, axis=1) + 1e-300
+    values, slopes, count = (values / scales).clip(-1e6, 1e6), slopes / scales[:, None], len(values) - 1
+    found = linprog(
+        np.append(slopes[0], np.full(count, PENALTY)),
+        np.hstack([slopes[1:], -np.eye(count)]),
+        -values[1:],
+        bounds=[*zip(low, high, strict=True), *[(0, None)] * count],
+    )
+    return np.zeros(len(low)) if found.x is None else np.asarray(found.x[: len(low)])
 
 
 def _bound(excess: Node) -> Node:

@@ -17,7 +17,12 @@ from asem_cli.engine.core.errors import InputError
     default="markdown",
     show_default=True,
 )
-def report(folder: Path, form: str) -> None:
+@click.option(
+    "--figures",
+    type=click.Choice(["pdf", "svg", "png"], case_sensitive=False),
+    help="Also write each plot for a paper.",
+)
+def report(folder: Path, form: str, figures: str | None) -> None:
     """Redraw the report of a result folder or a solve folder, without running anything.
 
     It is printed, and also saved in the folder. A solve folder, finished or not, gets report.html.
@@ -35,28 +40,28 @@ def report(folder: Path, form: str) -> None:
     if form == "coco":
         console.show(_for_cocopp(folder))
     else:
-        console.export(_of_solve(folder, form) if is_solve else _of_experiment(folder, form))
+        console.export((_of_solve if is_solve else _of_experiment)(folder, form, figures))
 
 
 def _for_cocopp(folder: Path) -> str:
     from asem_cli.experiments.store import FORMAT, VERSION, read_results
     from asem_cli.files.folder import claim
     from asem_cli.files.text import counted
-    from asem_cli.reports.coco import write_coco
+    from asem_cli.reports.coco import is_exportable, write_coco
 
     results = read_results(folder)
     with claim(folder, FORMAT, VERSION, console.warn):
         written = write_coco(folder, results)
-    if others := sum(each.problem != "coco" or each.failed for each in results.records):
-        console.say(f"Left out: {counted(others, 'run')} that failed or had another problem than COCO's.")
+    if others := sum(not is_exportable(each) for each in results.records):
+        console.say(f"Left out: {counted(others, 'run')} that found nothing, had noise or were not on COCO.")
     return "".join(f"{each}\n" for each in written)
 
 
-def _of_solve(folder: Path, form: str) -> str:
+def _of_solve(folder: Path, form: str, figures: str | None) -> str:
     from asem_cli.analysis.explanation import explanation
     from asem_cli.library.study import open_study
     from asem_cli.reports.folder import FILES
-    from asem_cli.reports.solve.page import render_study
+    from asem_cli.reports.solve.page import render_study, write_figures
 
     study = open_study(folder, console.say)
     path = folder / FILES["html"] if folder.is_dir() else folder.with_name(f"{folder.stem}-{FILES['html']}")
@@ -66,23 +71,31 @@ def _of_solve(folder: Path, form: str) -> str:
         # With no lock, since the search may be running. It never writes this file.
         path.write_text(page, encoding="utf-8")
         console.say(f"Written to {path}")
+        if figures:
+            _say_figures(write_figures(path.with_suffix(""), study, found, figures))
     except OSError as error:
         console.say(f"Not saved: {path}: {error.strerror}")
     return page if form == "html" else render_study(study, form, found)
 
 
-def _of_experiment(folder: Path, form: str) -> str:
+def _say_figures(paths: list[Path]) -> None:
+    console.say(f"Figures: {', '.join(each.name for each in paths[:6])}{', …' * (len(paths) > 6)}")
+
+
+def _of_experiment(folder: Path, form: str, figures: str | None) -> str:
     from asem_cli.experiments.store import FORMAT, VERSION, read_results
-    from asem_cli.files.folder import claim
+    from asem_cli.files.folder import claim, read_manifest
     from asem_cli.reports.folder import FILES, Reporter
 
     reporter = None
-    read_results(folder)  # before the lock, which would create a missing folder
+    read_manifest(folder, FORMAT, VERSION)  # before the lock, which would create a missing folder
     try:
         with claim(folder, FORMAT, VERSION, console.warn):
-            reporter = Reporter(read_results(folder))
-            reporter.write(folder, form)
-        console.say(f"Written to {folder / FILES[form]}")
+            reporter = Reporter(read_results(folder), folder)
+            reporter.write(form)
+            if figures:
+                _say_figures(reporter.write_figures(figures))
+        console.say("\n".join(filter(None, [reporter.own_times(), f"Written to {folder / FILES[form]}"])))
     except (InputError, OSError) as error:
         console.say(f"Not saved: {error}")
-    return (reporter or Reporter(read_results(folder))).render(form)
+    return (reporter or Reporter(read_results(folder), folder)).render(form)

@@ -81,8 +81,10 @@ def run_plans(
                     f"{folder} holds the results of {other}. Their runs are kept, and their table replaced."
                 )
             results = runner.complete(plan, Store(folder, plan, fresh))
-            reporter = Reporter(results, with_verdict=with_verdict)
-            reporter.write(folder)
+            reporter = Reporter(results, folder, with_verdict=with_verdict)
+            reporter.write()
+            if times := reporter.own_times():
+                console.say(times)
             console.say(f"{plan.name}: written to {folder}")
             console.show("\n" * (index > 0) + to_text(reporter.report, sys.stdout.encoding or "utf-8"))
             failures += sum(record.failed for record in results.records)

@@ -79,6 +79,7 @@ def _split(texts: Any) -> list[str]:
 
 
 def _entry(name: str, sizes: list[str]) -> dict[str, Any]:
+    from asem_cli.testbed.coco import SUITES
     from asem_cli.testbed.families import find_family
 
     try:
@@ -87,4 +88,4 @@ def _entry(name: str, sizes: list[str]) -> dict[str, Any]:
         return {"name": name} | ({"dim": sizes} if sizes else {})
     if not sizes and all(family.sizes.allows(int(size), int(size)) for size in DEFAULT_SIZES):
         sizes = DEFAULT_SIZES
-    return {"name": name} | ({"variables" if family.name == "coco" else "dim": sizes} if sizes else {})
+    return {"name": name} | ({"variables" if family.name in SUITES else "dim": sizes} if sizes else {})

@@ -1,10 +1,19 @@
 """The model of an experiment's config."""
 
+from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, GetJsonSchemaHandler, PlainValidator, WithJsonSchema, model_validator
+from pydantic import (
+    AfterValidator,
+    GetJsonSchemaHandler,
+    PlainSerializer,
+    PlainValidator,
+    WithJsonSchema,
+    model_validator,
+)
 from pydantic_core import CoreSchema
 
+from asem_cli.engine.core.errors import unknown
 from asem_cli.engine.core.parameters import Setting
 from asem_cli.engine.core.space import MAX_VARIABLES
 from asem_cli.experiments.running.run import Start
@@ -21,6 +30,7 @@ from asem_cli.files.fields import (
     Positive,
     Text,
     parse_number,
+    parse_text,
 )
 from asem_cli.files.models import Fault, Model, rule_schema
 from asem_cli.problem.kinds import parse_choice
@@ -28,9 +38,23 @@ from asem_cli.testbed import coco
 from asem_cli.testbed.families import find_family
 from asem_cli.testbed.vessel import BEST_THICKNESSES, variant
 
-Layout = Literal["plain", "table2", "table3", "table4", "table5", "targets"]
+Layout = Literal["plain", "table2", "table3", "table4", "table5", "targets", "profiles"]
 RULES = {name: rule for solver in SOLVERS.values() for name, rule in solver.rules().items()}
-COCO_CHOICES = {"function": coco.FUNCTIONS, "instance": coco.INSTANCES, "variables": coco.SIZES}
+
+
+class SolverName(str):
+    """`label` is what tables and figures call it."""
+
+    label: str | None = None
+
+
+def parse_solver(value: Any) -> SolverName:
+    given = value if isinstance(value, dict) else {"name": value}
+    for key in set(given) - {"name", "label"}:
+        raise Fault(unknown("key", key, ["name", "label"]), key)
+    name = SolverName(solver_name(parse_text(given.get("name"))))
+    name.label = None if given.get("label") is None else parse_text(given["label"])
+    return name
 
 
 def parse_start(value: Any) -> Start:
@@ -71,12 +95,13 @@ Grid = Annotated[
     AfterValidator(in_usual_order),
     settings_schema(axes=True),
 ]
-SolverName = Annotated[
-    Text,
-    AfterValidator(solver_name),
-    WithJsonSchema({"type": "string", "examples": list(SOLVERS)}),
+SolverField = Annotated[
+    Any,
+    PlainValidator(parse_solver),
+    PlainSerializer(str),
+    WithJsonSchema({"type": ["string", "object"], "examples": list(SOLVERS)}),
 ]
-Solvers = Annotated[list[SolverName], OneOrMany()]
+Solvers = Annotated[list[SolverField], OneOrMany()]
 Weights = Annotated[list[Positive], OneOrMany()]
 StartField = Annotated[
     Any, PlainValidator(parse_start), WithJsonSchema({"type": ["number", "array", "object"]})
@@ -85,7 +110,7 @@ StartField = Annotated[
 
 class ProblemEntry(Model):
     name: Text
-    """A built-in problem, or the path of a problem file."""
+    """A built-in problem, one of COCO's suites, a problem file, or FILE.py:NAME for a suite of your own."""
     n: Natural | None = None
     """How many real variables."""
     m: Natural | None = None
@@ -103,7 +128,7 @@ class ProblemEntry(Model):
     max_length: Count | None = None
     """The bound on the vessel's length in inches: 240 or 200."""
     function: Naturals | None = None
-    """COCO's functions; by default 1..24."""
+    """COCO's functions; by default all."""
     instance: Naturals | None = None
     """COCO's instances; by default 1."""
     variables: Naturals | None = None
@@ -126,19 +151,27 @@ class ProblemEntry(Model):
 
     @property
     def is_file(self) -> bool:
-        return self.name.lower().endswith((".yaml", ".yml"))
+        return self.name.lower().endswith((".yaml", ".yml")) or self.is_own_suite
+
+    @property
+    def is_own_suite(self) -> bool:
+        return self.name.rpartition(":")[0].endswith(".py")
+
+    @property
+    def suite(self) -> coco.Suite | None:
+        return None if self.is_file else coco.SUITES.get(find_family(self.name).name)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         allowed = ["name", "start", "parameters", "solvers", "max_evaluations"]
         if self.is_file:
-            allowed.append("minimum")
+            allowed += [] if self.is_own_suite else ["minimum"]
         else:
             try:
                 family = find_family(self.name)
             except ValueError as error:
                 raise Fault(str(error), "name") from None
-            allowed += [*family.options, *(() if family.name == "coco" else ("n", "m", "dim"))]
+            allowed += [*family.options, *(() if self.suite else ("n", "m", "dim"))]
         for key, value in vars(self).items():
             if value is not None and key not in allowed:
                 raise Fault(f"{self.name} takes no {key!r}; it takes {', '.join(allowed[1:])}", key)
@@ -149,11 +182,13 @@ class ProblemEntry(Model):
             raise Fault("the unit must be 1 or 1/16", "unit")
         if (unit, max_length) not in BEST_THICKNESSES:
             raise Fault("max_length must be 240 or 200", "max_length")
-        for key, choices in COCO_CHOICES.items():
+        suite = self.suite or coco.SUITES["coco"]
+        of_coco = {"function": suite.functions, "instance": coco.INSTANCES, "variables": suite.sizes}
+        for key, choices in of_coco.items():
             for value in set(getattr(self, key) or ()).difference(choices):
-                valid = f"1..{choices[-1]}" if isinstance(choices, range) else f"one of {choices}"
+                valid = f"{choices[0]}..{choices[-1]}" if isinstance(choices, range) else f"one of {choices}"
                 raise Fault(f"COCO's {key} must be {valid}, not {value}", key)
-        if not self.is_file and family.name != "coco":
+        if not self.is_file and not self.suite:
             self._check_sizes()
         return self
 
@@ -192,3 +227,21 @@ class Config(Model):
     max_evaluations: Count | None = None
     tolerance: Positive = 0.01
     """A run has solved its problem if it ends this close to the minimum."""
+
+    @cached_property
+    def labels(self) -> dict[str, str]:
+        """Of the solvers that have one."""
+        named = [*self.solvers, *(each for entry in self.problems for each in entry.solvers or ())]
+        labels: dict[str, str] = {}
+        for name, label in ((str(each), each.label) for each in named if getattr(each, "label", None)):
+            if labels.setdefault(name, label) != label:
+                raise Fault(f"{name} has two labels; to compare its settings, use `grid`", "solvers")
+        shown = [labels.get(name, name) for name in dict.fromkeys(map(str, named))]
+        for label in (label for label in shown if shown.count(label) > 1):
+            raise Fault(f"two solvers would both be called {label}", "solvers")
+        return labels
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _ = self.labels
+        return self

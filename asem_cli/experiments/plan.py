@@ -11,6 +11,7 @@ from typing import Any
 
 from asem_cli.engine.core.errors import InputError, unknown
 from asem_cli.engine.core.parameters import Setting
+from asem_cli.engine.methods.registry import DEFAULT_METHOD
 from asem_cli.experiments.config import RULES, Config, ProblemEntry
 from asem_cli.experiments.running.run import Run
 from asem_cli.experiments.running.solvers import PAPER_SOLVER, PENALTY_RULES, SOLVERS, Solver, find_solver
@@ -61,6 +62,8 @@ def make_plan(name: str, document: Document, folder: Path) -> Plan:
                 runs |= {run.id: run for run in _runs(config, entry, subject, label, solvers, code)}
             except InputError as error:
                 raise document.error(("problems", index), str(error)) from None
+    if len(runs) > MAX_RUNS:
+        raise document.error(("problems",), f"{len(runs):,} runs are more than the limit of {MAX_RUNS:,}")
     return Plan(name, config, list(runs.values()), files, document.source)
 
 
@@ -74,6 +77,8 @@ def _runs(
 ) -> Iterator[Run]:
     budget = entry.max_evaluations or config.max_evaluations or subject.budget
     for solver in map(solvers.__getitem__, entry.solvers or config.solvers):
+        if subject.has_front and solver.name != DEFAULT_METHOD and not solver.user_file:
+            raise InputError(f"{label} has several objectives, and {solver.name} takes one only")
         if not solver.is_ours and budget is None:
             raise InputError(f"{solver.name} goes on until its budget is spent; set max_evaluations")
         for parameters in _settings(config, entry, subject, solver, list(solvers.values())):
@@ -125,7 +130,7 @@ def _find_solvers(config: Config, document: Document, folder: Path) -> dict[str,
     for index, entry in enumerate(config.problems):
         for position, name in enumerate(entry.solvers or config.solvers):
             try:
-                solver = solvers[name] = solvers.get(name) or find_solver(name, folder)
+                solver = solvers[name] = solvers.get(name) or find_solver(str(name), folder)
             except InputError as error:
                 place = (*(("problems", index) if entry.solvers else ()), "solvers", position)
                 raise document.error(place, str(error)) from None

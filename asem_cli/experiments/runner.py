@@ -16,6 +16,7 @@ from asem_cli.running.executors import open_executor
 from asem_cli.running.model import open_model
 from asem_cli.running.processes import ProcessDied, count_cores
 from asem_cli.simulator.arguments import WORKER
+from asem_cli.testbed.coco import SUITES
 
 # One thread, so that round-off does not depend on the number of jobs.
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -44,7 +45,12 @@ class Runner:
     ) -> None:
         self.display = display
         runs = [run for plan in plans for run in plan.runs]
-        problems = [read_problem(file) for file in dict.fromkeys(run.file for run in runs if run.file)]
+        problems = [
+            read_problem(file)
+            for file in dict.fromkeys(
+                run.file for run in runs if run.file and "suite" not in run.spec.options
+            )
+        ]
         # A cluster's workers may have a simulator or a library that this machine lacks.
         for problem in problems if scheduler is None else []:
             with open_model(problem):
@@ -78,6 +84,7 @@ class Runner:
             with store.appending() as add:
                 self._compute(plan, missing, add)
         store.rewrite()
+        store.write_environment()
         return store.results()
 
     def compute(self, plan: Plan) -> Results:
@@ -108,7 +115,7 @@ class Runner:
 
 
 def _versions(run: Run) -> str:
-    return versions(run.solver, with_coco=run.file is None and run.spec.name == "coco")
+    return versions(run.solver, with_coco=run.file is None and run.spec.name in SUITES)
 
 
 def _perform(job: Job) -> Record:

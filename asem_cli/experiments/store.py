@@ -4,13 +4,14 @@ import json
 import platform
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from asem_cli.engine.core.errors import InputError
-from asem_cli.experiments.code_version import code_version, installed
+from asem_cli.experiments.code_version import code_version, installed, libraries
+from asem_cli.experiments.fronts import with_hypervolumes
 from asem_cli.experiments.running.run import Record
 from asem_cli.files.folder import MANIFEST, read_manifest, write_json
 from asem_cli.files.line_log import append_lines, read_lines, write_lines
@@ -34,14 +35,22 @@ class Results:
     axes: list[str]
     planned: int
     records: list[Record]
+    # Of the solvers that have one.
+    labels: dict[str, str] = field(default_factory=dict)
 
 
 def read_results(folder: Path) -> Results:
     manifest = read_manifest(folder, FORMAT, VERSION)
     try:
-        return gather(manifest, read_lines(folder / RECORDS, Record))
+        return gather(manifest, map(_slimmed, read_lines(folder / RECORDS, Record)))
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{folder / MANIFEST}: the file is damaged ({error!r})") from None
+
+
+def _slimmed(record: Record) -> Record:
+    """Pydantic's note of which fields were given is a third of a record's memory."""
+    record.model_fields_set.clear()
+    return record
 
 
 def gather(manifest: dict[str, Any], records: Iterable[Record]) -> Results:
@@ -52,7 +61,8 @@ def gather(manifest: dict[str, Any], records: Iterable[Record]) -> Results:
         tolerance=float(config["tolerance"]),
         axes=[name for name, values in dict(config.get("grid", {})).items() if len(values) > 1],
         planned=len(manifest["runs"]),
-        records=[latest[identity] for identity in manifest["runs"] if identity in latest],
+        records=with_hypervolumes([latest[identity] for identity in manifest["runs"] if identity in latest]),
+        labels=dict(manifest.get("labels", {})),
     )
 
 
@@ -62,6 +72,7 @@ def describe(plan: "Plan") -> dict[str, Any]:
         "version": VERSION,
         "name": plan.name,
         "config": plan.config.model_dump(exclude_none=True),
+        **({"labels": plan.config.labels} if plan.config.labels else {}),
         "runs": [run.id for run in plan.runs],
     }
 
@@ -98,14 +109,20 @@ class Store:
         write_json(folder / MANIFEST, self._manifest)
         if len(self.records) < len(stored):
             self.rewrite()
-        environment = {
+        seconds = dict(read_environment(folder).get("seconds") or {})
+        self._seconds = {identity: each for identity, each in seconds.items() if identity in self.records}
+        self._environment = {
             "asem": installed("asem-cli"),
             "code": code,
+            "libraries": libraries({run.solver for run in plan.runs}),
             "config": str(Path(plan.source).resolve()),
             "platform": platform.platform(),
             "started": datetime.now(UTC).isoformat(timespec="seconds"),
         }
-        write_json(folder / ENVIRONMENT, environment)
+        self.write_environment()
+
+    def write_environment(self) -> None:
+        write_json(self._folder / ENVIRONMENT, self._environment | {"seconds": self._seconds})
 
     @contextmanager
     def appending(self) -> Iterator[Callable[[Record], None]]:
@@ -113,7 +130,7 @@ class Store:
 
             def add(record: Record) -> None:
                 append(record)
-                self.records[record.id] = record
+                self.records[record.id], self._seconds[record.id] = record, float(f"{record.seconds:.3g}")
 
             yield add
 

@@ -18,9 +18,9 @@ def load_results(folder: str | PathLike[str]) -> "pd.DataFrame":
 
     from asem_cli.experiments.store import read_results
     from asem_cli.reports.exports import run_rows
+    from asem_cli.reports.scores import Scores
 
-    records = read_results(Path(folder)).records
+    scores = Scores(read_results(Path(folder)))
+    records = scores.results.records
     curves = [tuple((ne, -f if each.maximize else f) for ne, _, f in each.curve) for each in records]
-    return pd.DataFrame(
-        [row | {"curve": curve} for row, curve in zip(run_rows(records), curves, strict=True)]
-    )
+    return pd.DataFrame([row | {"curve": curve} for row, curve in zip(run_rows(scores), curves, strict=True)])

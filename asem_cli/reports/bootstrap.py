@@ -24,3 +24,14 @@ def interval(records: list[Record], values: Vector) -> Vector | None:
     means = (counts @ (members @ values)).T / (counts @ members.sum(axis=1))
     ends: Vector = np.percentile(means, PERCENTILES, axis=-1)
     return ends
+
+
+def ratio_interval(above: Vector, below: Vector) -> Vector | None:
+    """The same for the ratio of two sums, with an element of each for every run. An end may be infinite."""
+    if len(above) < 2:
+        return None
+    # Runs that are alike are drawn as one kind, so that very many cost no more than their kinds.
+    kinds, counts = np.unique(np.column_stack([above, below]), axis=0, return_counts=True)
+    sums = np.random.default_rng(0).multinomial(len(above), counts / len(above), RESAMPLES) @ kinds
+    ratios = np.divide(sums[:, 0], sums[:, 1], out=np.full(RESAMPLES, np.inf), where=sums[:, 1] > 0)
+    return np.asarray(np.percentile(ratios, PERCENTILES, method="nearest"))

@@ -1,4 +1,4 @@
-"""Drawing to a PNG that is the same on every run, with users' text left as text."""
+"""Drawing to a file that is the same on every run, with users' text left as text."""
 
 import io
 import math
@@ -21,19 +21,32 @@ STYLE = {
     "grid.alpha": 0.25,
 }
 COLUMNS = 3
+# In inches: a column of a journal with two.
+COLUMN_WIDTH = 3.4
+# Publishers refuse Type 3 fonts, and a fixed salt keeps an SVG's ids the same.
+FOR_PAPER = {"font.size": 8, "pdf.fonttype": 42, "svg.hashsalt": "asem", "lines.linewidth": 1.1}
+NO_DATES: dict[str, dict[str, None]] = {
+    "pdf": {"CreationDate": None},
+    "svg": {"Date": None},
+    "png": {"Software": None},
+}
 
 
-def draw(paint: Callable[[Figure], None]) -> bytes:
-    png = io.BytesIO()
+def draw(paint: Callable[[Figure], None], form: str | None = None) -> bytes:
+    """A PNG for the screen, or with a form, such as "pdf", a figure for a paper."""
+    file = io.BytesIO()
     # Fonts warn of glyphs that they lack, and scales of ranges that they cannot show.
     with matplotlib.rc_context(), warnings.catch_warnings(action="ignore"):
         matplotlib.rcdefaults()
-        matplotlib.rcParams.update(STYLE)  # type: ignore[arg-type]
-        figure = Figure(dpi=110, layout="constrained")
+        matplotlib.rcParams.update(STYLE | (FOR_PAPER if form else {}))  # type: ignore[arg-type]
+        figure = Figure(dpi=300 if form else 110, layout="constrained")
         paint(figure)
-        # Unlike savefig, this lays the figure out without a trial drawing.
-        FigureCanvasAgg(figure).print_png(png, metadata={"Software": None})  # type: ignore[no-untyped-call]
-    return png.getvalue()
+        if form:
+            figure.savefig(file, format=form, metadata=NO_DATES[form])
+        else:
+            # Unlike savefig, this lays the figure out without a trial drawing.
+            FigureCanvasAgg(figure).print_png(file, metadata=NO_DATES["png"])  # type: ignore[no-untyped-call]
+    return file.getvalue()
 
 
 def panels(figure: Figure, count: int) -> list[Axes]:

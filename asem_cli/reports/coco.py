@@ -9,8 +9,9 @@ from asem_cli.experiments.running.run import Record
 from asem_cli.experiments.store import Results
 from asem_cli.files.folder import write_file
 from asem_cli.reports.scores import Scores, group
+from asem_cli.testbed.coco import SUITES
 
-FOLDER, SUITE = "coco", "bbob-mixint"
+FOLDER = "coco"
 COLUMNS = (
     "% f evaluations | g evaluations | best noise-free fitness - Fopt "
     "({:.12e}) + sum g_i+ | measured fitness | "
@@ -18,18 +19,24 @@ COLUMNS = (
 )
 
 
+def is_exportable(record: Record) -> bool:
+    """COCO's format wants the noise-free values of a noisy function, which it does not give."""
+    return "instance" in record.options and bool(record.curve) and not record.answer
+
+
 def write_coco(folder: Path, results: Results) -> list[Path]:
     """Return the folders: one for each solver, and for each of its settings in the grid."""
     scores = Scores(results)
-    records = [
-        each for each in results.records if each.problem == "coco" and each.minimum is not None and each.curve
-    ]
+    records = list(filter(is_exportable, results.records))
+    has_several = len({each.problem for each in records}) > 1
     if not records:
         raise InputError(f"{folder} holds no run on COCO's problems, which are all that its format can name")
 
     def name(record: Record) -> str:
         setting = scores.setting(record)
-        whole = setting if setting.startswith(record.solver) else f"{record.solver} {setting}"
+        solver = results.labels.get(record.solver, record.solver)
+        whole = setting if setting.startswith(solver) else f"{solver} {setting}"
+        whole += f" {SUITES[record.problem].name}" * has_several
         return re.sub(r"[^A-Za-z0-9.=+-]+", "_", whole).strip("._")
 
     shutil.rmtree(folder / FOLDER, ignore_errors=True)
@@ -53,7 +60,7 @@ def _longest(records: list[Record]) -> list[Record]:
 
 def _write_function(folder: Path, function: int, records: list[Record]) -> None:
     (folder / f"data_f{function}").mkdir(parents=True)
-    index = []
+    index, suite = [], SUITES[records[0].problem].name
     for size, runs in sorted(group(records, lambda each: each.n + each.m).items()):
         data = Path(f"data_f{function}", f"bbobexp_f{function}_DIM{size}.dat")
         text = "".join(map(_run_lines, runs))
@@ -62,9 +69,9 @@ def _write_function(folder: Path, function: int, records: list[Record]) -> None:
         write_file(folder / data.with_suffix(".tdat"), text)
         ends = (f"{each.options['instance']}:{each.ne}|{each.error:.1e}" for each in runs)
         index += [
-            f"suite = '{SUITE}', funcId = {function}, DIM = {size}, Precision = 1.000e-08, "
+            f"suite = '{suite}', funcId = {function}, DIM = {size}, Precision = 1.000e-08, "
             f"algId = '{folder.name}', "
-            f"logger = '{SUITE}', data_format = 'bbob-new2'",
+            f"logger = '{suite}', data_format = 'bbob-new2'",
             "% ",
             ", ".join([data.as_posix(), *ends]),
         ]

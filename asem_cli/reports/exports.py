@@ -4,18 +4,20 @@ import csv
 import io
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, fields
 from typing import Any
 
 from asem_cli.engine.core.result import Stage
 from asem_cli.experiments.running.run import Record, Start
 from asem_cli.files.header import as_text
+from asem_cli.reports.scores import Scores
 from asem_cli.reports.table import number
 
 IDENTITY = ["problem", "n", "m", "solver", "rho", "step", "seed"]
 OUTCOME = ["f", "error", "violation", "ne", "ni", "status"]
 DETAILS = ["label", "start", "budget", "minimum", "message", "id"]
+TO_TARGET = "ne_to_target"
 STAGE_COLUMNS = ["id", "label", "solver", "seed", *(item.name for item in fields(Stage))]
 
 
@@ -27,16 +29,33 @@ def describe_start(start: Start) -> str:
     return "default" if start is None else number(start)
 
 
-def run_rows(records: Sequence[Record]) -> list[dict[str, Any]]:
+def run_columns(records: Sequence[Record]) -> list[str]:
+    settings = dict.fromkeys(key for record in records for key in _settings(record))
+    return list(
+        dict.fromkeys(
+            [
+                *IDENTITY,
+                *OUTCOME,
+                *DETAILS,
+                *settings,
+                TO_TARGET,
+                *["answer"] * any(each.answer for each in records),
+            ]
+        )
+    )
+
+
+def run_rows(scores: Scores) -> Iterator[dict[str, Any]]:
     """One row for each run, all with the same keys."""
-    rows = [_run_row(record) for record in records]
-    blank = dict.fromkeys([*IDENTITY, *OUTCOME, *DETAILS, *(key for row in rows for key in row)])
-    return [blank | row for row in rows]
+    blank = dict.fromkeys(run_columns(scores.results.records))
+    for record in scores.results.records:
+        evaluations = scores.to_target(record)
+        row = blank | _run_row(record) | {TO_TARGET: int(evaluations) if evaluations < math.inf else None}
+        yield row | ({"answer": record.answer} if "answer" in blank else {})
 
 
-def runs_csv(records: Sequence[Record]) -> str:
-    rows = run_rows(records)
-    return to_csv(list(rows[0]) if rows else [*IDENTITY, *OUTCOME, *DETAILS], (row.values() for row in rows))
+def runs_csv(scores: Scores) -> str:
+    return to_csv(run_columns(scores.results.records), (row.values() for row in run_rows(scores)))
 
 
 def stages_csv(records: Sequence[Record]) -> str:
@@ -48,12 +67,12 @@ def stages_csv(records: Sequence[Record]) -> str:
     return to_csv(STAGE_COLUMNS, rows)
 
 
-def runs_json(title: str, records: Sequence[Record]) -> str:
+def runs_json(scores: Scores) -> str:
     runs = [
         row | {"x": record.x, "stages": [asdict(stage) for stage in record.stages]}
-        for row, record in zip(run_rows(records), records, strict=True)
+        for row, record in zip(run_rows(scores), scores.results.records, strict=True)
     ]
-    return to_json({"title": title, "runs": runs})
+    return to_json({"title": scores.results.title, "runs": runs})
 
 
 def to_csv(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
@@ -71,9 +90,13 @@ def to_json(content: Any) -> str:
 
 def _run_row(record: Record) -> dict[str, Any]:
     row = {name: getattr(record, name, None) for name in (*IDENTITY, *OUTCOME, *DETAILS)}
-    options = {name: value for name, value in record.options.items() if isinstance(value, int | float)}
     start = record.start if isinstance(record.start, float) else describe_start(record.start)
-    return row | {"start": start} | options | record.parameters
+    return row | {"start": start} | _settings(record)
+
+
+def _settings(record: Record) -> dict[str, Any]:
+    options = {name: value for name, value in record.options.items() if isinstance(value, int | float)}
+    return options | record.parameters
 
 
 def _cell(value: Any) -> Any:

@@ -5,9 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from asem_cli.engine.core.result import Status
 from asem_cli.experiments.running.run import Record
 from asem_cli.reports.exports import describe_start
 from asem_cli.reports.scores import Scores, group, is_feasible, minimised
+from asem_cli.reports.significance import duels
 from asem_cli.reports.table import MISSING, Report, Table, number
 
 UNKNOWN_MINIMUM = (
@@ -35,7 +37,7 @@ def plain_report(scores: Scores) -> Report:
         header = ["f", "error", "violation", "NE", "NI", "status"]
         cells = [[*key, *_single(record)] for key, (record,) in rows.items()]
     tables, notes = [Table("", [*columns, *header], cells, len(columns))], []
-    settings = group(results.records, scores.setting)
+    settings = scores.settings
     if "solved" in header or len(settings) > 1 or results.axes:
         known = all(record.minimum is not None or record.failed for record in results.records)
         rule = f"Solved: feasible, and within {number(results.tolerance)} of the minimum."
@@ -47,18 +49,46 @@ def plain_report(scores: Scores) -> Report:
 
 def verdict(scores: Scores) -> str:
     """Which setting solved the most, and at what cost. Among equals the cheapest wins."""
-    settings = group(scores.results.records, scores.setting)
-    ranks = {
-        name: (-sum(map(scores.solved, records)) / len(records), np.mean([record.ne for record in records]))
-        for name, records in settings.items()
+    settings, records = scores.settings, scores.results.records
+    if any(each.answer for each in records):
+        return _verdict_under_noise(scores)
+    # A run that spends its budget whatever it finds has a cost only up to the target.
+    is_to_target = any(each.status == Status.BUDGET for each in records)
+    costs = {
+        name: int(sum(min(scores.to_target(each), each.ne) if is_to_target else each.ne for each in runs))
+        for name, runs in settings.items()
     }
-    name = min(ranks, key=ranks.__getitem__)
-    records, tied = settings[name], sum(rank[0] == ranks[name][0] for rank in ranks.values())
-    solved, cost = sum(map(scores.solved, records)), sum(record.ne for record in records)
-    if not solved:
+    solved = {name: sum(map(scores.solved, runs)) for name, runs in settings.items()}
+    ranks = {name: (-solved[name] / len(runs), costs[name] / len(runs)) for name, runs in settings.items()}
+    best, *level = (name for name in ranks if ranks[name] == min(ranks.values()))
+    if not solved[best]:
         return "No setting solved any problem."
-    among = f", the fewest of the {tied} settings that did" if tied > 1 else ""
-    return f"Best: {name} solved {solved} of {len(records)} with {cost:,} evaluations in all{among}."
+    cost = f"{costs[best]:,} evaluations {'to the target' if is_to_target else 'in all'}"
+    share = f"{solved[best]} of {len(settings[best])}"
+    if level:
+        return f"A tie: {_listed([best, *level])} each solved {share} with {cost}."
+    as_many = sum(rank[0] == ranks[best][0] for rank in ranks.values())
+    among = f", the fewest of the {as_many} settings that did" if as_many > 1 else ""
+    return f"Best: {best} solved {share} with {cost}{among}."
+
+
+def _verdict_under_noise(scores: Scores) -> str:
+    """A measured value comes within the tolerance only by luck, so paired runs decide."""
+    found = duels(scores)
+    leads = dict.fromkeys(scores.settings, 0)
+    for each in found:
+        leads[each.first] += each.runs_won - each.runs_lost
+        leads[each.second] += each.runs_lost - each.runs_won
+    best = max(leads, key=leads.__getitem__)
+    pairs = ((each.first, each.second) for each in found if not each.is_decided)
+    level = [name for pair in pairs if best in pair for name in pair if name != best]
+    if level:
+        return f"A tie: {best} has the best answers, but these runs cannot tell it from {_listed(level)}."
+    return f"Best: {best}, by its measured answers."
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _single(record: Record) -> list[str]:

@@ -27,6 +27,12 @@ LATEX = {
     "≤": r"$\leq$",
     "≥": r"$\geq$",
     "−": "$-$",
+    "≈": r"$\approx$",
+    "∞": r"$\infty$",
+    "→": r"$\to$",
+    '"': r"\textquotedbl{}",
+    "`": r"\textasciigrave{}",
+    **{character: character for character in "–—…‘’“”€"},
 }
 LATEX_CAPITALS = "ΓΔΘΛΞΠΣΥΦΨΩ"
 ROWS_PER_PAGE = 50
@@ -85,14 +91,18 @@ def to_latex(report: Report) -> str:
     return "\n".join([*lines, *(_latex(note) + "\n" for note in report.notes), r"\end{document}", ""])
 
 
-def _latex_table(table: Table) -> str:
-    """A longtable fits in no float and needs a second pass, so it is only for more rows than a page takes."""
+def latex_fragment(table: Table) -> str:
+    """To \\input. A longtable fits in no float and needs a second pass, so it is only for very many rows."""
     header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in [table.header, *table.rows])
     columns = "".join(side[0] for side in _alignment(table))
     kind, repeat = ("longtable", [r"\endhead"]) if len(rows) > ROWS_PER_PAGE else ("tabular", [])
-    title = [rf"\subsection*{{{_latex(table.title)}}}"] if table.title else []
     body = [r"\toprule", header, r"\midrule", *repeat, *rows, r"\bottomrule"]
-    return "\n".join([*title, rf"\begin{{{kind}}}{{{columns}}}", *body, rf"\end{{{kind}}}", r"\par\medskip"])
+    return "\n".join([rf"\begin{{{kind}}}{{{columns}}}", *body, rf"\end{{{kind}}}", ""])
+
+
+def _latex_table(table: Table) -> str:
+    title = rf"\subsection*{{{_latex(table.title)}}}" + "\n" if table.title else ""
+    return title + latex_fragment(table) + r"\par\medskip"
 
 
 def to_html(report: Report, images: dict[str, bytes], *, notes_first: bool = False) -> str:
@@ -121,7 +131,11 @@ def _latex(text: str) -> str:
         name = greek_name(character)
         if name and name != "omicron" and (name.islower() or character in LATEX_CAPITALS):
             return rf"$\{name}$"
-        return LATEX.get(character, character)
+        if character in LATEX or ord(character) < 0x100:
+            return LATEX.get(character, character)
+        # pdflatex stops at a character that its fonts lack.
+        plain = fit_encoding(character, "ascii")
+        return f"(U+{ord(character):04X})" if plain == "?" else _latex(plain)
 
     # An empty group keeps two hyphens from becoming a dash.
     return re.sub("-(?=-)", "-{}", "".join(map(escape, one_line(text))))

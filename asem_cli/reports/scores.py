@@ -1,10 +1,15 @@
 """Judging and grouping the runs of an experiment."""
 
 import math
+import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import cached_property
 from typing import TypeVar
 
+import numpy as np
+
 from asem_cli.engine.core.parameters import Setting
+from asem_cli.engine.core.space import Vector
 from asem_cli.experiments.running.run import Record
 from asem_cli.experiments.store import Results
 from asem_cli.reports.table import number
@@ -31,6 +36,22 @@ def minimised(record: Record) -> float:
     return -record.f if record.maximize else record.f
 
 
+def first_hits(record: Record, values: Sequence[float] | Vector) -> Vector:
+    """The evaluation at which a feasible point was first as low as each value, or infinity."""
+    curve = record.curve.array
+    hits: Vector = np.append(curve[:, 0], np.inf)[np.searchsorted(-curve[:, 2], -np.asarray(values))]
+    return hits
+
+
+def case_of(record: Record) -> tuple[str, str, int]:
+    """What two solvers' runs have in common, if they are to be compared."""
+    return record.label, str(record.start), record.seed
+
+
+def kind_of(record: Record) -> str:
+    return re.sub(r" i\d+", "", record.label) if "instance" in record.options else record.label
+
+
 def geometric_mean(values: Sequence[float]) -> float:
     return math.exp(sum(map(math.log, values)) / len(values)) if values and min(values) > 0 else math.nan
 
@@ -55,11 +76,30 @@ class Scores:
         gap = minimised(record) - self._minima[record.label]
         return is_feasible(record) and gap <= self.results.tolerance * self._scales[record.label]
 
+    def to_target(self, record: Record) -> float:
+        """The evaluations after which it had solved its problem, or infinity."""
+        goal = self._minima[record.label] + self.results.tolerance * self._scales[record.label]
+        (reached,) = first_hits(record, [goal])
+        return float(min(reached, record.ne)) if self.solved(record) else math.inf
+
+    @cached_property
+    def settings(self) -> dict[str, list[Record]]:
+        return group(self.results.records, self.setting)
+
+    @cached_property
+    def kinds(self) -> dict[str, list[Record]]:
+        """The runs by problem, where the instances of one of COCO's functions are one problem."""
+        return group(self.results.records, kind_of)
+
     def setting(self, record: Record, names: Sequence[str] | None = None) -> str:
         """The solver and the named parameters, by default those of the grid."""
         names = self.results.axes if names is None else names
         parts = [f"{name}={show(record.parameters[name])}" for name in names if name in record.parameters]
-        return " ".join([record.solver, *parts] if self._many_solvers or not parts else parts)
+        return " ".join(
+            [self.results.labels.get(record.solver, record.solver), *parts]
+            if self._many_solvers or not parts
+            else parts
+        )
 
     def varying(self) -> list[str]:
         """The parameters that differ between two runs of one solver."""
@@ -74,7 +114,9 @@ class Scores:
         records = self.problems[label]
         if any(record.minimum is not None and "files" not in record.options for record in records):
             return 1.0
-        return min(1.0, max((abs(f) for record in records for *_, f in record.curve), default=1.0))
+        return min(
+            1.0, max((abs(each.curve.array[:, 2]).max() for each in records if each.curve), default=1.0)
+        )
 
     @staticmethod
     def _minimum(records: list[Record]) -> float:

@@ -1,6 +1,5 @@
 """The share of COCO's targets that each solver reaches, compared on the same problems only."""
 
-from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,9 +9,9 @@ from asem_cli.engine.core.space import Vector
 from asem_cli.experiments.running.curve import TARGETS
 from asem_cli.experiments.running.run import Record
 from asem_cli.reports.bootstrap import interval
-from asem_cli.reports.scores import Scores, group
+from asem_cli.reports.scores import Scores, case_of, first_hits, group, kind_of
 from asem_cli.reports.table import MISSING, Report, Table
-from asem_cli.testbed.coco import FUNCTIONS
+from asem_cli.testbed.coco import SUITES
 
 # Evaluations per variable at which a longer run is also read off.
 CHECKPOINT = 100
@@ -25,10 +24,7 @@ def hitting_times(record: Record) -> Vector:
     """The evaluation at which each target was first reached, or infinity."""
     if record.minimum is None:
         return np.full(len(TARGETS), np.inf)
-    negated, times = [-f for *_, f in record.curve], [*(ne for ne, *_ in record.curve), np.inf]
-    return np.array(
-        [times[bisect_left(negated, -(record.minimum + target))] for target in TARGETS], dtype=float
-    )
+    return first_hits(record, record.minimum + np.array(TARGETS))
 
 
 def share(records: list[Record], budget: float) -> float:
@@ -68,8 +64,10 @@ class Match:
 
     def title(self) -> str:
         instances = "" if self.describe() == MISSING else f", {self.name_instances()}"
-        count = len({record.options["function"] for record in self.sample if "function" in record.options})
-        functions = f", {count} of {len(FUNCTIONS)} functions" if 0 < count < len(FUNCTIONS) else ""
+        count = len({kind_of(record) for record in self.sample if "function" in record.options})
+        suites = {record.problem for record in self.sample if "function" in record.options}
+        total = sum(len(SUITES[name].functions) for name in suites)
+        functions = f", {count} of {total} functions" if 0 < count < total else ""
         return f"{self.variables} variables, {self.budget:,} evaluations{instances}{functions}"
 
     def name_instances(self) -> str:
@@ -80,16 +78,19 @@ class Match:
 def matches(scores: Scores) -> Iterator[Match]:
     """The start of a long run stands for a shorter one, unless the solver has a run nearer to that budget."""
 
-    def case(record: Record) -> tuple[str, str, int]:
-        return record.label, str(record.start), record.seed
-
-    for variables, records in sorted(group(scores.results.records, lambda each: each.n + each.m).items()):
+    every = [
+        each
+        if each.minimum is not None
+        else each.model_copy(update={"minimum": scores.reference(each.label)})
+        for each in scores.results.records
+    ]
+    for variables, records in sorted(group(every, lambda each: each.n + each.m).items()):
         budgets = {record.budget or 0 for record in records}
         for budget in sorted(budgets | {min(CHECKPOINT * variables, max(budgets))}):
             enough = [each for each in records if (each.budget or 0) >= budget]
             solvers = group(sorted(enough, key=lambda each: -(each.budget or 0)), scores.setting)
             solvers = {name: solvers[name] for name in group(enough, scores.setting)}
-            cases = {name: {case(each): each for each in runs} for name, runs in solvers.items()}
+            cases = {name: {case_of(each): each for each in runs} for name, runs in solvers.items()}
             sets = sorted(
                 dict.fromkeys(tuple(sorted(each)) for each in cases.values()), key=len, reverse=True
             )
@@ -102,7 +103,7 @@ def matches(scores: Scores) -> Iterator[Match]:
 
 def targets_report(scores: Scores) -> Report | None:
     records = scores.results.records
-    if not all(record.budget and (record.minimum is not None or record.failed) for record in records):
+    if not all(record.budget for record in records):
         return None
     found = list(matches(scores))
     notes = [
@@ -111,6 +112,8 @@ def targets_report(scores: Scores) -> Report | None:
         f"{UNSURE} marks a lead that is within the intervals, and those that it is over. "
         "By function, * marks the best.",
     ]
+    if any(record.minimum is None and not record.failed for record in records):
+        notes.append("Where no minimum is known, the best value found stands for it.")
     details = [] if scores.results.axes else [_by_function(match) for match in fullest(found)]
     return Report(scores.results.title, [*map(_standings, found), *details], notes)
 
@@ -139,13 +142,18 @@ def fullest(found: list[Match]) -> list[Match]:
 
 
 def _by_function(match: Match) -> Table:
+    suites = {record.problem for record in match.sample}
+
     def function(record: Record) -> str:
-        return f"f{record.options['function']}" if "function" in record.options else record.label
+        is_alone = "function" in record.options and len(suites) == 1
+        return f"f{record.options['function']}" if is_alone else kind_of(record)
 
     runs = {name: group(records, function) for name, records in match.runs.items()}
     names = sorted(group(match.sample, function), key=lambda name: (len(name), name))
     valleys = [f"f{each}" for each in MANY_VALLEYS]
-    sets = {name: [name] for name in names} | ({"f15–24": valleys} if set(valleys) <= set(names) else {})
+    sets = {name: [name] for name in names} | (
+        {"f15–24": valleys} if set(valleys) <= set(names) and "bbob-constrained" not in suites else {}
+    )
     rows = []
     for label, members in sets.items():
         shares = [

@@ -3,6 +3,7 @@
 import unicodedata
 
 SIGNS = {"×": "x", "≠": "!=", "≤": "<=", "≥": ">=", "–": "-", "−": "-", "—": "-", "…": "...", "±": "+-"}
+SIGNS |= {"≈": "~", "∞": "inf"}
 
 
 def greek_name(character: str) -> str | None:

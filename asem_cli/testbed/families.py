@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from asem_cli.engine.core.errors import InputError, unknown
 from asem_cli.testbed import paper
-from asem_cli.testbed.coco import coco
+from asem_cli.testbed.coco import SUITES, coco
 from asem_cli.testbed.problem import Problem, Spec
 from asem_cli.testbed.vessel import vessel
 
@@ -22,6 +22,8 @@ ANY = Sizes("n + m ≥ 1", lambda n, m: n + m > 0)
 EQUAL = Sizes("n = m ≥ 1", lambda n, m: n == m > 0)
 EVEN = Sizes("n = m, even", lambda n, m: n == m > 0 and n % 2 == 0)
 FIFTHS = Sizes("m = 4n", lambda n, m: m == 4 * n, (1, 4))
+REALS = Sizes("m = 0", lambda _, m: m == 0, (5, 0))
+OF_COCO = ("function", "instance", "variables")
 
 
 def only(n: int, m: int) -> Sizes:
@@ -48,7 +50,8 @@ FAMILIES = {
         Family("fgm", "FGMℝℤ", ("griewank",), paper.griewank, ANY),
         Family("fad", "FADℝℤ", ("audet-dennis",), paper.audet_dennis, only(2, 1)),
         Family("vessel", "vessel", ("pressure vessel",), vessel, only(2, 2), ("unit", "max_length")),
-        Family("coco", "coco", ("bbob-mixint",), coco, FIFTHS, ("function", "instance", "variables")),
+        Family("coco", "coco", ("bbob-mixint",), coco, FIFTHS, OF_COCO),
+        *(Family(name, name, (), coco, REALS, OF_COCO) for name in SUITES if name != "coco"),
     )
 }
 

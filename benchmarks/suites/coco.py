@@ -9,11 +9,11 @@ from joblib import Parallel, delayed
 
 from asem_cli import Optimizer
 from asem_cli.engine.core.space import Mask, Vector
+from asem_cli.experiments.running.curve import TARGETS as TARGETS
 from asem_cli.testbed.coco import FUNCTIONS, coco
 from asem_cli.testbed.problem import Spec
 
 DEVELOPMENT, REPORTED = range(6, 11), range(11, 16)
-TARGETS = np.logspace(2, -8, 51)
 
 
 class Case(NamedTuple):

@@ -3,6 +3,7 @@
 import csv
 import json
 import zipfile
+from itertools import pairwise
 
 import openpyxl
 import pytest
@@ -52,7 +53,10 @@ def test_a_file_with_no_rows_and_a_space_that_runs_out(here):
     assert "give either `objective` or `command`" in here.invoke("solve", "p.yaml", status=2).stderr
 
 
-LAB = "variables: {solvent: {choices: [water, ethanol]}, heat: {bounds: [20, 90]}}\nmaximize: yield\nknown: runs.csv"
+LAB = """
+variables: {solvent: {choices: [water, ethanol]}, heat: {bounds: [20, 90]}}
+maximize: yield
+known: runs.csv"""
 RESULTS = [
     ("water", 30, 21),
     ("ethanol", 35.5, 52),
@@ -91,7 +95,7 @@ def test_append_keeps_the_sheets_bytes_separator_and_columns(here, encoding, sep
         len(each["heat"]) <= 4 for each in first + second
     )
     heats = sorted(float(each["heat"]) for each in first + second if each["Solvent"] == "ethanol")
-    assert len(heats) >= 3 and min(b - a for a, b in zip(heats, heats[1:], strict=False)) > 1.2
+    assert len(heats) >= 3 and min(b - a for a, b in pairwise(heats)) > 1.2
 
 
 def test_append_changes_nothing_else_in_a_workbook(here):
@@ -144,7 +148,8 @@ def test_slips_are_named(here):
 def test_rows_that_miss_a_rule_by_a_little_teach(here):
     here.write(
         "p.yaml",
-        "variables: {a: {bounds: [0, 1]}, b: {bounds: [0, 1]}}\nmaximize: y\nsubject_to: a + b == 1\nknown: runs.csv",
+        "variables: {a: {bounds: [0, 1]}, b: {bounds: [0, 1]}}\n"
+        "maximize: y\nsubject_to: a + b == 1\nknown: runs.csv",
     )
     rows = [f"{a},{1.001 - a},{50 - 100 * (a - 0.57) ** 2}" for a in (0, 0.15, 0.3, 0.45, 0.7, 0.85, 1)]
     here.write("runs.csv", "\n".join(["a,b,y", *rows]))

@@ -62,7 +62,8 @@ def test_a_design_meets_its_chance_and_real_draws_confirm_it(here):
 
 def test_without_a_chance_the_search_is_nominal_and_draws_face_all_limits(here):
     here.write("model.py", "def rod(area): return {'stress': 100 / area}")
-    text = "variables: {area: {bounds: [1, 20], tolerance: 5%}}\nobjective: model.py:rod\nminimize: area\nsubject_to: stress <= 20"
+    text = "variables: {area: {bounds: [1, 20], tolerance: 5%}}\n"
+    text += "objective: model.py:rod\nminimize: area\nsubject_to: stress <= 20"
     first = here.solve(text)
     drawn = json.loads(here.invoke("sample", "p.yaml", "--out", "out", "--draws", 200, "--json").stdout)
     assert drawn["chances"][0]["estimate"] == pytest.approx(0.5, abs=0.1)

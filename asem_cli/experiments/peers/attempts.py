@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from asem_cli.engine.core.space import Vector
+from asem_cli.experiments.running.guest import SearchOver
 
 Objective = Callable[[Vector], float]
 Constraints = Callable[[Vector], Sequence[float]] | None
@@ -64,6 +65,14 @@ class Attempts:
                 idle = idle + 1 if len(self.seen) == before else 0
                 start = self._valid(self.rng.uniform(self.low - margin, self.high + margin))
                 self.count += 1
+
+    def repeat_for_answer(
+        self, attempt: Callable[[Vector], object], answer: Callable[[], Any]
+    ) -> Vector | None:
+        """Like `repeat`, and give the solver's own answer, unless a restart has made it forget."""
+        with suppress(SearchOver):
+            self.repeat(attempt)
+        return None if self.count or answer() is None else self._valid(answer())
 
     def small_seed(self) -> int:
         # NOMAD seeds its generator by stepping it that many times.

@@ -22,11 +22,13 @@ def search(
     seed: int,
     first_step: float = 0.25,
     population_factor: float = 1.0,
-) -> None:
+) -> Vector | None:
     """`first_step` is a share of each range, and `population_factor` multiplies cma's default size."""
     attempts = Attempts(fun, x0, bounds, integrality, constraints, seed)
+    strategy: Any = None
 
     def attempt(start: Vector) -> None:
+        nonlocal strategy
         strategy = cma.CMAEvolutionStrategy(start, first_step, options(attempts, population_factor))
         fitness, update = fitness_of(attempts)
         while not strategy.stop():
@@ -34,7 +36,8 @@ def search(
             strategy.tell(points, [fitness(point) for point in points])
             update(strategy)
 
-    attempts.repeat(attempt)
+    # Under noise, cma's manual recommends the mean of its distribution.
+    return attempts.repeat_for_answer(attempt, lambda: strategy and strategy.to_phenotype(strategy.mean))
 
 
 def fitness_of(attempts: Attempts) -> tuple[Objective, Callable[[Any], object]]:

@@ -1,4 +1,4 @@
-"""A run's convergence curve, thinned so that its length grows only with the logarithm of NE."""
+"""A run's convergence curve. A long one is thinned, and then grows only with the logarithm of NE."""
 
 import math
 
@@ -7,11 +7,11 @@ from asem_cli.experiments.running.run import CurvePoint
 
 # COCO's 51 targets: 10², 10^1.8, … 10⁻⁸ above the minimum.
 TARGETS = tuple(10 ** (exponent / 5) for exponent in range(10, -41, -1))
-SPACING = 1.02
+WHOLE, SPACING = 1_000, 1.02
 
 
 class Curve:
-    """Keeps an improvement if it is the first to reach a target, or comes 2% after the last one kept."""
+    """Past its first thousand, it keeps an improvement that reaches a target or comes 2% after the last."""
 
     def __init__(self, minimum: float | None) -> None:
         self.points: list[CurvePoint] = []
@@ -26,7 +26,7 @@ class Curve:
         if not self._last_is_kept:
             self.points.pop()
         self.points.append((log.evaluations, log.iterations, f))
-        self._last_is_kept = log.evaluations >= self._next_evaluation
+        self._last_is_kept = log.evaluations >= self._next_evaluation or len(self.points) <= WHOLE
         while self._targets and f <= self._targets[-1]:
             self._targets.pop()
             self._last_is_kept = True

@@ -11,7 +11,8 @@ from asem_cli.engine.core.errors import InputError
 from asem_cli.engine.core.gateway import Gateway
 from asem_cli.engine.core.result import Status
 from asem_cli.engine.core.search import Search
-from asem_cli.engine.methods.registry import method_parameters, start_search
+from asem_cli.engine.core.space import Vector
+from asem_cli.engine.methods.registry import DEFAULT_METHOD, method_parameters, start_search
 from asem_cli.experiments.peers.attempts import enclose
 from asem_cli.experiments.running.curve import Curve
 from asem_cli.experiments.running.guest import Guest
@@ -19,6 +20,7 @@ from asem_cli.experiments.running.penalty import excesses, penalised
 from asem_cli.experiments.running.run import Record, Run
 from asem_cli.experiments.running.solvers import PAPER_SOLVER, Solver
 from asem_cli.experiments.running.starts import place_start
+from asem_cli.experiments.running.watch import Watch
 from asem_cli.running.driver import drive
 from asem_cli.running.processes import mirrored, retire
 from asem_cli.simulator.function import open_functions
@@ -37,7 +39,7 @@ def execute(run: Run, worker: int = 0) -> Record:
                 return _solve(run, FAMILIES[run.spec.name].build(run.spec))
             from asem_cli.experiments.running.user_problem import open_user_problem
 
-            opened = open_user_problem(mirrored(run.file), run.spec.options["files"], run.seed, worker)
+            opened = open_user_problem(mirrored(run.file), run.spec.options, run.seed, worker)
             problem, minimum = stack.enter_context(opened), run.spec.options.get("minimum")
             return _solve(run, replace(problem, minimum=None if minimum is None else problem.sign * minimum))
     except Exception as error:
@@ -74,19 +76,28 @@ def _solve(run: Run, problem: Problem) -> Record:
         equality_tolerance=problem.equality_tolerance,
         on_improvement=curve.add,
     )
-    note = ""
+    note, answer, watch = "", None, Watch(problem, evaluate, gateway.whole.start)
     if run.solver.is_ours:
-        _drive(start_search(gateway, method_parameters(run.solver.name, options), run.seed), evaluate)
+        _drive(start_search(gateway, method_parameters(run.solver.name, options), run.seed), watch)
     else:
         try:
-            note = _host(run, problem, gateway)
+            note, answer = _host(run, problem, gateway, watch)
         except InputError as error:
             return run.failure(str(error))
-    result = gateway.result()
+    seconds, result = watch.seconds(), gateway.result()
+    x, points, source = result.x, curve.points, ""
     f, violation, message = result.fun, result.maxcv, result.message
     if is_penalised:
         f, violated = excesses(problem, result.x)
         violation = max((excess for excess, _ in violated), default=0.0)
+    if problem.noisy and result.status is not Status.FAILED:
+        # The best draw so far is only the luckiest, so the curve has the answer alone.
+        x, source = (
+            x if answer is None else answer,
+            "own" if answer is not None or run.solver.name == DEFAULT_METHOD else "best",
+        )
+        violation, f, _ = watch.measured(x, run.budget)
+        points = [] if violation else [(result.nfev, result.nit, f)]
     if result.status is Status.FAILED and problem.first_failure:
         message += f" The first: {problem.first_failure[0]}"
     return run.record(
@@ -99,9 +110,13 @@ def _solve(run: Run, problem: Problem) -> Record:
         violation=violation,
         ne=result.nfev,
         ni=result.nit,
-        x=result.x.tolist(),
+        x=x.tolist(),
         stages=result.stages,
-        curve=curve.points,
+        curve=points,
+        start_value=watch.start_value(is_free=run.file is None),
+        answer=source,
+        front=watch.arrivals,
+        seconds=seconds,
     )
 
 
@@ -109,8 +124,8 @@ def _drive(search: Search, evaluate: Evaluate) -> None:
     drive(search.ask, lambda ticket: evaluate(ticket.x), search.tell)
 
 
-def _host(run: Run, problem: Problem, gateway: Gateway) -> str:
-    """Run a peer or a user's solver. Return what the report must say of the run."""
+def _host(run: Run, problem: Problem, gateway: Gateway, evaluate: Evaluate) -> tuple[str, Vector | None]:
+    """Run a peer or a user's solver. Return what the report must say of the run, and its own answer."""
     space, solver, note = gateway.space, run.solver, ""
     ends = [
         np.where(abs(end) < space.horizon, end, np.copysign(np.inf, end))
@@ -126,7 +141,7 @@ def _host(run: Run, problem: Problem, gateway: Gateway) -> str:
     with open_solver(solver) as search:
         guest = Guest(gateway, search, space.start.copy(), arguments)
         try:
-            _drive(Search(gateway, guest.method()), problem.evaluate)
+            _drive(Search(gateway, guest.method()), evaluate)
         finally:
             has_gone = guest.dismiss(PATIENCE_SECONDS if solver.user_file else None)
             if not has_gone:
@@ -135,4 +150,4 @@ def _host(run: Run, problem: Problem, gateway: Gateway) -> str:
         raise InputError(
             guest.fault or f"The solver went on for {PATIENCE_SECONDS} s after its search was over."
         )
-    return note
+    return note, guest.answer

@@ -44,6 +44,13 @@ class Guest:
         self._constraint_count = 1
         self._is_over = False
         self.fault: str | None = None
+        # The point that the solver returned, with the pinned variables.
+        self.answer: Vector | None = None
+        self._count_objectives, self._objectives = (
+            gateway.question.traits.count_objectives,
+            dict[bytes, Vector](),
+        )
+        gateway.history.keeps_calls |= self._count_objectives > 1
         arguments = arguments | {"constraints": self._constraints if arguments["constraints"] else None}
         self._thread = threading.Thread(target=self._host, args=(search, x0, arguments), daemon=True)
 
@@ -65,7 +72,7 @@ class Guest:
 
     def _host(self, search: Callable[..., object], x0: Vector, arguments: dict[str, Any]) -> None:
         try:
-            search(self._objective, x0, **arguments)
+            self.answer = self._as_point(search(self._objective, x0, **arguments))
         except BaseException as error:
             # A library may wrap our own exception in one of its own.
             if not self._refusals:
@@ -73,8 +80,29 @@ class Guest:
         finally:
             self._requests.put(None)
 
-    def _objective(self, x: Any) -> float:
-        return self._value(x, is_objective=True).f
+    def _as_point(self, returned: object) -> Vector | None:
+        """A point, or a result that has one as `x`. Anything else is no answer."""
+        given: Any = getattr(returned, "x", returned)
+        try:
+            point = check_point(self._gateway.space, given) if np.ndim(given) == 1 else None
+        except (ValueError, TypeError):
+            return None
+        x = None if point is None else self._gateway.widened(point)
+        return x if x is not None and self._gateway.allows(x) else None
+
+    def _objective(self, x: Any) -> float | Vector:
+        """With several objectives, all of them."""
+        f = self._value(x, is_objective=True).f
+        return f if self._count_objectives == 1 else self._objectives[self._checked(x).tobytes()].copy()
+
+    def _keep_objectives(self, point: Vector) -> None:
+        allowed, history = self._gateway.allowed, self._gateway.history
+        called = allowed.mended(point) if allowed else point
+        call = None if called is None else history.find(called)
+        found = call.learnt.objectives if call and call.learnt else None
+        self._objectives[point.tobytes()] = (
+            np.full(self._count_objectives, math.inf) if found is None else found
+        )
 
     def _constraints(self, x: Any) -> Vector:
         value = self._value(x, is_objective=False)
@@ -95,6 +123,8 @@ class Guest:
                 # A point that breaks a rule costs no budget either.
                 self._repeats = 0 if self._gateway.log.evaluations > before else self._repeats + 1
                 self._unread.add(key)
+                if self._count_objectives > 1:
+                    self._keep_objectives(point)
             if self._repeats > MAX_REPEATS:
                 self._refuse(f"The solver asked for {MAX_REPEATS:,} known points in a row.")
             if is_objective:

@@ -1,14 +1,17 @@
 """A planned run, and the record that it leaves."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import Field
+import numpy as np
+from pydantic import Field, PlainSerializer, PlainValidator
 
 from asem_cli.engine.core.parameters import Setting
 from asem_cli.engine.core.result import Stage, Status
+from asem_cli.engine.core.space import Vector
 from asem_cli.experiments.running.solvers import Solver
 from asem_cli.files.line_log import Line
 from asem_cli.testbed.problem import Spec
@@ -17,6 +20,37 @@ from asem_cli.testbed.problem import Spec
 Start = float | list[float] | dict[str, list[float]] | None
 # Evaluations, iterations and the best feasible value.
 CurvePoint = tuple[int, int, float]
+
+
+class Points(Sequence[CurvePoint]):
+    """A curve, packed so that a report can hold a hundred thousand."""
+
+    __slots__ = ("_packed",)
+
+    def __init__(self, points: Any = ()) -> None:
+        try:
+            self._packed = np.array(list(points), dtype=float).reshape(len(points), 3).tobytes()
+        except TypeError as error:
+            raise ValueError(str(error)) from None
+
+    @property
+    def array(self) -> Vector:
+        return np.frombuffer(self._packed).reshape(-1, 3)
+
+    def __len__(self) -> int:
+        return len(self._packed) // 24
+
+    def __iter__(self) -> Iterator[CurvePoint]:
+        return ((int(ne), int(ni), f) for ne, ni, f in self.array.tolist())
+
+    def __getitem__(self, index: Any) -> Any:
+        return list(self)[index]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Points) and self._packed == other._packed
+
+    def __hash__(self) -> int:
+        return hash(self._packed)
 
 
 class Record(Line):
@@ -39,7 +73,7 @@ class Record(Line):
     status: str
     message: str
     # What a report must say of how the run was set up.
-    note: str = Field("", exclude_if=lambda note: not note)
+    note: str = Field(default="", exclude_if=lambda note: not note)
     f: float = math.nan
     minimum: float | None = None
     maximize: bool = False
@@ -48,7 +82,17 @@ class Record(Line):
     ni: int = 0
     x: list[float] = []
     stages: list[Stage] = []
-    curve: list[CurvePoint] = []
+    curve: Annotated[Any, PlainValidator(Points), PlainSerializer(list, return_type=list[CurvePoint])] = (
+        Points()
+    )
+    # At the start, if that is feasible and its value is known. It has the sign that is minimised.
+    start_value: float | None = Field(default=None, exclude_if=lambda value: value is None)
+    # Under noise, `f` is the mean of new calls at the solver's "own" answer, or else at its "best" point.
+    answer: str = Field(default="", exclude_if=lambda answer: not answer)
+    # With several objectives: each evaluation that no earlier one dominates, as its number and then those.
+    front: Sequence[list[float]] = Field(default=(), exclude_if=lambda front: not front)
+    # The solver's own, without the problem's. It is not stored here, since it differs each time.
+    seconds: float = Field(default=0.0, exclude=True)
 
     @property
     def failed(self) -> bool:

@@ -51,7 +51,8 @@ def best_line(study: Study, which: str = "The best design") -> str:
         for label, each in zip(study.labels, study.goal.shown_values(study.best or ()), strict=True)
     ]
     which = "The balanced design" if study.goal.further else which
-    return f"{which}: {', '.join(values[:12])}{', …' * (len(values) > 12)}. {objective_line(study.goal, outcome, is_brief=True)}"
+    listed = ", ".join(values[:12]) + ", …" * (len(values) > 12)
+    return f"{which}: {listed}. {objective_line(study.goal, outcome, is_brief=True)}"
 
 
 def shown_results(study: Study, found: Explanation) -> list[str]:
@@ -148,7 +149,7 @@ def _notes(study: Study, found: Explanation, names: list[str]) -> Iterator[str]:
         yield f"Shares and slopes are for the scenario {spelt(scenario)}."
     if doubted := [name for name in found.trust if name not in found.influence]:
         listed = ", ".join(doubted[:5]) + f" and {len(doubted) - 5} more" * (len(doubted) > 5)
-        yield f"The surrogate cannot be trusted for {listed}, so no shares are given. {more} would help."
+        yield f"The surrogate cannot be trusted for {listed}, so it gives no shares. {more} would help."
     space = study.designs.space
     reals = [
         label
@@ -162,4 +163,4 @@ def _notes(study: Study, found: Explanation, names: list[str]) -> Iterator[str]:
     if study.goal.stated().chances:
         yield "Limits have no prices here, since the design is held by its chances."
     if len(found.trust) > len(names):
-        yield f"{counted(len(found.trust) - len(names), 'more result')} can be had with `asem explain --json`."
+        yield f"{counted(len(found.trust) - len(names), 'more result')} are in `asem explain --json`."

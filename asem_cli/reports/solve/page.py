@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 from asem_cli.analysis.explanation import Explanation
 from asem_cli.reports import render
@@ -23,17 +24,28 @@ def render_study(study: Study, form: str, found: Explanation) -> str:
             report, tables=[*report.tables, *review.tables], notes=[*report.notes, *review.notes[1:]]
         )
     if form == "html":
-        return render.to_html(report, _images(study, found), notes_first=True)
+        from asem_cli.reports.canvas import draw
+
+        return render.to_html(
+            report, {title: draw(paint) for title, paint in _painters(study, found).items()}, notes_first=True
+        )
     return render.to_latex(report) if form == "latex" else render.to_markdown(report, {})
 
 
-def _images(study: Study, review: Explanation) -> dict[str, bytes]:
-    from matplotlib.figure import Figure
-
+def write_figures(stem: Path, study: Study, found: Explanation, form: str) -> list[Path]:
     from asem_cli.reports.canvas import draw
+
+    painters = _painters(study, found).values()
+    paths = [stem.with_name(f"{stem.name}-{number + 1}.{form}") for number in range(len(painters))]
+    for path, paint in zip(paths, painters, strict=True):
+        path.write_bytes(draw(paint, form))
+    return paths
+
+
+def _painters(study: Study, review: Explanation) -> dict[str, Callable[..., None]]:
     from asem_cli.reports.solve import explanation_plots, fit, front_plots, plots, prices
 
-    painters: dict[str, Callable[[Figure], None]] = {}
+    painters: dict[str, Callable[..., None]] = {}
     names = shown_results(study, review)[: explanation_plots.MOST_RESULTS]
     if trusted := [name for name in names if name in review.influence]:
         painters["Which variable matters"] = partial(
@@ -56,4 +68,4 @@ def _images(study: Study, review: Explanation) -> dict[str, bytes]:
         painters["The objective against each variable"] = partial(plots.against_variables, study=study)
     if any(entry.began for entry in study.calls):
         painters["The workers' time line"] = partial(plots.time_line, study=study)
-    return {title: draw(paint) for title, paint in painters.items()}
+    return painters
