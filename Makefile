@@ -5,9 +5,9 @@ INSTALLED := .venv/.dev
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 3 --dist worksteal -rs
 TABLES := table2 table3 table4 table5 table3-plus
 BENCHMARKS := overhead scaling replay parallel roughness held_out ablation rules vectors fits sizing labels \
-	mixed trust_regions fronts tunings
+	mixed settings explaining reporting trust_regions fronts tunings
 
-.PHONY: table3 install test test-slow test-release lint check wheel lowest reproduce reproduce-peers pinned benchmarks
+.PHONY: table3 install test test-slow test-release test-windows other-systems lint check wheel lowest reproduce reproduce-peers pinned benchmarks
 
 table3: $(CORE)
 	$(BIN)/asem run configs/table3.yaml
@@ -33,8 +33,15 @@ test-slow: $(INSTALLED)
 
 # What CI runs after the tests.
 test-release: $(INSTALLED)
-	$(MAKE) --jobs 2 wheel lowest
+	$(MAKE) --jobs 2 wheel lowest other-systems
 	$(MAKE) check
+
+# Needs Wine, the MinGW binutils and micromamba.
+test-windows: $(INSTALLED)
+	.ci/try-windows $(BIN)/python
+
+other-systems: $(INSTALLED)
+	for system in win32 darwin; do $(BIN)/mypy --platform $$system asem_cli || exit; done
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

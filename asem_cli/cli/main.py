@@ -1,5 +1,6 @@
 """The `asem` command. Each subcommand imports what it needs when it runs, so that help is quick."""
 
+import io
 import signal
 import sys
 from typing import Any
@@ -19,6 +20,7 @@ from asem_cli.cli.suggest import suggest
 from asem_cli.cli.sweep import sweep
 from asem_cli.engine.core.errors import InputError
 from asem_cli.running.processes import ProcessDied
+from asem_cli.system import system
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -58,8 +60,12 @@ def asem() -> None:
 
 
 def main() -> None:
-    # A batch system's notice to stop gets the same clean-up as Ctrl-C.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
-        signal.signal(signal.SIGHUP, signal.default_int_handler)
+    # These get the same clean-up as Ctrl-C, unless nohup has set one aside.
+    for each in system.STOP_SIGNALS:
+        if each == signal.SIGTERM or signal.getsignal(each) == signal.SIG_DFL:
+            signal.signal(each, signal.default_int_handler)
+    # For click's own messages, which may quote what the user typed.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
     asem(prog_name="asem")

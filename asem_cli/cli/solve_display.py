@@ -1,7 +1,6 @@
 """What `asem solve` shows as it goes, and at its end."""
 
 import math
-import shlex
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -20,6 +19,7 @@ from asem_cli.store.format import CALLS
 from asem_cli.store.kept import BEST, kept_folders
 from asem_cli.store.progress import Progress
 from asem_cli.store.study import read_study
+from asem_cli.system import system
 
 SHOWN_FAILURES = 5
 # A log gets a line each second at first, and then after this share of the time so far.
@@ -72,7 +72,9 @@ def show_result(result: Result, file: Path, folder: Path, as_json: bool) -> None
     if kept := kept_folders(folder / CALLS, BEST):
         console.say(f"The files of the best call are in {kept[max(kept)]}")
     elif (folder / CALLS).is_dir() and not math.isnan(result.fun):
-        again = shlex.join(["asem", "solve", str(file), "--try", "--at", "best", "--out", str(folder)])
+        again = system.join_command(
+            ["asem", "solve", str(file), "--try", "--at", "best", "--out", str(folder)]
+        )
         which = "balanced design" if result.front else "best call"
         console.say(f"The files of the {which} were not kept. To make them: {again}")
     if as_json:

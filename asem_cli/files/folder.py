@@ -1,21 +1,19 @@
 """An output folder: ours alone, written by one command at a time, and never left half-written."""
 
-import errno
 import json
 import os
 import shutil
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from asem_cli.engine.core.errors import InputError
+from asem_cli.system import system
 
 MANIFEST = "manifest.json"
 LOCK = ".lock"
-TAKEN = (errno.EAGAIN, errno.EACCES)
 UNFINISHED = ".unfinished"
 # Of the folders that `--try` leaves, perhaps before any search.
 TRIAL_PREFIX = "asem-try-"
@@ -43,7 +41,10 @@ def write_file(path: Path, content: str | bytes, *, keeps_mode: bool = False) ->
     except OSError:
         unfinished.unlink(missing_ok=True)
         raise
-    unfinished.replace(path)
+    try:
+        system.move(unfinished, path)
+    finally:
+        unfinished.unlink(missing_ok=True)
 
 
 def write_json(path: Path, content: Any) -> None:
@@ -107,10 +108,10 @@ def claim(
     folder.mkdir(parents=True, exist_ok=True)
     with (folder / LOCK).open("ab") as file:
         try:
-            _lock_patiently(file.fileno())
+            _lock_patiently(file)
+        except BlockingIOError:
+            raise InputError(f"{folder}: another asem command is writing to this folder") from None
         except OSError as error:
-            if error.errno in TAKEN:
-                raise InputError(f"{folder}: another asem command is writing to this folder") from None
             warn(f"{folder} cannot be locked ({error.strerror}), so run only one command on it at a time.")
         yield manifest()
 
@@ -119,35 +120,20 @@ def is_claimed(folder: Path) -> bool:
     """Whether a command is writing to it now."""
     try:
         with (folder / LOCK).open("rb") as file:
-            try:
-                _lock(file.fileno(), is_shared=True)
-            except OSError as error:
-                return error.errno in TAKEN
-    except OSError:
-        pass
+            system.lock(file, is_shared=True)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
     return False
 
 
-def _lock_patiently(descriptor: int) -> None:
+def _lock_patiently(file: IO[bytes]) -> None:
     """`is_claimed` holds the lock for an instant."""
     try:
-        _lock(descriptor)
+        system.lock(file, is_shared=False)
     except OSError:
         time.sleep(0.1)
-        _lock(descriptor)
+        system.lock(file, is_shared=False)
 
 
 def _is_litter(path: Path) -> bool:
     return path.name in (LOCK, UNFINISHED) or path.name.startswith(TRIAL_PREFIX)
-
-
-def _lock(descriptor: int, *, is_shared: bool = False) -> None:
-    """A lock of the system's, and not a marker file, since it must go with a process that is killed."""
-    if sys.platform == "win32":
-        import msvcrt
-
-        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        fcntl.flock(descriptor, (fcntl.LOCK_SH if is_shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)

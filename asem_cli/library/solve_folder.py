@@ -1,8 +1,6 @@
 """One solve from start to end, with the files that it leaves. `solve` and `asem solve` share it."""
 
 import json
-import os
-import shlex
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
@@ -23,11 +21,12 @@ from asem_cli.running.session import known_entries, open_bench
 from asem_cli.running.solver import Solver
 from asem_cli.simulator.function import describe_exception
 from asem_cli.simulator.snapshot import snapshot
-from asem_cli.simulator.sources import source_of
+from asem_cli.simulator.sources import name_from, source_of
 from asem_cli.store.format import RESULT
 from asem_cli.store.journal import Entry, in_stored_order, open_journal, stored_namesakes
 from asem_cli.store.progress import Progress, publishing
 from asem_cli.store.study import Study
+from asem_cli.system import system
 
 
 class Display(NamedTuple):
@@ -136,6 +135,8 @@ def _in_passing(what: str, warn: Callable[[str], None]) -> Iterator[None]:
     """The result has been paid for, so no fault in what adds to it may withhold it."""
     try:
         yield
+    except PermissionError as error:  # as when a spreadsheet has evaluations.csv open
+        warn(f"{what} could not be written: {error.filename}: {error.strerror}")
     except (OSError, InputError):
         raise
     except Exception as error:
@@ -145,8 +146,8 @@ def _in_passing(what: str, warn: Callable[[str], None]) -> Iterator[None]:
 def _with_check_named(result: Result, problem: UserProblem, out: Path | None) -> Result:
     if not (problem.file and out):
         return result
-    file = min(str(problem.file), os.path.relpath(problem.file), key=len)
-    command = shlex.join(["asem", "solve", file, "--try", "--at", "best", "--out", str(out)])
+    file = min(str(problem.file), name_from(Path.cwd(), problem.file), key=len)
+    command = system.join_command(["asem", "solve", file, "--try", "--at", "best", "--out", str(out)])
     return replace(
         result, message=result.message.replace(FROM_KNOWN, f"{FROM_KNOWN} Check it with `{command}`.")
     )

@@ -1,13 +1,12 @@
 """What is allowed in a problem, but is more likely a slip than what the user meant."""
 
-import os
 import re
 from collections.abc import Iterator
 
 from asem_cli.files.text import spell
 from asem_cli.problem.user import UserProblem
 from asem_cli.simulator.shell import find_doubtful
-from asem_cli.simulator.sources import normal
+from asem_cli.simulator.sources import name_from, normal
 
 LARGE_COPY_BYTES = 100_000_000
 
@@ -59,7 +58,7 @@ def _of_layout(problem: UserProblem) -> Iterator[str]:
         if not any(
             map(path.is_relative_to, (normal(folder / each) for each in definition.files + definition.links))
         ):
-            name = os.path.relpath(path, folder)
+            name = name_from(folder, path)
             yield (
                 f"{name} is large, so calls find it empty. If they read it, list it under `files` or `links`."
             )
@@ -67,7 +66,7 @@ def _of_layout(problem: UserProblem) -> Iterator[str]:
     for path, source in problem.reach.absolute.items():
         if source and path in own:
             yield (
-                f"{os.path.relpath(source, folder)} names {path}, "
+                f"{name_from(folder, source)} names {path}, "
                 "which is your original and not the call's copy. "
                 "Make that path relative."
             )

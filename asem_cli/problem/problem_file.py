@@ -1,9 +1,7 @@
 """The model of a problem file."""
 
-import os
 import re
-import shlex
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -39,6 +37,8 @@ from asem_cli.problem.variables import Variable
 from asem_cli.simulator.arguments import BUILT_IN_PLACEHOLDERS, SEED, WORKER, Arguments
 from asem_cli.simulator.readers import Reader
 from asem_cli.simulator.shell import find_operator
+from asem_cli.simulator.sources import plain_name
+from asem_cli.system import system
 
 Function = str | Callable[..., Any]
 MAX_CONSTRAINTS = 10_000
@@ -50,7 +50,7 @@ IGNORED_WORDS = ("NOTHING", "EXTRA_O", "-", "CNT_EVAL", "BBO_UNDEFINED")
 
 def parse_words(value: Any) -> list[str]:
     """A list of words, or one line split as a shell would split it."""
-    words = list(map(parse_text, value)) if isinstance(value, list) else shlex.split(parse_text(value))
+    words = list(map(parse_text, value)) if isinstance(value, list) else [*system.lexer(parse_text(value))]
     if not words:
         raise ValueError("expected at least one word, found none")
     return words
@@ -84,7 +84,7 @@ def parse_maximize(value: Any) -> bool | list[str]:
 
 
 def stay_relative(name: str) -> str:
-    if Path(name).is_absolute():
+    if Path(name).anchor:
         raise ValueError(f"{name} lies outside the call's folder; give its path from the problem file")
     return name
 
@@ -275,7 +275,7 @@ class ProblemFile(Model):
             cause = f"{operator} needs a shell; add `shell: true`, or quote it if it is meant as an argument"
             raise Fault(cause, "command")
         try:
-            shlex.split(self.command)
+            list(system.lexer(self.command))
         except ValueError as error:
             raise Fault(str(error), "command") from None
 
@@ -292,10 +292,15 @@ class ProblemFile(Model):
         start = self.designs.given(self.designs.start, list) | self.settings.inputs()
         try:
             self.arguments().fill(dict.fromkeys(known, 0) | start)
+            for texts in self._texts_given():
+                self.arguments().fill(dict.fromkeys(known, 0) | start | texts)
         except LookupError as error:
             raise Fault(error.args[0], "command") from None
         except ValueError as error:
-            raise Fault(f"a placeholder's format does not suit its variable: {error}", "command") from None
+            lead = (
+                "" if str(error).startswith("cmd") else "a placeholder's format does not suit its variable: "
+            )
+            raise Fault(f"{lead}{error}", "command") from None
         if self.outputs is None:
             return
         if isinstance(self.constraints, int):
@@ -307,23 +312,31 @@ class ProblemFile(Model):
         if self.output_words().count(OBJECTIVE_WORD) != 1:
             raise Fault(f"exactly one output must be {OBJECTIVE_WORD}", "outputs")
 
+    def _texts_given(self) -> Iterator[dict[str, Any]]:
+        """Each label and row that the command may get, by its name, since a shell may not take every text."""
+        designs = self.designs
+        for name, variable in self.variables.items():
+            for value in variable.listed if variable.labels() and name in self.arguments().used() else ():
+                design = designs.start | {name: [value] * variable.size if variable.size else value}
+                yield {name: designs.given(design, list)[name]}
+        for name, offered in self.settings.offered().items():
+            yield from ({name: each} for each in offered.get(None, []) if isinstance(each, str))
+
     def arguments(self) -> Arguments:
         return Arguments(self.command_template(), self.received, in_shell=self.shell)
 
     def command_template(self) -> list[str]:
         """The command's words, or for a shell its whole text as one."""
         if isinstance(self.command, str):
-            return [self.command] if self.shell else shlex.split(self.command)
+            return [self.command] if self.shell else list(system.lexer(self.command))
         return list(self.command or [])
 
     def command_words(self) -> list[str]:
         """As far as they can be told apart without running a shell."""
         if not self.shell:
             return self.command_template()
-        lexer = shlex.shlex(str(self.command), posix=True, punctuation_chars=True)
-        lexer.whitespace_split = True
         try:
-            return list(lexer) or [""]
+            return list(system.lexer(str(self.command), parts_operators=True)) or [""]
         except ValueError:
             return str(self.command).split()
 
@@ -407,7 +420,7 @@ class ProblemFile(Model):
         return [each for variable in self.variables.values() for each in variable.labels()]
 
     def result_files(self) -> set[str]:
-        return {os.path.normpath(reader.file) for reader in self.results.values() if reader.file}
+        return {plain_name(reader.file) for reader in self.results.values() if reader.file}
 
     def given_options(self) -> dict[str, Any]:
         options: Any = self.options

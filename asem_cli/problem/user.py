@@ -26,7 +26,7 @@ from asem_cli.simulator.layout import Layout
 from asem_cli.simulator.mentions import is_code
 from asem_cli.simulator.reach import Reach
 from asem_cli.simulator.source_hints import columns_read, returned_keys, text_of, written_keys
-from asem_cli.simulator.sources import fingerprints, normal, source_files, source_of
+from asem_cli.simulator.sources import fingerprints, normal, plain_name, source_files, source_of
 from asem_cli.simulator.templates import Deck
 
 
@@ -223,9 +223,7 @@ def make_problem(
         if not (folder / name).exists() or (place[0] not in ("files", "links") and (folder / name).is_dir()):
             raise document.error(place, f"no such file: {shown / name}")
     names = [*definition.received, *definition.data, SEED, WORKER]
-    decks = {
-        os.path.normpath(name): Deck(folder / name, str(shown / name), names) for name in definition.templates
-    }
+    decks = {plain_name(name): Deck(folder / name, str(shown / name), names) for name in definition.templates}
     problem = UserProblem(document, definition, folder, decks, file, tuple(map(normal, table_files)))
     for name in definition.variables if definition.command and not problem.uses("input") else []:
         if not problem.uses(name):

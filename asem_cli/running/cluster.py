@@ -19,6 +19,7 @@ from asem_cli.engine.core.errors import InputError
 from asem_cli.files.shipped import package_digest
 from asem_cli.running.processes import Packed, ProcessDied, Processes, mirrored
 from asem_cli.simulator.sources import is_environment
+from asem_cli.system import system
 
 T = TypeVar("T")
 CONNECT_SECONDS = 10
@@ -126,9 +127,9 @@ class _WorkerFiles(distributed.WorkerPlugin):
             path.chmod(0o600 | status.st_mode & 0o100)
             os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
         for link, target in self._links.items():
-            mirrored(link, root).symlink_to(mirrored(target, root))
+            system.link(mirrored(link, root), mirrored(target, root))
         for environment in self._environments:
-            mirrored(environment, root).symlink_to(environment)
+            system.link(mirrored(environment, root), environment)
         self.processes = Processes(self._environment, root, diverts=False)
 
     def teardown(self, worker: Any) -> None:

@@ -1,10 +1,9 @@
 """One call of a user's command: its folder, its decks, its arguments, and what it gave."""
 
+from asem_cli.engine.core.errors import InputError
 import os
 import re
-import shlex
 import shutil
-import signal
 import sys
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,18 +22,14 @@ from asem_cli.simulator.last_line import first_line_differs, read_last_line
 from asem_cli.simulator.layout import Use
 from asem_cli.simulator.outcome import Measured, Outcome
 from asem_cli.simulator.program import find_program, run_program
-from asem_cli.simulator.sources import normal
+from asem_cli.simulator.sources import normal, plain_name
 from asem_cli.simulator.stale import Before
+from asem_cli.system import system
 
 # In the call's own folder. NOMAD's black boxes may write their result beside the input, under that name.
 STDOUT, STDERR, POINT, OUTPUT = "asem.stdout", "asem.stderr", "point.txt", "point.txt.output"
 # A placeholder for the copy of the problem's folder.
 HOME = "asem_home"
-# Someone else ended the call, which says nothing of its point. A shell reports 128 more than the signal.
-STOPS = [
-    getattr(signal, name) for name in ("SIGTERM", "SIGINT", "SIGHUP", "SIGKILL") if hasattr(signal, name)
-]
-INTERRUPTED = {status for each in STOPS for status in (-each, 128 + each)}
 NOMAD_WARNING = (
     "The first line of the command's output would do as its result, and so would the last. "
     "asem reads the last line, where NOMAD reads the first."
@@ -57,7 +52,7 @@ class Command:
         # The copies that every good call so far has written.
         self._outputs: set[str] | None = None
         readers = definition.results.values()
-        self._read_whole = {os.path.normpath(each.file) for each in readers if each.file and each.all}
+        self._read_whole = {plain_name(each.file) for each in readers if each.file and each.all}
         redirected = pairwise(definition.command_words() if definition.shell else ())
         self._logs = [word for sign, word in redirected if sign in (">", ">>", "&>") and word != os.devnull]
         self._watched = {*definition.result_files(), *self._logs}
@@ -74,7 +69,7 @@ class Command:
 
     def shown(self, design: Design, turn: Turn) -> str:
         arguments = self._filled(design, turn)
-        return arguments[-1] if self._definition.shell else shlex.join(arguments)
+        return arguments[-1] if self._definition.shell else system.join_command(arguments)
 
     def __call__(self, design: Design, turn: Turn) -> Outcome:
         home, timeout = self.home(turn.scratch), self._definition.timeout
@@ -94,7 +89,7 @@ class Command:
                 return Outcome(cause=f"{shown} could not be started: {error.strerror}")
             finally:
                 starts = {name: each.start_of_new_text() for name, each in before.items()}
-            if status not in INTERRUPTED:
+            if status not in system.INTERRUPTED:
                 break
         if status is None:
             return Outcome(cause=f"{shown} was stopped at the timeout of {timeout:g} s", timed_out=True)
@@ -117,7 +112,7 @@ class Command:
 
     def _unless_stale(self, outcome: Outcome, use: Use, shown: str) -> Outcome:
         """If a mesher fails and the script goes on, the solver finds the mesh of the last run by hand."""
-        listed = set(map(os.path.normpath, self._definition.files))
+        listed = set(map(plain_name, self._definition.files))
         if stale := sorted((self._outputs or set()) & use.read - use.written - listed):
             return Outcome(
                 cause=f"{shown} read {stale[0]} as a run by hand left it, though other calls write it anew. "
@@ -127,7 +122,7 @@ class Command:
         return replace(outcome, overwritten=use.overwritten)
 
     def _program(self, program: str) -> str:
-        if os.path.normpath(program) in self._decks:
+        if plain_name(program) in self._decks:
             return f"./{program}"
         found = find_program(program, self._folder)
         is_copied = self._layout and found != program and not Path(program).is_absolute()
@@ -142,8 +137,10 @@ class Command:
             rest = found[1] or ""
             return f"{{{HOME}}}{rest}" if layout.stands_for(normal(Path(folder + rest))) else found[0]
 
-        path = rf"(?<![\w./]){re.escape(folder)}(/[^\s'\";|&<>)]*|(?![^\s'\";|&<>)]))"
-        return re.sub(path, redirect, word) if layout else word
+        slash = f"[{re.escape(os.sep)}/]"
+        spelt = slash.join(map(re.escape, folder.split(os.sep)))  # noqa: PTH206
+        path = rf"(?<![\w./]){spelt}({slash}[^\s'\";|&<>)]*|(?![^\s'\";|&<>)]))"
+        return re.sub(path, redirect, word, flags=system.PATH_FLAGS) if layout else word
 
     def _values(self, design: Design, turn: Turn) -> dict[str, Any]:
         return {
@@ -157,7 +154,10 @@ class Command:
     def _filled(self, design: Design, turn: Turn) -> list[str]:
         home = self.home(turn.scratch)
         places = {"input": home / POINT, "output": home / OUTPUT, "python": sys.executable, HOME: home}
-        return self._arguments.fill(self._values(design, turn) | places)
+        try:
+            return self._arguments.fill(self._values(design, turn) | places)
+        except ValueError as error:
+            raise InputError(f"the command could not be started: {error}") from None
 
     def _prepare(self, design: Design, turn: Turn) -> None:
         home = self.home(turn.scratch)
@@ -180,7 +180,7 @@ class Command:
             try:
                 if reader.file is None:
                     results[name] = reader.read(home / STDOUT)
-                elif (start := starts[os.path.normpath(reader.file)]) is None:
+                elif (start := starts[plain_name(reader.file)]) is None:
                     raise ValueError(f"the call did not write {reader.file}; {said()}")
                 else:
                     results[name] = reader.read(folder / reader.file, start)

@@ -6,9 +6,9 @@ change its folder, catch signals and start processes; and whatever it started en
 
 import multiprocessing
 import os
+import re
 import sys
 import threading
-import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
@@ -16,7 +16,8 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from asem_cli.engine.core.errors import InputError
-from asem_cli.simulator.descendants import STARTING, end_descendants, new_mark
+from asem_cli.simulator.program import new_mark
+from asem_cli.system import system
 
 T = TypeVar("T")
 WATCH_SECONDS = 0.2
@@ -42,7 +43,7 @@ def count_cores() -> int:
 def mirrored(path: Path, root: Path | None = None) -> Path:
     """Where a user's file is for this process. The whole path is mirrored, so that ../lib still holds."""
     root = root or _mirror
-    return path if root is None else root.joinpath(*path.parts[1:])
+    return path if root is None else root.joinpath(re.sub(r"\W", "", path.drive), *path.parts[1:])
 
 
 def is_remote() -> bool:
@@ -122,7 +123,7 @@ class Processes:
         workers = [pid for child in children for pid in list(child.pool._processes or ())]
         try:
             if children:
-                end_descendants([child.mark for child in children], workers)
+                system.end_workers([child.mark for child in children], workers)
         finally:
             for child in children:
                 child.pool.shutdown(kill_workers=True)
@@ -176,19 +177,9 @@ def _perform(task: Callable[[], T]) -> tuple[T, bool]:
 def _serve(parent: int, mirror: Path | None, diverts: bool, mark: str) -> None:
     global _mirror
     _mirror = mirror
-    if sys.platform != "win32":
-        # Out of reach of a signal to the parent's group, this process lives to end its simulator.
-        os.setsid()
+    system.become_worker()
     if diverts:
         os.dup2(2, 1)
     # loky leaves its own start method set, under which a model's pool could not find the model.
     multiprocessing.set_start_method(None, force=True)
-    threading.Thread(target=_end_with, args=(parent, mark), daemon=True).start()
-
-
-def _end_with(parent: int, mark: str) -> None:
-    while os.getppid() == parent:
-        time.sleep(WATCH_SECONDS)
-    STARTING.acquire()
-    end_descendants([mark], [])
-    os._exit(1)
+    threading.Thread(target=system.end_with, args=(parent, mark), daemon=True).start()

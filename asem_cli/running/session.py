@@ -4,17 +4,18 @@ import math
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeVar
 
 from asem_cli.engine.core.errors import unknown
 from asem_cli.files.text import counted
 from asem_cli.problem.known import Known, KnownRow, read_known
 from asem_cli.problem.settings import spelt
 from asem_cli.problem.user import UserProblem
-from asem_cli.running.driver import drive
+from asem_cli.running.driver import POLL_SECONDS, drive
 from asem_cli.running.executors import open_executor
 from asem_cli.running.model import open_model
 from asem_cli.running.processes import ProcessDied
@@ -24,6 +25,7 @@ from asem_cli.running.worker import Answer, Call, RemoteModel, make_call
 from asem_cli.simulator.outcome import Outcome
 from asem_cli.store.journal import Entry
 
+T = TypeVar("T")
 MOST_NAMED = 5
 
 
@@ -36,7 +38,7 @@ class Bench:
     jobs: Callable[[], int]
 
     def call_once(self, call: Call) -> Answer:
-        return self.executor.submit(self.call, call).result() if self.executor else self.call(call)
+        return _awaited(self.executor.submit(self.call, call)) if self.executor else self.call(call)
 
     def run(self, solver: Solver | Sampler) -> None:
         def jobs() -> int:
@@ -44,6 +46,13 @@ class Bench:
             return solver.jobs
 
         drive(solver.ask, self.call, solver.tell, self.executor, jobs, _recovered)
+
+
+def _awaited(future: Future[T]) -> T:
+    """On Windows, Ctrl-C does not end a wait."""
+    while not wait([future], POLL_SECONDS).done:
+        pass
+    return future.result()
 
 
 def _recovered(call: Call, error: Exception) -> Answer:
@@ -77,7 +86,7 @@ def open_bench(
             )
         # All at once, which also starts every local process.
         for future in [executor.submit(remote.check) for _ in range(1 if scheduler else jobs or 1)]:
-            future.result()
+            _awaited(future)
         yield Bench(remote, executor, lambda: jobs or executor.size())
 
 

@@ -7,11 +7,12 @@ import tempfile
 import time
 import uuid
 import zlib
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from io import BytesIO
 from pathlib import Path
 
+from asem_cli.engine.core.errors import InputError
 from asem_cli.engine.core.protocol import FAILURE, Value
 from asem_cli.files.folder import naming
 from asem_cli.problem.designs import Design
@@ -73,7 +74,10 @@ def make_call(model: Model, call: Call) -> Answer:
     finally:
         if kept is not scratch:
             shutil.rmtree(scratch, ignore_errors=True)
-    return Answer(outcome, seconds, model.command.shown(design, turn), kept)
+    shown = None
+    with suppress(InputError):  # the outcome says why
+        shown = model.command.shown(design, turn)
+    return Answer(outcome, seconds, shown, kept)
 
 
 class RemoteModel:

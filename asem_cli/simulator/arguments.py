@@ -9,7 +9,7 @@ import numpy as np
 from asem_cli.engine.core.errors import unknown
 from asem_cli.files.text import spell
 from asem_cli.formulas.names import find_column
-from asem_cli.simulator.shell import Script
+from asem_cli.system import system
 
 BUILT_IN_PLACEHOLDERS = ("input", "output", "python")
 # What a command or a deck knows of its call. A variable of the same name goes first.
@@ -43,17 +43,18 @@ class Arguments:
         Within a word, commas part them.
         """
         if self._in_shell:
-            return ["sh", "-c", self._script(self._words[0], values)]
+            return [*system.SHELL, self._script(self._words[0], values)]
         filled: list[str] = []
         for word in self._words:
             if (found := self._pattern.fullmatch(word)) and found["name"]:
                 filled += _texts(found, values)
             else:
                 filled.append(self._pattern.sub(lambda each: ",".join(_texts(each, values)), word))
+        system.refuse_arguments(filled or [""])
         return filled
 
     def _script(self, text: str, values: Mapping[str, Any]) -> str:
-        script, end = Script(), 0
+        script, end = system.Script(), 0
         for found in self._pattern.finditer(text):
             script.add_text(text[end : found.start()])
             end = found.end()

@@ -13,8 +13,8 @@ CODE = r"(?:(?i:\b(?:i?err(?:or|no)?|code|status|signal|fatal|fail\w*|flag|info|
 NUMBER = r"(?<![\w.])[-+]?\d[\d.e+-]*"
 # Of the set-up, which no point can mend.
 SETUP_FAULTS = (
-    r"could not be started|exit status 12[67]\b",
-    r"(?i:licen[cs]e|permission denied|no such file|command not found)",
+    r"could not be started|exit status (12[67]|9009)\b",
+    r"(?i:licen[cs]e|permission denied|no such file|command not found|is not recognized as)",
     r"\b(Name|Import|ModuleNotFound|Attribute|Syntax|Indentation|Type|FileNotFound)Error\b",
     r"gave no number for \S+; it gave (?!.*\bnan\b)",
     r"returned named results|must return a dict|must return \d+ numbers|has masked elements",

@@ -9,7 +9,8 @@ from typing import NamedTuple
 from asem_cli.simulator.mentions import is_binary, is_code
 from asem_cli.simulator.reach import Reach
 from asem_cli.simulator.setup import Setup
-from asem_cli.simulator.sources import is_environment, normal
+from asem_cli.simulator.sources import is_environment, name_from, normal
+from asem_cli.system import system
 
 # A copy's time of last access. Reading the file moves it, which tells an input from an output.
 UNREAD_NANOSECONDS = 10**9
@@ -75,23 +76,25 @@ class Layout:
             # make and its like go by the times.
             os.utime(home / name, ns=(UNREAD_NANOSECONDS, source.stat().st_mtime_ns))
         for name, target in self._links.items():
-            (home / name).symlink_to(target)
+            system.link(home / name, target)
         for name, target in self._shorthands.items():
             with suppress(FileExistsError):
-                (home / name).symlink_to(target)
+                system.link(home / name, target)
 
     def use_of_copies(self, home: Path) -> Use:
         use = Use(set(), set())
         for name, source in self._copies.items():
             with suppress(OSError):
                 now = (home / name).stat()
-                use.read.update([name] if now.st_atime_ns != UNREAD_NANOSECONDS else [])
+                use.read.update(
+                    [name] if system.SHOWS_READS and now.st_atime_ns != UNREAD_NANOSECONDS else []
+                )
                 use.written.update([name] if now.st_mtime_ns != source.stat().st_mtime_ns else [])
         return use
 
     def _plan(self, path: Path) -> None:
         name = self._name(path)
-        if any(str(parent) in self._links for parent in Path(name).parents):
+        if any(parent.as_posix() in self._links for parent in Path(name).parents):
             return
         self._folders.add(os.path.dirname(name))  # noqa: PTH120
         target = Path(os.path.realpath(path))
@@ -113,5 +116,5 @@ class Layout:
     def _name(self, path: Path) -> str:
         for top in self._foreign:
             if path.is_relative_to(top):
-                return str(path.relative_to(top.parent))
-        return os.path.relpath(path, self._folder)
+                return path.relative_to(top.parent).as_posix()
+        return name_from(self._folder, path)

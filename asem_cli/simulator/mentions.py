@@ -1,7 +1,6 @@
 """The words of a script or a deck that may be paths, and the modules that a Python file imports."""
 
 import ast
-import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -9,14 +8,19 @@ from pathlib import Path
 from typing import NamedTuple
 
 from asem_cli.files.text import open_text
+from asem_cli.system import system
 
 SCRIPTS = (".py", ".sh", ".bash", ".pl", ".r", ".jl", ".m", ".js", ".rb", ".tcl", ".awk", ".jar")
+SCRIPTS_OF_WINDOWS = (".bat", ".cmd", ".ps1", ".vbs")
+# How a compiled program begins on Linux, Windows and macOS.
+BINARIES = (b"\x7fELF", b"MZ\x90\0", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe")
 # These name files without reading them.
 PROSE = (".log", ".out", ".md", ".rst", ".html", ".csv", ".tsv", ".jsonl")
 MAX_SCANNED_CHARACTERS = 1_000_000
-COMMENT = re.compile(r"(?m)^[ \t]*(#(?![ \t]*include)|//|% |\* |\*\*|! ).*|[ \t]# .*")
+COMMENT = re.compile(r"(?m)^[ \t]*(#(?![ \t]*include)|//|% |\* |\*\*|! |::|@?(?i:rem) ).*|[ \t]# .*")
 # What a shell, Jinja or a format fills in. It may stand for any name.
 FILLED_IN = re.compile(r"\$\{[^}\n]*\}|\$\w+|\{\{.*?\}\}|\{[\w:.]*\}|%[\d.]*[sdfg]")
+IN_BATCH_FILE = re.compile(r"%\w+%|%%?~?[a-z]*\w")
 
 
 class Mention(NamedTuple):
@@ -29,14 +33,16 @@ class Mention(NamedTuple):
 
 def is_binary(path: Path) -> bool:
     with suppress(OSError), path.open("rb") as file:
-        return file.read(4) == b"\x7fELF"
+        return file.read(4) in BINARIES
     return False
 
 
 def is_code(path: Path) -> bool:
     """Whether a file is a program, which a model does not write."""
     with suppress(OSError), path.open("rb") as file:
-        return path.suffix.lower() in SCRIPTS or file.read(2) == b"#!" or is_binary(path)
+        return (
+            path.suffix.lower() in (*SCRIPTS, *SCRIPTS_OF_WINDOWS) or file.read(2) == b"#!" or is_binary(path)
+        )
     return False
 
 
@@ -52,7 +58,9 @@ def mentions_in_file(path: Path) -> set[Mention]:
         return set()
     if "\0" in text:
         return set()
-    return mentions_in_text(COMMENT.sub("", text), is_script=is_code(path) or os.access(path, os.X_OK))
+    if path.suffix.lower() in SCRIPTS_OF_WINDOWS:
+        text = IN_BATCH_FILE.sub("*", text.replace("%~dp0", "./"))
+    return mentions_in_text(COMMENT.sub("", text), is_script=is_code(path) or system.is_executable(path))
 
 
 def mentions_in_text(text: str, *, is_script: bool) -> set[Mention]:
@@ -101,7 +109,7 @@ def imported(path: Path, roots: Iterable[Path]) -> Iterator[Path]:
 
 
 def _words(text: str) -> set[str]:
-    return set(re.findall(r"[\w./*+@~-]+", text))
+    return set(system.PATH_WORD.findall(system.with_slashes(text)))
 
 
 def syntax_tree(path: Path) -> ast.AST:

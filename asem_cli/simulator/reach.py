@@ -27,13 +27,13 @@ from asem_cli.simulator.mentions import (
 )
 from asem_cli.simulator.setup import Setup
 from asem_cli.simulator.snapshot import snapshot
-from asem_cli.simulator.sources import IGNORED, is_environment, normal, source_of, walk
+from asem_cli.simulator.sources import IGNORED, is_environment, name_from, normal, source_of, walk
+from asem_cli.system import system
 
 # A larger folder that a script only mentions is more likely old output than input.
 MAX_FOLDER_FILES, MAX_FOLDER_BYTES = 1_000, 50_000_000
 # Many programs take a job's name and add the ending, as `ccx beam` reads beam.inp.
 DECK_ENDINGS = (".inp", ".in", ".i", ".dat", ".geo", ".cir", ".cfg", ".nml", ".par", ".bdf", ".sif", ".m")
-SYSTEM = ("/bin", "/sbin", "/usr", "/lib", "/lib64", "/etc", "/dev", "/proc", "/sys", "/run", "/var/log")
 
 
 class Reach:
@@ -106,19 +106,21 @@ class Reach:
         for text, may_be_folder in mentions:
             if "\0" in text or not re.search(r"[^\W_]", text):
                 continue
-            if text.startswith(("/", "~/")):
+            text = system.with_slashes(text)
+            if text.startswith(("/", "~/")) or Path(text).is_absolute():
                 absolute = normal(Path(text).expanduser())
                 self.absolute[absolute] = source
                 self._add_absolute(absolute, is_named=is_named)
             elif may_be_folder and re.fullmatch(r"[\w.+-]+", text) and (program := shutil.which(text)):
                 self._add_elsewhere(Path(program).absolute())
             # What stands before the slash may be computed, as in $(dirname $0)/lib.sh.
-            relative = re.sub(r"^\*?/+", "", text)
+            relative = re.sub(r"^\*?/+", "", text.removeprefix(Path(text).drive))
             if ups := re.match(r"(\./)?(\.\./)+", relative):
                 self._climb(normal(base / ups[0]))
             for root in {base, self._folder}:
                 if may_be_folder and re.fullmatch(r"[\w/-]+", relative):
-                    decks = (root / (relative + ending) for ending in DECK_ENDINGS)
+                    decks = [root / (relative + ending) for ending in DECK_ENDINGS]
+                    decks += filter(None, [system.find_program(root / relative)])
                     self._add_files(each for each in decks if normal(each) not in self._ours)
                 for path in self._matches(root, relative):
                     self._add_mentioned(path, may_be_folder=may_be_folder, is_named=is_named)
@@ -140,7 +142,7 @@ class Reach:
             self._add_elsewhere(path)
 
     def _add_elsewhere(self, path: Path) -> None:
-        is_installed = any(map(path.is_relative_to, (*SYSTEM, sys.prefix, sys.base_prefix)))
+        is_installed = any(map(path.is_relative_to, (*system.OWN_FOLDERS, sys.prefix, sys.base_prefix)))
         if not is_installed and os.path.isfile(path) and not self._is_ignored(path):
             self.elsewhere.add(path)
 
@@ -189,7 +191,7 @@ class Reach:
             self.paths.add(parent)
 
     def _climb(self, path: Path) -> None:
-        self.height = max(self.height, Path(os.path.relpath(path, self._folder)).parts.count(".."))
+        self.height = max(self.height, Path(name_from(self._folder, path)).parts.count(".."))
 
 
 def _is_small(folder: Path) -> bool:

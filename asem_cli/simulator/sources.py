@@ -11,13 +11,23 @@ from typing import Any
 from asem_cli.files.folder import is_ours
 from asem_cli.simulator.mentions import imported
 from asem_cli.simulator.setup import Setup
+from asem_cli.system import system
 
 # No call reads these, though they lie in a case's folder.
 IGNORED = (".git", ".hg", ".svn", "__pycache__", ".ipynb_checkpoints", "asem-results")
 
 
-def normal(path: Path) -> Path:
-    return Path(os.path.normpath(path))
+normal = system.normal
+
+
+def plain_name(name: str | Path) -> str:
+    """A relative path as it is spelt on every system."""
+    return system.with_slashes(os.path.normpath(name))
+
+
+def name_from(folder: Path, path: Path) -> str:
+    """A path on another drive stays as it is."""
+    return plain_name(os.path.relpath(path, folder) if path.drive.lower() == folder.drive.lower() else path)
 
 
 def source_files(definition: Setup, folder: Path) -> list[Path]:
@@ -80,5 +90,5 @@ def fingerprints(files: Iterable[Path], folder: Path) -> dict[str, str]:
     digests = {}
     for path in files:
         with path.open("rb") as file:
-            digests[os.path.relpath(path, folder)] = hashlib.file_digest(file, "sha256").hexdigest()[:32]
+            digests[name_from(folder, path)] = hashlib.file_digest(file, "sha256").hexdigest()[:32]
     return digests

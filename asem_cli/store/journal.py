@@ -32,6 +32,7 @@ from asem_cli.store.manifest import (
     search_changes,
 )
 from asem_cli.store.new_variables import NewVariables
+from asem_cli.system import system
 
 # Longer vectors are stored as bytes, which are half the size of their text and far quicker to read.
 LONGEST_LISTED = 100
@@ -253,5 +254,5 @@ def _set_aside(folder: Path, *, copies: bool = False) -> Path:
         return kept
     for name in (CALLS, JOURNAL):
         if (folder / name).exists():
-            (folder / name).rename(kept / name)
+            system.move(folder / name, kept / name)
     return kept

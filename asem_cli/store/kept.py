@@ -6,6 +6,7 @@ from io import BytesIO
 from pathlib import Path
 
 from asem_cli.store.format import RUNNING_PREFIX
+from asem_cli.system import system
 
 BEST, FAILED = "best", "failed"
 KEPT = {BEST: 1, FAILED: 3}
@@ -30,7 +31,7 @@ def kept_folders(root: Path, kind: str) -> dict[int, Path]:
 def place_folder(folder: Path | bytes, path: Path) -> None:
     shutil.rmtree(path, ignore_errors=True)
     if isinstance(folder, Path):
-        folder.rename(path)
+        system.move(folder, path)
         return
     with tarfile.open(fileobj=BytesIO(folder)) as archive:
         archive.extractall(path, filter="data")

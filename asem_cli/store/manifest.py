@@ -15,7 +15,7 @@ import numpy as np
 from asem_cli.problem.user import UserProblem
 from asem_cli.problem.variables import Variable
 from asem_cli.simulator.snapshot import snapshot
-from asem_cli.simulator.sources import fingerprints
+from asem_cli.simulator.sources import fingerprints, name_from
 from asem_cli.store.format import FORMAT, VERSION
 from asem_cli.store.identity import describe_search
 
@@ -27,11 +27,11 @@ def describe(problem: UserProblem, old: dict[str, Any], *, with_files: bool) -> 
     definition, folder = problem.definition, problem.folder
     reached = problem.reach.files() if with_files else []
     # Such as `asem solve > log.txt` under `files: [.]`.
-    own_output = (os.path.relpath(path, folder) for path in reached if _is_own_output(path))
+    own_output = (name_from(folder, path) for path in reached if _is_own_output(path))
     written = list(dict.fromkeys([*old.get("written", []), *own_output]))
 
     def digests(paths: list[Path]) -> dict[str, str]:
-        return fingerprints((path for path in paths if os.path.relpath(path, folder) not in written), folder)
+        return fingerprints((path for path in paths if name_from(folder, path) not in written), folder)
 
     known = [folder / definition.known] if definition.known else []
     sources = (
@@ -76,7 +76,7 @@ def model_changes(old: dict[str, Any], new: dict[str, Any], problem: UserProblem
     folder, before, after = problem.folder, part(old, "model"), new["model"]
     files_before, files_after = before | part(old, "mentioned"), after | new["mentioned"]
     named = {
-        os.path.relpath(folder / each, folder)
+        name_from(folder, folder / each)
         for word in problem.definition.command_words()
         for each in word.split("=", 1)
     }

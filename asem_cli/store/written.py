@@ -1,7 +1,6 @@
 """Noticing the files and values that a model writes, which must not stop it from resuming."""
 
 import math
-import os
 import time
 from collections import Counter
 from contextlib import suppress
@@ -9,7 +8,7 @@ from dataclasses import replace
 
 from asem_cli.problem.user import UserProblem
 from asem_cli.simulator.mentions import is_code
-from asem_cli.simulator.sources import normal
+from asem_cli.simulator.sources import name_from, normal
 from asem_cli.store.manifest import held_values
 
 LONGEST_PAUSE = 60.0
@@ -53,5 +52,5 @@ class Writes:
         stamps: dict[str, object] = dict(held_values(problem))
         for path in problem.reach.files():
             with suppress(OSError):
-                stamps[os.path.relpath(path, problem.folder)] = path.stat().st_mtime_ns, path.stat().st_size
+                stamps[name_from(problem.folder, path)] = path.stat().st_mtime_ns, path.stat().st_size
         return stamps

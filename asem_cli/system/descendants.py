@@ -1,4 +1,4 @@
-"""Ending every process that a call or a worker has started, wherever it has gone since.
+"""On POSIX: ending every process that a call or a worker has started, wherever it has gone since.
 
 A process can leave its parent and its session, but it takes its environment along. So each call and each
 worker gets a mark there.
@@ -6,9 +6,7 @@ worker gets a mark there.
 
 import os
 import sys
-import threading
 import time
-import uuid
 from collections.abc import Collection
 from contextlib import suppress
 
@@ -17,13 +15,8 @@ import psutil
 # After SIGTERM: time enough to free a licence or a lock.
 GRACE_SECONDS = 3.0
 POLL_SECONDS = 0.005
-# A process that is about to end takes this for good, so that it starts no program meanwhile.
-STARTING = threading.Lock()
 
-
-def new_mark() -> str:
-    """The name of an environment variable, and not a value, so that marks nest."""
-    return f"ASEM_{uuid.uuid4().hex}"
+assert sys.platform != "win32"
 
 
 def end_descendants(marks: Collection[str], leaders: Collection[int], older: Collection[int] = ()) -> None:
@@ -38,7 +31,7 @@ def end_descendants(marks: Collection[str], leaders: Collection[int], older: Col
         for pid in sorted(set(psutil.pids()) - strangers - found.keys()):
             with suppress(psutil.Error, OSError):
                 process = psutil.Process(pid)
-                if _session(pid) in leaders or process.ppid() in found or process.environ().keys() & marks:
+                if os.getsid(pid) in leaders or process.ppid() in found or process.environ().keys() & marks:
                     found[pid] = process
         return [process for process in found.values() if _is_alive(process)]
 
@@ -59,10 +52,6 @@ def end_descendants(marks: Collection[str], leaders: Collection[int], older: Col
                 with suppress(psutil.Error):
                     process.kill()
             time.sleep(POLL_SECONDS)
-
-
-def _session(pid: int) -> int:
-    return pid if sys.platform == "win32" else os.getsid(pid)
 
 
 def _is_alive(process: psutil.Process) -> bool:

@@ -1,0 +1,188 @@
+"""Linux and macOS."""
+
+import errno
+import os
+import re
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Collection
+from pathlib import Path
+from typing import IO
+
+import psutil
+
+from asem_cli.system.descendants import end_descendants
+
+assert sys.platform != "win32"
+
+SHELL = ["sh", "-c"]
+QUOTED = re.compile(r"""\\.|'[^']*'|"(\\.|[^"\\])*\"""", re.DOTALL)
+# Such a value means the same wherever it stands.
+HARMLESS = re.compile(r"[\w@%+=:,./-]+", re.ASCII)
+# A batch system's notice to stop, and a closed terminal.
+STOP_SIGNALS = [signal.SIGTERM, signal.SIGHUP]
+# Someone else ended the call, which says nothing of its point. A shell reports 128 more than the signal.
+INTERRUPTED = {
+    status for each in (*STOP_SIGNALS, signal.SIGINT, signal.SIGKILL) for status in (-each, 128 + each)
+}
+OWN_FOLDERS = ["/bin", "/sbin", "/usr", "/lib", "/lib64", "/etc", "/dev", "/proc", "/sys", "/run", "/var/log"]
+# Whether reading a file moves its time of access at once.
+SHOWS_READS = sys.platform == "linux"
+PATH_WORD, PATH_FLAGS = re.compile(r"[\w./*+@~-]+"), re.NOFLAG
+WATCH_SECONDS = 0.2
+# A process that is about to end takes this for good, so that it starts no program meanwhile.
+_STARTING = threading.Lock()
+
+join_command = shlex.join
+
+
+def lexer(text: str, *, parts_operators: bool = False) -> shlex.shlex:
+    found = shlex.shlex(text, posix=True, punctuation_chars=parts_operators)
+    found.whitespace_split, found.commenters = True, "#" * parts_operators
+    return found
+
+
+def refuse_arguments(arguments: list[str]) -> None:
+    """Every text can be an argument here."""
+
+
+class Script:
+    """Built from the left.
+
+    A value that a shell could misread goes in through a variable, and is never parsed.
+    """
+
+    def __init__(self) -> None:
+        self._text, self._assignments = "", list[str]()
+
+    def __str__(self) -> str:
+        return "".join(self._assignments) + self._text
+
+    def add_text(self, text: str) -> None:
+        self._text += text
+
+    def add_value(self, value: str) -> None:
+        if HARMLESS.fullmatch(value):
+            self._text += value
+            return
+        name = f"asem_{len(self._assignments) + 1}"
+        self._assignments.append(f"{name}={shlex.quote(value)}; ")
+        forms = {"'": "'\"${%s}\"'", '"': "${%s}"}
+        self._text += forms.get(self._open_quote(), '"${%s}"') % name
+
+    def _open_quote(self) -> str:
+        """The quote within which the text ends. Quoting starts afresh inside $(...)."""
+        stack = [""]
+        for mark in re.findall(r"""\\.|\$\(|[()'"]""", self._text, flags=re.DOTALL):
+            if stack[-1] == "'":
+                stack = stack[:-1] if mark.endswith("'") else stack
+            elif mark == '"' == stack[-1] or (mark == ")" and stack[-1].endswith("(")):
+                stack.pop()
+            elif mark in ('"', "$(") or (mark in ("'", "(") and stack[-1] != '"'):
+                stack.append(mark)
+        return stack[-1]
+
+
+def with_slashes(text: str) -> str:
+    return text
+
+
+def normal(path: Path) -> Path:
+    return Path(os.path.normpath(path))
+
+
+def find_program(path: Path) -> Path | None:
+    return path if shutil.which(str(path.absolute())) else None
+
+
+def is_executable(path: Path) -> bool:
+    return os.access(path, os.X_OK)
+
+
+def link(path: Path, target: Path) -> None:
+    path.symlink_to(target)
+
+
+def move(path: Path, target: Path) -> None:
+    path.replace(target)
+
+
+def lock(file: IO[bytes], *, is_shared: bool) -> None:
+    """It goes with a process that is killed. Raises a BlockingIOError if it is taken."""
+    import fcntl
+
+    try:
+        fcntl.flock(file, (fcntl.LOCK_SH if is_shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+    except PermissionError:  # as some network file systems have it
+        raise BlockingIOError from None
+
+
+class Program:
+    """With all that it starts. `mark` is the name of a variable in its environment."""
+
+    def __init__(
+        self,
+        arguments: list[str],
+        folder: Path,
+        environment: dict[str, str],
+        streams: tuple[IO[bytes], IO[bytes]],
+        mark: str,
+    ) -> None:
+        self._mark, self._older = mark, psutil.pids()
+        with _STARTING:
+            self.process = _start(arguments, folder, environment, streams)
+
+    def end(self) -> None:
+        end_descendants([self._mark], [self.process.pid], self._older)
+
+
+def _start(
+    arguments: list[str], folder: Path, environment: dict[str, str], streams: tuple[IO[bytes], IO[bytes]]
+) -> subprocess.Popen[bytes]:
+    try:
+        return subprocess.Popen(
+            arguments,
+            cwd=folder,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=streams[0],
+            stderr=streams[1],
+            start_new_session=True,
+        )
+    except OSError as error:
+        path = folder / (shutil.which(arguments[0]) or arguments[0])
+        if error.errno not in (errno.ENOEXEC, errno.ENOENT) or not path.is_file():
+            raise
+        with path.open("rb") as file:
+            first = file.readline(200)
+        if first.startswith(b"#!"):
+            cause = "has Windows line ends" if b"\r" in first else "names a program that is not there"
+            raise OSError(error.errno, f"its #! line {cause}") from None
+        if b"\0" in first:
+            raise
+    # A shell takes a script with no #! for one of its own, and so does NOMAD.
+    interpreter = sys.executable if path.suffix == ".py" else "/bin/sh"
+    return _start([interpreter, str(path), *arguments[1:]], folder, environment, streams)
+
+
+def become_worker() -> None:
+    """Out of reach of a signal to the parent's group, this process lives to end its simulator."""
+    os.setsid()
+
+
+def end_with(parent: int, mark: str) -> None:
+    """Wait for the parent's end, and then end this worker with all that it has started."""
+    while os.getppid() == parent:
+        time.sleep(WATCH_SECONDS)
+    _STARTING.acquire()
+    end_descendants([mark], [])
+    os._exit(1)
+
+
+def end_workers(marks: Collection[str], workers: Collection[int]) -> None:
+    end_descendants(marks, workers)

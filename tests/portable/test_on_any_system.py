@@ -1,0 +1,177 @@
+"""What differs between systems, as a user meets it. These run on Linux, and under Wine."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from asem_cli import InputError, solve
+
+IS_WINDOWS = sys.platform == "win32"
+only_windows = pytest.mark.skipif(not IS_WINDOWS, reason="`make test-windows` runs it")
+ECHO = "import json, sys\nprint(json.dumps(sys.argv[1:]), file=open(sys.argv[0] + '.log', 'a'))\nprint(1)"
+# From its third call on, while `hold` is there, it hangs with a child that beats as long as it lives.
+TREE = """
+import pathlib, subprocess, sys, time
+here = pathlib.Path(__file__).parent
+if sys.argv[1] == "child":
+    for _ in range(1200):
+        with open(here / "beats", "a") as file:
+            file.write(".")
+        time.sleep(0.05)
+with open(here / "calls", "a") as file:
+    print(sys.argv[1], file=file)
+if (here / "hold").exists() and len((here / "calls").read_text().split()) > 2:
+    subprocess.Popen([sys.executable, __file__, "child"])
+    time.sleep(60)
+print(sys.argv[1])
+"""
+TREE_PROBLEM = "variables: {a: {values: [1, 2, 3, 4]}}\ncommand: '{python} tree.py {a}'\n"
+# Under Wine there is no console to press Ctrl-C in, so the signal is raised from within.
+INTERRUPTED = """
+import os, signal, threading, time
+from asem_cli.cli.main import main
+def press():
+    while not os.path.exists("beats"):
+        time.sleep(0.05)
+    signal.raise_signal(signal.SIGINT)
+threading.Thread(target=press, daemon=True).start()
+main()
+"""
+
+
+@pytest.fixture
+def case(tmp_path, monkeypatch):
+    (folder := tmp_path / "my case").mkdir()
+    monkeypatch.chdir(folder)
+    return folder
+
+
+def write(**files):
+    for name, text in files.items():
+        path = Path(name.replace("__", "/").replace("_", "."))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text, encoding="utf-8")
+
+
+def start(*arguments, program=("-m", "asem_cli"), **environment):
+    command = [sys.executable, *program, *arguments]
+    return subprocess.Popen(
+        command,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        env=os.environ | environment,
+    )
+
+
+def wait_for(path):
+    deadline = time.monotonic() + 120
+    while not Path(path).exists():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def has_stopped_beating():
+    for _ in range(20):
+        before = Path("beats").stat().st_size
+        time.sleep(0.5)
+        if Path("beats").stat().st_size == before:
+            return True
+    return False
+
+
+def arguments_given(command, labels, **keys):
+    write(echo_py=ECHO)
+    result = solve({"variables": {"word": {"choices": labels}}, "command": command} | keys)
+    assert not result.failures
+    return sorted(map(json.loads, Path("echo.py.log").read_text().splitlines()))
+
+
+@pytest.mark.parametrize("shell", [False, True])
+def test_values_stay_text(case, shell):
+    labels = sorted(["a b", "x&echo no>hit", "(1)^2|<é>", "dir\\ \\", "!PATH!"])
+    assert arguments_given("{python} echo.py {word}", labels, shell=shell) == [[each] for each in labels]
+    assert not Path("hit").exists()
+
+
+@only_windows
+def test_a_batch_file_by_its_drive_and_with_backslashes(case):
+    write(bin__run_bat=f'@"{sys.executable}" "%~dp0..\\echo.py" %*')
+    found = arguments_given(rf'"{case}\bin\run.bat" deck\a.inp {{word}}', ["a b", "c&d"])
+    assert found == [["deck\\a.inp", "a b"], ["deck\\a.inp", "c&d"]]
+
+
+@only_windows
+@pytest.mark.parametrize("keys", [{"command": "echo {word}", "shell": True}, {"command": "run.bat {word}"}])
+def test_what_cmd_cannot_keep_as_text_is_refused_before_any_call(case, keys):
+    with pytest.raises(InputError, match="cmd cannot keep '%PATH%' as text"):
+        solve({"variables": {"word": {"choices": ["fine", "%PATH%"]}}} | keys)
+
+
+@only_windows
+def test_a_private_folder_has_what_a_batch_file_mentions_and_its_links(case):
+    step = "a, b, c = (int(open(n).read()) for n in ('deck/a.inp', 'big/b', 'c.dat'))\nprint(abs(a - b - c))"
+    write(deck__a_inp="{{ a }}", big__b="1", c_dat="2", Tools__Step_py=step, unused_txt="")
+    write(run_bat=f'@echo off\nrem unused.txt\n"{sys.executable}" tools\\step.py > out.txt')
+    problem = {"variables": {"a": {"values": [2, 3, 4]}}, "command": "run", "templates": "deck\\a.inp"}
+    problem |= {
+        "links": ["big", "c.dat"],
+        "results": {"f": {"file": "out.txt", "match": "(.+)"}},
+        "minimize": "f",
+    }
+    result = solve(problem, out="out", jobs=2)
+    assert (result.design, result.failures) == ({"a": 3}, {}) and Path("big/b").read_text() == "1"
+    (best,) = Path("out/calls").glob("*")
+    assert (best / "out.txt").exists() and not (best / "unused.txt").exists() and not Path("out.txt").exists()
+    write(Tools__Step_py=step + " ")
+    with pytest.raises(InputError, match=r"Tools/Step\.py changed"):
+        solve(problem, out="out")
+
+
+def test_a_timeout_ends_the_whole_tree(case):
+    write(
+        tree_py=TREE,
+        hold="",
+        calls="1 2 ",
+        p_yaml=TREE_PROBLEM + f"timeout: {5 if IS_WINDOWS else 1.5}\nmax_evaluations: 1",
+    )
+    assert "timeout" in next(iter(solve("p.yaml").failures)) and has_stopped_beating()
+
+
+def test_ctrl_c_ends_the_whole_tree(case):
+    write(tree_py=TREE, hold="", p_yaml=TREE_PROBLEM)
+    process = start("solve", "p.yaml", program=("-c", INTERRUPTED))
+    assert b"Interrupted" in process.communicate(timeout=120)[1] and process.returncode == 130
+    assert has_stopped_beating() and len(Path("asem-results/p/journal.jsonl").read_bytes().splitlines()) == 2
+
+
+def test_a_killed_search_takes_its_calls_along_and_resumes_into_a_narrow_pipe(case):
+    write(tree_py=TREE, hold="", p_yaml=TREE_PROBLEM + "title: Größe ≤ ρ 百")
+    process = start("solve", "p.yaml")
+    wait_for("beats")
+    assert json.loads(start("status", "asem-results/p", "--json").communicate()[0])["status"] == "running"
+    with pytest.raises(InputError, match="another asem command"):
+        solve("p.yaml")
+    process.kill()
+    process.communicate(timeout=30)
+    assert has_stopped_beating()
+    Path("hold").unlink()
+    process = start("solve", "p.yaml", PYTHONIOENCODING="cp437")
+    assert "Größe ≤ rho ?" in process.communicate(timeout=120)[0].decode("cp437") and process.returncode == 0
+    assert len(Path("calls").read_text().split()) == 5
+
+
+@only_windows
+def test_a_table_that_is_open_elsewhere_costs_no_result(case):
+    problem = {"variables": {"a": {"values": [1, 2]}}, "objective": lambda a: a}
+    solve(problem, out="out")
+    with (
+        Path("out/evaluations.csv").open(),
+        pytest.warns(match="evaluations.csv: it is open in another program"),
+    ):
+        assert solve(problem, out="out").fun == 1
