@@ -1,6 +1,5 @@
 """How right `asem explain` and `load_study` are, and how long they take. Name sections to run only those."""
 
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -20,7 +19,7 @@ from asem_cli.problem.user import problem_from_mapping
 from asem_cli.running.model import open_model
 from asem_cli.running.worker import Call, make_call
 from asem_cli.store.study import read_study
-from benchmarks import verdict
+from benchmarks import run_sections, verdict
 from benchmarks.suites.mixed import PARTS
 
 CALLS, DESIGNS = 60, 200
@@ -118,6 +117,4 @@ def own_time() -> None:
 
 
 if __name__ == "__main__":
-    for section in (after_searches, own_time):
-        if section.__name__ in sys.argv or len(sys.argv) == 1:
-            section()
+    run_sections(after_searches, own_time)

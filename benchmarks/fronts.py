@@ -3,7 +3,6 @@
 The best known front joins all runs on a problem with a long one of NSGA-II. Name sections to run only those.
 """
 
-import sys
 from collections.abc import Callable
 from functools import partial
 
@@ -11,7 +10,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from asem_cli.engine.core.space import Vector
-from benchmarks import verdict
+from benchmarks import run_sections, verdict
 from benchmarks.suites.front_peers import dmultimads, nsga2, optuna_sampler
 from benchmarks.suites.fronts import DESIGNS, TradeOff, asem_plus, design, from_coco, front_of, share
 from benchmarks.suites.stated import calls_of
@@ -131,6 +130,4 @@ def own_time() -> None:
 
 
 if __name__ == "__main__":
-    for section in (designs, coco, workers, own_time):
-        if section.__name__ in sys.argv or len(sys.argv) == 1:
-            section()
+    run_sections(designs, coco, workers, own_time)

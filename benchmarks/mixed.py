@@ -4,7 +4,6 @@ Name sections to run only those.
 """
 
 import shutil
-import sys
 from contextlib import chdir
 
 import numpy as np
@@ -12,7 +11,7 @@ import yaml
 from joblib import Parallel, delayed
 
 from asem_cli.files.shipped import CONFIGS
-from benchmarks import verdict
+from benchmarks import run_sections, verdict
 from benchmarks.suites.mixed import HELD_OUT, PARTS
 from benchmarks.suites.specialists import optuna_on_part
 from benchmarks.suites.stated import Trace, trace
@@ -82,6 +81,4 @@ def own_time() -> None:
 
 
 if __name__ == "__main__":
-    for section in (ours, bracket, own_time, peers):
-        if section.__name__ in sys.argv or len(sys.argv) == 1:
-            section()
+    run_sections(ours, bracket, own_time, peers)

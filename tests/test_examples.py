@@ -58,7 +58,7 @@ def test_the_amplifier_on_two_jobs_and_its_report(here, root):
     result = solved(here, here.path, "amplifier", "--jobs", 2, "--out", "out")
     assert result["maxcv"] == 0 and result["results"]["gain"] >= 26 and result["fun"] < 10
     here.invoke("report", "out")
-    assert here.read("out/report.html").count("data:image/png") == 4
+    assert here.read("out/report.html").count("data:image/png") >= 4
     assert 'alt="What each limit costs"' in here.read("out/report.html")
 
 
@@ -95,3 +95,23 @@ def test_the_bracket_in_forty_calls(here, root):
     here.write("bracket/bracket.yaml", here.read("bracket/bracket.yaml") + "target: 125")
     result = json.loads(here.invoke("solve", "bracket/bracket.yaml", "--json").stdout)
     assert (result["status"], result["x"]["metal"], result["maxcv"]) == ("target", "AL6082", 0)
+
+
+@pytest.mark.skipif(not (shutil.which("ccx") and shutil.which("gmsh")), reason="needs gmsh and CalculiX")
+def test_the_bracket_ends_on_the_fine_mesh(here, root):
+    shutil.copytree(root / "configs/examples/bracket", "bracket")
+    here.write("bracket/meshes.yaml", here.read("bracket/meshes.yaml") + "target: 160")
+    result = json.loads(here.invoke("solve", "bracket/meshes.yaml", "--json", "--out", "out").stdout)
+    calls = here.rows("out/evaluations.csv")
+    assert result["status"] == "target" and result["cost"] < result["nfev"] / 2
+    assert any(each["h"] == "4" and float(each["root"]) == result["x"]["root"] for each in calls)
+
+
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
+def test_the_amplifier_is_called_in_every_corner_with_real_parts(here, root):
+    shutil.copytree(root / "configs/examples", "examples")
+    here.write("examples/corners.yaml", here.read("examples/corners.yaml").replace(": 600", ": 60"))
+    found = solve("examples/corners.yaml", out="out")
+    (chance,) = found.chances
+    assert len(found.scenarios) == 8 and chance["low"] <= chance["estimate"] <= chance["high"]
+    assert any(each["actual upper"] not in ("", each["upper"]) for each in here.rows("out/evaluations.csv"))

@@ -180,7 +180,8 @@ def _outcome(row: Row, goal: Goal, columns: _Columns, rows: list[Row]) -> Outcom
         try:
             return _percentage(row, column, rows) if text.endswith("%") else row.number(column)
         except ValueError as error:
-            raise ValueError(f"{column}: {error}; write a number, or `failed`") from None
+            advice = "" if ";" in str(error) else "; write a number, or `failed`"
+            raise ValueError(f"{column}: {error}{advice}") from None
 
     def measured(elements: list[str]) -> Measured:
         # Vectors of several lengths leave the last cells of the shorter ones empty.

@@ -1,6 +1,5 @@
 """One call of a user's command: its folder, its decks, its arguments, and what it gave."""
 
-from asem_cli.engine.core.errors import InputError
 import os
 import re
 import shutil
@@ -12,6 +11,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from asem_cli.engine.core.errors import InputError
 from asem_cli.problem.designs import Design
 from asem_cli.problem.problem_file import IGNORED_WORDS
 from asem_cli.problem.settings import Inputs

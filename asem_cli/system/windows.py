@@ -3,7 +3,6 @@
 import _winapi
 import ctypes
 import msvcrt
-from ctypes import wintypes
 import os
 import re
 import shlex
@@ -14,6 +13,7 @@ import sys
 import time
 from collections.abc import Collection
 from contextlib import suppress
+from ctypes import wintypes
 from pathlib import Path
 from typing import IO
 

@@ -70,7 +70,7 @@ SCENARIOS = {
             "two-loop network",
             _fire,
             {"node": [0, *range(2, 8)], "share": [0.4, 1]},
-            ["pressure >= (22 if node else 30)"],
+            ["pressure >= where(node > 0, 22, 30)"],
         ),
         462_000,
         250,
@@ -85,7 +85,7 @@ SCENARIOS = {
         150,
     ),
     "tower, wind from 12 sides": Case(
-        _sized("25-bar tower", _all_round, {"degrees": list(range(0, 360, 30))}), 1, 250
+        _sized("25-bar tower", _all_round, {"degrees": list(range(0, 360, 30))}), 599.11, 250
     ),
     "six curved limits in 18": Case(
         {
@@ -199,7 +199,7 @@ CHANCES = {
             "minimize": "milliwatts",
             "subject_to": ["chance(23 <= gain <= 26 and headroom >= 3 and hertz <= 50) >= 0.99"],
         },
-        1,
+        2.677,
         600,
     ),
 }

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 
+from asem_cli.experiments.running.run import Points
 from asem_cli.experiments.store import read_results
 from asem_cli.reports.check import check
 
@@ -76,4 +77,5 @@ def test_asem_plus_must_keep_its_share_of_targets(root):
     def chosen(record):
         return record.solver == "asem-plus" and record.options["function"] < 4
 
-    assert any("asem-plus reaches" in text for text in failures(root, "peers-quick", chosen, curve=[]))
+    never = Points([])
+    assert any("asem-plus reaches" in text for text in failures(root, "peers-quick", chosen, curve=never))

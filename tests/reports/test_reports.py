@@ -7,11 +7,12 @@ import pytest
 from markdown_it import MarkdownIt
 
 from asem_cli.engine.core.protocol import Log, Value
-from asem_cli.experiments.running.curve import TARGETS, Curve
+from asem_cli.experiments.running.curve import TARGETS, WHOLE, Curve
 from asem_cli.experiments.store import read_results
 from asem_cli.files.folder import claim
 from asem_cli.reports import render
 from asem_cli.reports.layouts import build_report
+from asem_cli.reports.scores import Scores
 from asem_cli.reports.table import Report, Table
 
 HOSTILE = ["=1+1", "<b>a</b>", "a_b & 5%", "a|b", "a\\|b", "[a](b) *c* `d` $e$ &amp; #"]
@@ -83,7 +84,9 @@ def test_every_stored_table_fits_100_columns(root):
     folders = [path.parent for path in (root / "results").glob("*/manifest.json")]
     assert len(folders) >= 4
     for folder in folders:
-        assert max(map(len, render.to_text(build_report(read_results(folder))).splitlines())) <= 100, folder
+        assert (
+            max(map(len, render.to_text(build_report(Scores(read_results(folder)))).splitlines())) <= 100
+        ), folder
 
 
 def test_a_curve_is_short_and_keeps_the_first_hit_of_every_target():
@@ -91,7 +94,7 @@ def test_a_curve_is_short_and_keeps_the_first_hit_of_every_target():
     for log.evaluations, f in enumerate(values):
         log.best = Value(0, f)
         curve.add(log)
-    assert len(curve.points) < 600 and curve.points[-1][2] == values[-1]
+    assert len(curve.points) < WHOLE + 600 and curve.points[-1][2] == values[-1]
     assert {next(f for f in values if f <= target) for target in TARGETS} <= {f for *_, f in curve.points}
 
 
@@ -120,7 +123,7 @@ def test_the_page_of_a_running_solve_stands_alone_and_keeps_text_as_text(here):
         f"title: <b>t</b>\nvariables: {variables}\nobjective: m.py:f\nminimize: '<i>$r^$'\nmax_evaluations: 8"
     )
     (here.path / "out/result.json").unlink()
-    with claim(here.path / "out", "asem solve", 3, print):
+    with claim(here.path / "out", "asem solve", 4, print):
         here.invoke("report", "out")
     page = Page(here.read("out/report.html"))
     assert {"<b>t</b>", "<b>a</b>", "<i>$r^$", "Failures by cause"} <= set(page.texts)
@@ -134,7 +137,7 @@ def test_a_lead_within_the_intervals_is_marked(root):
     twin = [record.model_copy(update={"solver": "twin"}) for record in ours]
     paper = [record for record in results.records if record.solver == "asem"]
     for others, marked in ((paper, []), (twin + paper, ["asem-plus ≈", "twin ≈"])):
-        rows = build_report(replace(results, records=ours + others)).tables[0].rows
+        rows = build_report(Scores(replace(results, records=ours + others))).tables[0].rows
         assert [name for name, *_ in rows if "≈" in name] == marked
         low, high = rows[0][2].split("–")
         assert low < rows[0][1] < high

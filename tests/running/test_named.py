@@ -150,7 +150,7 @@ def test_our_own_evaluations_can_be_brought_into_another_search(here):
         ("width,objective\n1,2", "no column 'bolts'; there are: width, objective"),
         ("width,bolts,objective\n1,two,3", "line 2: bolts: 'two' is not a number"),
         ("width;bolts;objective\n1;2;3.100\n1,5;2;7", "line 2: .*'3.100' may separate thousands"),
-        ('width,bolts,objective\n1,2,"1,234"', "line 2: '1,234' may have a decimal comma"),
+        ('width,bolts,objective\n1,2,"1,234"', "line 2: objective: '1,234' may have a decimal comma"),
         ("width,bolts,objective\n1,5,2,3", "line 2 has 4 cells"),
         ("width,bolts,objective,constraint_1\n1,2,3,4", "1 columns such as constraint_1"),
     ],

@@ -26,6 +26,8 @@ DOUBTS = 3
 HASTE = 20
 # The local search has stalled after so many calls with no gain, for each variable and one more.
 STALL = 2
+# Under noise, so many calls find the right region. From there on, a regression averages better and faster.
+NOISY_CALLS = 100
 
 
 class Survey:
@@ -74,8 +76,11 @@ class Survey:
         labels, budget = len(terrain.variables.choices), self._budget or SMALL_BUDGET_WITH_LIMITS
         has_small_budget = budget <= (SMALL_BUDGET_WITH_LIMITS if has_limits else SMALL_BUDGET)
         is_from_stock = has_limits and bool(labels or question.catalogues)
-        labels_dominate = labels >= 2 and 2 * labels >= terrain.space.size
-        return has_small_budget or question.traits.is_structured or is_from_stock or labels_dominate
+        return has_small_budget or question.traits.is_structured or is_from_stock or self._labels_dominate()
+
+    def _labels_dominate(self) -> bool:
+        labels = len(self._terrain.variables.choices)
+        return labels >= 2 and 2 * labels >= self._terrain.space.size
 
     def _pays(self, step: GlobalStep) -> Steps[bool]:
         history = self._history
@@ -92,10 +97,17 @@ class Survey:
             yield from probe_jitter(Walker(terrain, history.best_x, history.best, terrain.scales.widths))
         yield from local_search()
 
+    def _has_retired(self) -> bool:
+        is_late = self._terrain.log.evaluations >= NOISY_CALLS
+        return self._history.is_noisy and is_late and not self._labels_dominate()
+
     def _is_hopeful(self) -> bool:
-        return self._in_vain < self._patience and self._unlikely < DOUBTS
+        return self._in_vain < self._patience and self._unlikely < DOUBTS and not self._has_retired()
 
     def _is_due(self) -> bool:
+        if self._has_retired():
+            self._terrain.has_surrogate = False
+            return False
         if self._leads and self._is_hopeful():
             return True
         has_begun = self._leads or self._own or self._others > STALL * (self._terrain.space.size + 1)

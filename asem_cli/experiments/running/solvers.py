@@ -18,6 +18,15 @@ PENALTY_RULES = {
     "penalty": Rule("weight of a violation in fad and vessel", float, "(0, inf)"),
     "penalty_form": Rule("squared, or relative to each limit's size", str, choices=("squared", "relative")),
 }
+# Of the peers' parameters.
+MEANINGS = {
+    "first_step": "the first step, as a share of each range",
+    "population_factor": "multiplies cma's default population",
+    "direction_type": "NOMAD's DIRECTION_TYPE",
+    "popsize": "members for each variable",
+    "recombination": "the chance of a crossover",
+    "multivariate": "whether TPE models the variables together",
+}
 ARGUMENTS = ("bounds", "integrality", "constraints", "max_evaluations", "seed")
 
 
@@ -57,10 +66,7 @@ class Solver:
         if self.is_ours:
             return METHODS[self.name].rules() | (PENALTY_RULES if self.name == PAPER_SOLVER else {})
         defaults = {} if self.user_file else self.defaults()
-        return {
-            name: Rule(f"see peers/{self.file.name}", type(each), "(0, inf)")
-            for name, each in defaults.items()
-        }
+        return {name: Rule(MEANINGS[name], type(each), "(0, inf)") for name, each in defaults.items()}
 
     @cached_property
     def _signature(self) -> tuple[dict[str, Any], bool]:
@@ -80,7 +86,7 @@ class Solver:
 SOLVERS = {
     solver.name: solver
     for solver in (
-        Solver(PAPER_SOLVER, "the paper's method"),
+        Solver(PAPER_SOLVER, "the paper's method, and the default of `asem run` and `asem sweep`"),
         Solver("asem-plus", "the default of `minimize` and `asem solve`"),
         Solver("nomad", "NOMAD 4", ("pynomad",), "PyNomad", "PyNomadBBO"),
         Solver("cma-es", "CMA-ES with integer handling", ("cma",), "cma", "cma"),
