@@ -12,6 +12,8 @@ from asem_cli.files.text import open_text
 Cell = float | int | str | None
 MAX_TITLE_LINES = 200
 MAX_CELLS = 2_000_000
+# Such as "about 10", "<5" or "10 kN", and unlike "mm2".
+WORDED_NUMBER = re.compile(r"(^|[\s<>~≈$€])[-+]?\d")
 SUMMARY = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 
 
@@ -25,10 +27,13 @@ def read_columns(path: Path) -> dict[str, list[Cell]]:
         text.seek(start)
         if not names:
             return {"value": _bare_numbers(text)}
+        if len(names) == 1 and (labels := _labels_below(text, names[0])):
+            return {names[0]: labels}
+        text.seek(start)
         rows = list(islice(Table(text, names), MAX_CELLS // len(names) + 1))
     if len(rows) * len(names) > MAX_CELLS:
         raise ValueError(f"it has more than the limit of {MAX_CELLS:,} cells")
-    if len(rows) > 1 and _is_units(rows[0]) and rows[1].has_numbers:
+    if len(rows) > 1 and rows[1].has_numbers and _is_units(rows[0], rows[1]):
         del rows[0]
     if not rows:
         raise ValueError("it has no rows")
@@ -89,8 +94,21 @@ def _bare_numbers(text: TextIO) -> list[Cell]:
         raise ValueError("it has no line that names its columns") from None
 
 
-def _is_units(row: Row) -> bool:
-    return not any(is_number(cell) and cell != "1" for cell in row.cells)
+def _labels_below(text: TextIO, name: str) -> list[Cell]:
+    """The cells of a file that is one column of labels. To `Table`, such lines are remarks."""
+    lines = [line.strip().strip('"') for line in text if not DECORATION.fullmatch(line)]
+    has_only_labels = not any(is_number(line) or re.search("[,;|\t]", line) for line in lines)
+    return [*lines[1:]] if has_only_labels and lines[:1] == [name] else []
+
+
+def _is_units(row: Row, below: Row) -> bool:
+    """It has words where the row below has numbers. A row with only a gap or a slip there is data."""
+    if any(is_number(cell) and cell != "1" for cell in row.cells):
+        return False
+    above_numbers = [cell for cell, lower in zip(row.cells, below.cells, strict=False) if is_number(lower)]
+    words = [cell for cell in above_numbers if cell != "1" and not MISSING.fullmatch(cell)]
+    has_slip = any(WORDED_NUMBER.search(each) and not UNIT_SYMBOL.fullmatch(each) for each in words)
+    return (bool(words) and not has_slip) or not "".join(row.cells).strip("-–")
 
 
 def _column(rows: list[Row], name: str) -> list[Cell]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from asem_cli.files.columns import read_columns
 from asem_cli.simulator.readers import Reader
 
 LAMMPS = """\
@@ -160,3 +161,31 @@ def test_a_table_in_any_style_is_read_right_or_refused(tmp_path):
 def test_large_json_may_hold_any_integer(tmp_path):
     (tmp_path / "out").write_text(f'{{"id": {2**70}, "filler": "{"x" * 5_000_000}", "f": 2.5}}')
     assert Reader(key="f").read(tmp_path / "out") == 2.5
+
+
+@pytest.mark.parametrize(
+    ("first", "loads"),
+    [
+        ("kN,-", [2, 3]),
+        ("kilonewtons,label", [2, 3]),
+        ("1/s,", [2, 3]),
+        ("1,tt", [1, 2, 3]),
+        ("1,1", [1, 2, 3]),
+        ("-,none", [None, 2, 3]),
+        ("-,-", [2, 3]),
+        (",tt", [None, 2, 3]),
+        ("n/a,tt", [None, 2, 3]),
+    ],
+)
+def test_only_a_row_of_units_is_skipped_below_the_header(here, first, loads):
+    assert read_columns(here.write("t.csv", f"load,process\n{first}\n2,ff\n3,ss\n"))["load"] == loads
+
+
+@pytest.mark.parametrize("cell", ["about 10", "<5", "10 kN"])
+def test_a_slip_in_the_first_row_is_named(here, cell):
+    with pytest.raises(ValueError, match=f"line 2, load: '{cell}'"):
+        read_columns(here.write("t.csv", f"process,load\ntt,{cell}\nff,2\nss,3\n"))
+
+
+def test_a_lone_column_of_labels(here):
+    assert read_columns(here.write("t.csv", "process\ntt\n\nff hot\n")) == {"process": ["tt", "ff hot"]}
