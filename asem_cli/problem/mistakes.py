@@ -41,9 +41,18 @@ def refuse_namesakes(problem: UserProblem, x: Sequence[Choice], results: Results
             raise Namesakes(differing)
 
 
+def _refuse_changed_inputs(results: Results, setting: Inputs) -> None:
+    """A formula would read the input where the result was meant. An echo does no harm."""
+    for name in sorted(results.keys() & setting.keys()):
+        given = setting[name]
+        if isinstance(given, str) or not np.allclose(results[name], given, rtol=1e-6, atol=0):
+            raise InputError(f"the function gives a result named {name}, as an input is. Rename one of them")
+
+
 def refuse_mistakes(problem: UserProblem, x: Sequence[Choice], results: Results, setting: Inputs) -> bool:
     """Return whether these results were enough to check every formula."""
     goal = problem.goal
+    _refuse_changed_inputs(results, {name: setting[name] for name in goal.settings.names if name in setting})
     reading = goal.stated(results)
     in_formulas = {
         name: ("formulas", key)

@@ -10,7 +10,7 @@ from functools import cached_property
 from itertools import product
 from typing import Any
 
-from asem_cli.files.fields import describe, parse_number
+from asem_cli.files.fields import describe, expand_ranges, parse_number
 from asem_cli.files.models import Fault
 from asem_cli.files.text import spell
 from asem_cli.formulas.placing import Placement
@@ -26,7 +26,7 @@ COST, IN_SCENARIO = "cost", " in scenario "
 def parse_scenarios(value: Any) -> list[Inputs]:
     """Every combination of some lists, or a row for each."""
     if isinstance(value, dict) and value:
-        axes = {name: each if isinstance(each, list) else [each] for name, each in value.items()}
+        axes = {name: expand_ranges(each) for name, each in value.items()}
         for name in (name for name, each in axes.items() if not each):
             raise Fault("expected at least one value, found none", name)
         _refuse_too_many(math.prod(map(len, axes.values())))

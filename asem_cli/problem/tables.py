@@ -59,7 +59,8 @@ def parse_columns(value: Any) -> Columns:
                 raise ValueError(f"row {number} has no {name}")
         value = {name: [row[name] for row in value] for name in names}
     if not (isinstance(value, dict) and value and all(isinstance(each, list) for each in value.values())):
-        raise ValueError(f"expected a CSV file or a list of mappings, found {describe(value)}")
+        found = "an empty list" if value == [] else describe(value)
+        raise ValueError(f"expected a CSV file or a list of mappings, found {found}")
     if len({len(each) for each in value.values()} - {0}) != 1 or not all(value.values()):
         raise ValueError("its columns must all have the same number of rows, and at least one")
     return {

@@ -191,6 +191,17 @@ def test_noise():
     assert result.design["x"] == pytest.approx(1, abs=0.15) and result.repeats > 1 and result.nfev <= 100
 
 
+def test_a_result_may_echo_an_input_and_is_refused_if_it_differs():
+    problem = {
+        "variables": {"x": {"values": [1, 2]}},
+        "scenarios": {"heat": [20, 80]},
+        "minimize": "x * heat",
+    }
+    assert solve(problem | {"objective": lambda x, heat: {"heat": heat}}).fun == 80
+    with pytest.raises(InputError, match="a result named heat, as an input is"):
+        solve(problem | {"objective": lambda x, heat: {"heat": heat + 9 / x}})
+
+
 def test_nothing_feasible_is_said(beam):
     result = beam.solve(BEAM.replace("0.8", "0.01").replace("60", "30"), status=1)
     assert result["status"] == "infeasible" and len(result["scenarios"]) == 6
@@ -215,6 +226,8 @@ def test_an_experiment_calls_every_scenario_and_refuses_the_rest(beam):
         ({"scenarios": [{"a": 1}, {"b": 1}]}, "row 1 has no b"),
         ({"scenarios": {"a": []}}, "at least one value"),
         ({"scenarios": {"a": [1, 2, 3]}, "max_evaluations": 2}, "each of the 3 scenarios"),
+        ({"scenarios": {"a": "1..101", "b": "1..100"}}, "10,100 scenarios"),
+        ({"scenarios": {"a": "-4..5"}, "max_evaluations": 9}, "each of the 10 scenarios"),
         ({"scenarios": {"a": ["tt"]}, "subject_to": 'g <= (1 if a == "ff" else 2)'}, "unknown label 'ff'"),
         ({"subject_to": "sum(each(g)) <= 1"}, "each needs `scenarios`"),
         ({"subject_to": "chance(g <= 1) >= 0.9"}, "chance needs"),
