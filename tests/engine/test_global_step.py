@@ -79,6 +79,25 @@ def test_minimize_with_constraints_gets_it_on_a_small_budget_only(monkeypatch):
     assert calls(100) < min(30, long / 2)
 
 
+def test_with_no_budget_it_only_has_the_last_word(monkeypatch):
+    """So a cheap function keeps its speed."""
+    calls, asked_at = [], []
+    next_design = GlobalStep.next_design
+    monkeypatch.setattr(
+        GlobalStep, "next_design", lambda *given: asked_at.append(len(calls)) or next_design(*given)
+    )
+
+    def cost(x):
+        calls.append(x)
+        return ((x - [1, 2, 3]) ** 2).sum()
+
+    box = {"integrality": [False, True, True], "bounds": [(-5, 5)] * 3}
+    result = minimize(cost, [4, 4, 4], constraints=lambda x: x.sum() - 4, **box)
+    assert result.status == "converged" and result.fun == pytest.approx(2)
+    late = [count for count in asked_at if count]
+    assert 0 < len(late) <= 20 and min(late) > 50
+
+
 def test_eight_workers_share_it():
     part = PARTS["hull"]
     found = trace(part.stated(0), 80, 8, until=lambda best: best <= 1.01 * part.best)

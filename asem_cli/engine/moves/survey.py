@@ -1,5 +1,6 @@
 """With one objective: when the global step gets a call, and when the local search does."""
 
+import math
 from collections.abc import Callable, Iterator
 from statistics import median
 
@@ -11,8 +12,7 @@ from asem_cli.engine.moves.probe import probe_jitter
 from asem_cli.engine.moves.state.terrain import Terrain
 from asem_cli.engine.moves.state.walker import Walker
 
-# A budget no larger than these says that calls are costly: with no limits, and with some. No budget at all
-# counts as the second.
+# A budget no larger than these says that calls are costly: with no limits, and with some.
 SMALL_BUDGET, SMALL_BUDGET_WITH_LIMITS = 100, 300
 # It goes first up to so many variables, or up to the second if they are mixed. Above the third it never runs.
 MOST_TO_LEAD, MOST_MIXED_TO_LEAD, MOST_VARIABLES = 12, 30, 60
@@ -37,7 +37,10 @@ class Survey:
         self._terrain, self._history, self._budget = terrain, terrain.history, budget
         space, variables = terrain.space, terrain.variables
         may_run = terrain.uses("survey") and 0 < space.size <= MOST_VARIABLES and variables.boxed.all()
-        self._step = GlobalStep(terrain) if may_run and self._is_costly(has_limits=True) else None
+        is_costly = self._is_costly(has_limits=True)
+        self._step = GlobalStep(terrain) if may_run and (is_costly or budget is None) else None
+        # With no budget, no restart tests the end of the local search. So the global step has the last word.
+        self._only_confirms = not is_costly
         most = MOST_MIXED_TO_LEAD if 0 < len(variables.reals) < space.size else MOST_TO_LEAD
         # If not, it waits until the local search has stalled.
         self._leads = len(variables.ordered) <= most and not terrain.question.traits.is_fit
@@ -60,7 +63,7 @@ class Survey:
         step = self._step
         if step is None or not (yield from self._pays(step)):
             return (yield from local_search())
-        self._terrain.has_surrogate = True
+        self._terrain.has_surrogate = not self._only_confirms
         while True:
             self._has_leapt = False
             turns = self._calls(step, self._is_due)
@@ -73,7 +76,7 @@ class Survey:
 
     def _is_costly(self, *, has_limits: bool) -> bool:
         terrain, question = self._terrain, self._terrain.question
-        labels, budget = len(terrain.variables.choices), self._budget or SMALL_BUDGET_WITH_LIMITS
+        labels, budget = len(terrain.variables.choices), self._budget or math.inf
         has_small_budget = budget <= (SMALL_BUDGET_WITH_LIMITS if has_limits else SMALL_BUDGET)
         is_from_stock = has_limits and bool(labels or question.catalogues)
         return has_small_budget or question.traits.is_structured or is_from_stock or self._labels_dominate()
@@ -107,6 +110,8 @@ class Survey:
     def _is_due(self) -> bool:
         if self._has_retired():
             self._terrain.has_surrogate = False
+            return False
+        if self._only_confirms:
             return False
         if self._leads and self._is_hopeful():
             return True
