@@ -9,6 +9,7 @@ from asem_cli.analysis.influence import influence, is_trusted, trust
 from asem_cli.analysis.predictions import Predictor, TooFewCalls
 from asem_cli.analysis.prices import Prices, prices
 from asem_cli.engine.core.libraries import with_one_blas_thread
+from asem_cli.engine.core.space import Mask
 from asem_cli.engine.subproblem.errors import MODEL_FAILURES
 from asem_cli.problem.designs import Values
 from asem_cli.store.study import Study
@@ -17,6 +18,10 @@ MOST_RUNNERS_UP = 50
 # A slope is taken over this share of the box. It is given if its error is below a share of it, or of the
 # steepest one.
 STEP, SURE, NEGLIGIBLE = 2e-3, 0.15, 0.03
+# A kink can make a slope quite unlike the trend of far calls, and the surrogate cannot know. So a call within
+# this share of the box must have moved the variable, by so much of its distance. With an R² this high, that
+# call may lie anywhere in the other variables.
+NEAR, MOVED, FLAWLESS = 0.15, 0.1, 0.99
 
 
 class Explanation(NamedTuple):
@@ -50,11 +55,11 @@ def _explanation(study: Study) -> Explanation:
     except (TooFewCalls, *MODEL_FAILURES):
         return Explanation({}, {}, Prices({}, []), runners_up(study), {}, None)
     shares = influence(predictor, [name for name, score in scores.items() if is_trusted(score)])
-    local = slopes(predictor) if study.best else {}
+    local = slopes(predictor, scores) if study.best else {}
     return Explanation(shares, local, prices(predictor), runners_up(study), scores, predictor)
 
 
-def slopes(predictor: Predictor) -> dict[str, dict[str, float]]:
+def slopes(predictor: Predictor, scores: dict[str, float | None]) -> dict[str, dict[str, float]]:
     """At the best design, in the user's units. One that the calls do not show is left out."""
     box, best, designs = predictor.box, predictor.best, predictor.goal.designs
     is_on = ~predictor.goal.conditions.switched_off(best[None])[0]
@@ -69,15 +74,28 @@ def slopes(predictor: Predictor) -> dict[str, dict[str, float]]:
         for row, index in enumerate(reals)
     ]
     found: dict[str, dict[str, float]] = {}
+    moved_nearby, moved_a_little = (each[reals] for each in _moved(predictor))
     for name in values:
         rises, doubts = np.subtract(*np.split(values[name], 2)), np.add(*np.split(errors[name], 2))
         is_sure = doubts <= np.maximum(SURE * abs(rises), NEGLIGIBLE * abs(rises).max())
+        if name not in predictor.exact:
+            is_sure &= moved_a_little if (scores.get(name) or 0.0) >= FLAWLESS else moved_nearby
         if is_sure.any():
             found[name] = {
                 designs.labels[reals[row]]: float(rises[row] / runs[row]) + 0.0
                 for row in np.flatnonzero(is_sure)
             }
     return found
+
+
+def _moved(predictor: Predictor) -> tuple[Mask, Mask]:
+    """For each variable: whether a call near the best design has moved it, and whether any has by little."""
+    box, best = predictor.box, predictor.best
+    points = np.array([place[: len(best)] for place, _ in predictor.made])
+    offsets = abs(points - best) / np.where(box.integer, 1.0, box.upper - box.lower + 1e-300)
+    distances = offsets.max(axis=1, keepdims=True)
+    nearby = ((distances <= NEAR) & (offsets > MOVED * distances)).any(axis=0)
+    return nearby, nearby | ((offsets > STEP) & (offsets <= NEAR)).any(axis=0)
 
 
 def runners_up(study: Study) -> list[dict[str, Any]]:

@@ -40,6 +40,8 @@ PATTERNS = 6
 # Trust is judged on up to so many calls, weighted by how many of so many random designs lie nearest to each.
 MOST_TESTED, PROBES = 200, 2048
 MOST_WIDENING = 6.0
+# A search calls where its surrogate is at home, so even held-out calls flatter the error at other designs.
+ELSEWHERE = 1.25
 # Up to so many calls, the error includes how far fits without a part of them disagree.
 MOST_DOUBTED, FOLDS = 150, 4
 OBJECTIVE = "objective"
@@ -139,7 +141,9 @@ class Predictor:
                 np.sqrt(sum((each[name] - middle[name]) ** 2 for each in cases) / max(len(cases), 1))
             )
 
-        return middle, {name: np.hypot(scatter(others, name), scatter(rivals, name)) for name in middle}
+        factor = ELSEWHERE if given is None else 1.0
+        errors = {name: factor * np.hypot(scatter(others, name), scatter(rivals, name)) for name in middle}
+        return middle, errors
 
     @cached_property
     def scores(self) -> Vector:

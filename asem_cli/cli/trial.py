@@ -140,11 +140,20 @@ def _changes_from_best(
         rating = Rating.of(study.goal_of_a_call, best)
         before = rating.goal.with_formulas(rating.x, best.results)
         before |= {} if study.goal.objective in before else {OBJECTIVE: rating.objective}
-        pairs = ((name, old, results.get(name)) for name, old in before.items())
-        changes |= {
-            name: (old, new) for name, old, new in pairs if isinstance(old, float) and isinstance(new, float)
-        }
+        for name, old in before.items():
+            changes |= _paired(name, old, results.get(name))
     return changes
+
+
+def _paired(name: str, old: Any, new: Any) -> dict[str, tuple[float, float]]:
+    """A vector is compared by its least and its greatest element."""
+    if isinstance(old, float) and isinstance(new, float):
+        return {name: (old, new)}
+    if not all(
+        np.ndim(each) == 1 and np.asarray(each).dtype.kind == "f" and len(each) for each in (old, new)
+    ):
+        return {}
+    return {f"{end.__name__}({name})": (float(end(old)), float(end(new))) for end in (np.min, np.max)}
 
 
 def _change_table(changes: dict[str, tuple[Any, Any]]) -> Table:

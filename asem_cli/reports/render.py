@@ -61,7 +61,11 @@ def to_text(report: Report, encoding: str = "utf-8") -> str:
 
 
 def _wrap(text: str) -> str:
-    """In lines of about equal length, so that no word is left alone on the last."""
+    """In lines of about equal length, so that no word is left alone on the last.
+
+    A command stays on one line, from which it can be copied.
+    """
+    text = re.sub(r"`asem [^`]*`", lambda command: command[0].replace(" ", "\0"), text)
     wrap = partial(
         textwrap.wrap, text, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
     )
@@ -69,7 +73,7 @@ def _wrap(text: str) -> str:
     narrowest = (
         lines for width in range(WIDTH * 3 // 4, WIDTH + 1) if len(lines := wrap(width=width)) <= count
     )
-    return "\n".join(next(narrowest))
+    return "\n".join(next(narrowest)).replace("\0", " ")
 
 
 def to_markdown(report: Report, plots: dict[str, str]) -> str:

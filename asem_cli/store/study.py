@@ -70,8 +70,9 @@ class Study:
         entries: list[Entry],
         ending: dict[str, Any] | None = None,
         known: Sequence[Entry] = (),
+        folder: Path | None = None,
     ) -> None:
-        self.calls, self.ending, self.known = entries, ending or {}, list(known)
+        self.calls, self.ending, self.known, self.folder = entries, ending or {}, list(known), folder
         names: list[str] = list(manifest["model"][NAMES])
         # Version 1 has no `shown`, and tells little more than the names.
         given = manifest.get("shown") or {"goal": {"maximize": manifest["search"]["`maximize`"] == "True"}}
@@ -252,6 +253,6 @@ def read_study(folder: Path) -> Study:
     manifest = read_manifest(folder, FORMAT, VERSION)
     try:
         calls, known = (list(read_lines(folder / name, Entry)) for name in (JOURNAL, KNOWN))
-        return Study(manifest, calls, read_json(folder / RESULT), known)
+        return Study(manifest, calls, read_json(folder / RESULT), known, folder)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{folder / MANIFEST}: the file is damaged ({error!r})") from None

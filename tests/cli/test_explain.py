@@ -22,6 +22,9 @@ def mixed(x, y, kind):
 def beam(width, depth, metal):
     return {"stress": 6e3 / (width * depth**2), "sag": 4e6 / (metal["modulus"] * width * depth**3)}
 
+def notched(depth, hole):
+    return {"stress": max(900 / depth, 40 * hole**2 / depth), "ends": [depth, 2 * depth]}
+
 def rough(a, b):
     return math.sin(1e4 * a * b)
 """
@@ -85,7 +88,32 @@ def test_what_cannot_be_predicted_gets_no_figure(model):
     )
     found = explained(model)
     assert not found["influence"] and not found["slopes"] and found["trust"]["objective"] < 0.3
-    assert "`asem sample p.yaml --count" in " ".join(model.invoke("explain", "out").stdout.split())
+    assert "`asem sample p.yaml --count 40 --out out`" in model.invoke("explain", "out").stdout
+
+
+NOTCHED = """
+variables: {depth: {bounds: [4, 12]}, hole: {bounds: [1, 12]}}
+minimize: depth
+subject_to: stress <= 150
+"""
+
+
+def test_no_slope_is_taken_across_a_kink_from_far_calls(model):
+    """Near the best design the hole has no effect, and no call there has moved it."""
+    designs = [(depth, 1) for depth in (6, 6.2, 6.5, 7, 9, 12)]
+    designs += [(depth, hole) for depth in (4, 5, 7, 9, 12) for hole in (11, 12)]
+    rows = (f"{depth},{hole},{max(900, 40 * hole**2) / depth}\n" for depth, hole in designs)
+    model.write("k.csv", "depth,hole,stress\n" + "".join(rows))
+    found = explained(model, model.write("p.yaml", NOTCHED + "known: k.csv"))
+    assert found["slopes"]["stress"] == pytest.approx({"depth": -25}, rel=0.1)
+
+
+def test_a_trial_compares_the_ends_of_a_vector(model):
+    model.solve(NOTCHED.replace("150", "900") + "objective: model.py:notched\nmax_evaluations: 1")
+    printed = model.invoke(
+        "solve", "p.yaml", "--out", "out", "--try", "--at", "best", "--at", "depth=10"
+    ).stdout
+    assert "max(ends) 16 20 +4 (+25.0%)" in " ".join(printed.split())
 
 
 def test_prices_slopes_and_runners_up_after_a_search(model):

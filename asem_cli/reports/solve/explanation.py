@@ -10,6 +10,7 @@ from asem_cli.problem.settings import spelt
 from asem_cli.reports.solve.summary import brief, fitted_table, objective_line
 from asem_cli.reports.table import MISSING, Report, Table, number
 from asem_cli.store.study import Study
+from asem_cli.system import system
 
 # Results, variables and runners-up that fit on a screen, and on a page.
 SCREEN, PAGE = (5, 8, 4), (10, 40, 10)
@@ -136,10 +137,17 @@ def _trust(found: Explanation, names: list[str]) -> Table:
     )
 
 
+def _command_for_more(study: Study, *flags: str) -> str:
+    """One that adds its calls to this very study."""
+    problem = study.problem_file or "PROBLEM.yaml"
+    out = ["--out", str(study.folder)] if study.folder else []
+    words = ["suggest", problem] if study.is_by_hand else ["sample", problem, *flags, *out]
+    return f"`{system.join_command(['asem', *words])}`"
+
+
 def _notes(study: Study, found: Explanation, names: list[str]) -> Iterator[str]:
     calls = len(study.calls) + len(study.known)
-    problem, count = study.problem_file or "PROBLEM.yaml", max(5 * len(study.labels), min(calls, 100), 20)
-    more = f"`asem suggest {problem}`" if study.is_by_hand else f"`asem sample {problem} --count {count}`"
+    more = _command_for_more(study, "--count", str(max(5 * len(study.labels), min(calls, 100), 20)))
     yield f"From {counted(calls, 'call')}, with no new one."
     if found.predictor is None:
         yield f"They are too few to be trusted, so there are no figures. {more} would add some."
@@ -158,9 +166,9 @@ def _notes(study: Study, found: Explanation, names: list[str]) -> Iterator[str]:
     ]
     lacking = [label for label in reals if any(label not in found.slopes.get(name, {}) for name in names)]
     if lacking or found.prices.unsure:
-        remedy = more if study.is_by_hand else f"`asem sample {problem} --along {[*lacking, *reals][0]}`"
+        remedy = _command_for_more(study, "--along", [*lacking, *reals][0])
         yield f"Too few calls lie near the best design for some slopes or prices. {remedy} would help."
     if study.goal.stated().chances:
         yield "Limits have no prices here, since the design is held by its chances."
     if len(found.trust) > len(names):
-        yield f"{counted(len(found.trust) - len(names), 'more result')} are in `asem explain --json`."
+        yield f"`asem explain --json` has {counted(len(found.trust) - len(names), 'more result')}."

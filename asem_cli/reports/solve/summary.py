@@ -49,7 +49,8 @@ def summarise(study: Study, *, is_whole: bool) -> Report:
     if is_whole and (causes := count_causes(study.causes())):
         rows = [[str(count), cause] for cause, count in list(causes.items())[:MAX_CAUSES]]
         tables.append(Table("Failures by cause", ["calls", "the first of them"], rows, 2))
-    return Report(study.title, tables, [*notes, ending_line(outcome, len(study.entries))])
+    ending = [] if study.is_by_hand else [ending_line(outcome, len(study.entries))]
+    return Report(study.title, tables, [*notes, *ending])
 
 
 def design_table(
