@@ -17,7 +17,7 @@ from asem_cli.reports.solve.summary import summarise
 from asem_cli.simulator.causes import failure_kind
 from asem_cli.store.format import CALLS
 from asem_cli.store.kept import BEST, kept_folders
-from asem_cli.store.progress import Progress
+from asem_cli.store.progress import Progress, calls_done
 from asem_cli.store.study import read_study
 from asem_cli.system import system
 
@@ -53,7 +53,7 @@ def watch(budget: int | None) -> Iterator[Callable[[Progress], None]]:
 
 
 def _describe(progress: Progress, budget: int | None) -> str:
-    parts = [f"{progress.running} running", f"{progress.done}{f' of {budget}' if budget else ''} done"]
+    parts = [f"{progress.running} running", calls_done(progress.done, progress.cost, budget)]
     parts.append(f"{progress.failed} failed")
     if progress.front_size:
         parts.append(f"a front of {counted(progress.front_size, 'design')}")

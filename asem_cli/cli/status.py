@@ -40,6 +40,7 @@ def _status_of(folder: Path) -> dict[str, Any]:
         **{key: found.get(key) for key in ("x", "fun", "maxcv")},
         "front_size": found.get("front_size") if front is None else len(front),
         "seconds_left": None if ends is None else max(ends - time.time(), 0.0),
+        **({"cost": found["cost"]} if found.get("cost") else {}),
     }
 
 
@@ -49,14 +50,16 @@ def _from_journal(folder: Path) -> dict[str, Any]:
 
     study = read_study(folder)
     counts = {"nfev": len(study.own_calls), "nfail": sum(bool(each.cause) for each in study.own_calls)}
-    return dict(json.loads(to_json(study.outcome() | counts)))
+    cost = sum(each.cost for each in study.own_calls) if study.goal.settings.fidelities else None
+    return dict(json.loads(to_json(study.outcome() | counts | {"cost": cost})))
 
 
 def _in_words(found: dict[str, Any]) -> str:
     from asem_cli.files.text import counted
+    from asem_cli.store.progress import calls_done
 
-    budget = f" of {found['max_evaluations']}" if found["max_evaluations"] else ""
-    lines = {"Status": found["status"], "Calls": f"{found['nfev']}{budget} done, {found['nfail']} failed"}
+    done = calls_done(found["nfev"], found.get("cost"), found["max_evaluations"])
+    lines = {"Status": found["status"], "Calls": f"{done}, {found['nfail']} failed"}
     if found["status"] == "running":
         lines["Calls"] += f", {found['running']} running"
     if found["front_size"] is not None:

@@ -245,11 +245,7 @@ class Campaign:
         return not self._goal.rules or bool(self._problem.rules.are_kept(x[None])[0])
 
     def _causes(self) -> list[str | None]:
-        own = (
-            each
-            for each in self._journal.entries
-            if each.search == self._journal.search and not each.withdrawn
-        )
+        own = self._journal.own_calls()
         return [_failed(each).cause for each in own if self._has_value(each) is False]
 
     def _chances(self) -> dict[Values, list[dict[str, Any]]]:

@@ -155,7 +155,7 @@ class Ledger:
             chosen = balanced_design(front)
             result, calls = self._at_design(result, chosen), chosen.calls
         values, fun = calls[0].x if calls else self._designs.values(result.x), goal.sign * result.fun + 0.0
-        own, stand_ins = self._own_calls(), self._stand_ins()
+        own, stand_ins = self._journal.own_calls(), self._stand_ins()
         failed = (each for each in own if self._has_value(each) is False)
         causes = [each.cause or goal.cut_short(each.x, each.results) for each in failed]
         is_suspect = fun in self._huge_values
@@ -202,17 +202,17 @@ class Ledger:
     def count_failures(self) -> int:
         return self.search.gateway.result().nfail + len(self._stand_ins())
 
-    def _own_calls(self) -> list[Entry]:
-        journal = self._journal
-        return [each for each in journal.entries if each.search == journal.search and not each.withdrawn]
-
     def is_stand_in(self, entry: Entry) -> bool:
         return (
             not entry.cause and self._goal.sign * entry.objective > 0 and entry.objective in self._huge_values
         )
 
     def _stand_ins(self) -> list[float]:
-        return [each.objective for each in self._own_calls() if not each.is_probe and self.is_stand_in(each)]
+        return [
+            each.objective
+            for each in self._journal.own_calls()
+            if not each.is_probe and self.is_stand_in(each)
+        ]
 
     def _front(self) -> list[Measured]:
         allows = self.search.gateway.allows

@@ -81,6 +81,7 @@ class Solver:
         self._flights: dict[int, Flight] = {}
         self._failed = self._planner.count_failures()
         self._setup_faults = 0
+        self._cost = sum(each.cost for each in journal.own_calls())
         self._first_new = len(journal.entries)
         self._began: float | None = None
         self._outage: str | None = None
@@ -90,7 +91,6 @@ class Solver:
     def ask(self) -> Call | None:
         if self._outage or any(flight.ticket is None for flight in self._flights.values()):
             return None
-        self._began = self._began or time.monotonic()
         self._planner.log.workers = self.jobs
         found = None if self._watch.is_suspicious and self._can_probe() else self._next_call()
         if found:
@@ -128,6 +128,7 @@ class Solver:
             cost=self._goal.settings.cost_of(call.setting),
         )
         journal.add(entry)
+        self._cost += entry.cost
         self._check_formulas(entry)
         self._watch.note(entry, flight.stored_before)
         if entry.is_probe and entry.cause:
@@ -222,10 +223,13 @@ class Solver:
         return self._watch.witness is not None and self._planner.room > 0 and self._seconds_to_limit() >= 0
 
     def _seconds_to_limit(self) -> float:
-        return (self._began or 0) + (self._definition.time_limit or math.inf) - time.monotonic()
+        """The clock starts with the first call, so that even the shortest limit gives a result."""
+        elapsed = time.monotonic() - self._began if self._began else 0.0
+        return (self._definition.time_limit or math.inf) - elapsed
 
     def _launch(self, planned: Planned) -> Call:
         ticket, values, setting = planned
+        self._began = self._began or time.monotonic()
         if self._journal.ending:
             self._journal.reopen_search()
         # Under noise any point that is called again may turn out to be the result.
@@ -269,8 +273,9 @@ class Solver:
 
     def _progress(self) -> Progress:
         log, left = self._planner.log, self._seconds_to_limit()
+        cost = self._cost if self._goal.settings.fidelities else None
         if (budget := self._definition.max_evaluations) and self._pace():
-            left = min(left, self._pace() * (budget - log.evaluations))
+            left = min(left, self._pace() * (budget - (log.evaluations if cost is None else cost)))
         x, best = self._planner.best()
         if self._shown[0] != x.tobytes():
             self._shown = x.tobytes(), self._goal.shown_design(self._designs.values(x))
@@ -283,4 +288,5 @@ class Solver:
             design=self._shown[1],
             front_size=(log.front_size or 0) if self._goal.further else None,
             seconds_left=max(left, 0) if left < math.inf else None,
+            cost=cost,
         )

@@ -27,6 +27,8 @@ class Progress(NamedTuple):
     # With several objectives, how many designs the front has.
     front_size: int | None
     seconds_left: float | None
+    # With fidelities, how much of the budget is spent.
+    cost: float | None = None
     # The call that has just ended, and what it warned of.
     entry: "Entry | None" = None
     warning: str | None = None
@@ -36,6 +38,7 @@ class Progress(NamedTuple):
         counts = {
             "nfev": self.done,
             "nfail": self.failed,
+            "cost": self.cost,
             "running": self.running,
             "front_size": self.front_size,
         }
@@ -44,6 +47,11 @@ class Progress(NamedTuple):
         return (
             counts | best | {"ends": None if self.seconds_left is None else time.time() + self.seconds_left}
         )
+
+
+def calls_done(calls: int, cost: float | None, budget: int | None) -> str:
+    of_budget = f" of {budget}" if budget else ""
+    return f"{calls}{of_budget} done" if cost is None else f"{calls} done at a cost of {cost:g}{of_budget}"
 
 
 @contextmanager

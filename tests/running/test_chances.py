@@ -133,6 +133,7 @@ def test_a_cheap_fidelity_saves_true_calls_and_the_result_is_true(here):
     )
     assert result.results == problem["objective"](np.array(result.design["x"]), 1)
     assert result.fun < 1.186313 * 1.015 and result.nfev == len(rows) > 25
+    assert f"{result.nfev} done at a cost of {result.cost:g} of 10," in here.invoke("status", "out").stdout
 
 
 def test_a_misleading_fidelity_is_dropped():
