@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -95,17 +96,21 @@ def module_files(name: str, root: Path) -> Iterator[Path]:
 
 def imported(path: Path, roots: Iterable[Path]) -> Iterator[Path]:
     """Every place where an import in this file could be found."""
-    for node in ast.walk(syntax_tree(path)):
+    for level, name in _imports(_source(path)):
+        for base in path.parents[level - 1 : level] if level else roots:
+            yield from module_files(name, base)
+
+
+@lru_cache(maxsize=1024)
+def _imports(source: bytes) -> set[tuple[int, str]]:
+    """Each with its number of leading dots. They are kept, since a search asks several times."""
+    found = set()
+    for node in ast.walk(_parsed(source)):
         if isinstance(node, ast.Import):
-            bases, names = roots, [alias.name for alias in node.names]
+            found |= {(0, alias.name) for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
-            bases = path.parents[node.level - 1 : node.level] if node.level else roots
-            names = [f"{node.module or ''}.{alias.name}" for alias in node.names]
-        else:
-            continue
-        for base in bases:
-            for name in names:
-                yield from module_files(name, base)
+            found |= {(node.level, f"{node.module or ''}.{alias.name}") for alias in node.names}
+    return found
 
 
 def _words(text: str) -> set[str]:
@@ -113,10 +118,21 @@ def _words(text: str) -> set[str]:
 
 
 def syntax_tree(path: Path) -> ast.AST:
+    return _parsed(_source(path))
+
+
+def _source(path: Path) -> bytes:
     try:
-        return ast.parse(path.read_bytes())
-    except (SyntaxError, ValueError, OSError, RecursionError):
-        return ast.Pass()  # running it will say what is wrong
+        return path.read_bytes()
+    except OSError:
+        return b""  # running it will say what is wrong
+
+
+def _parsed(source: bytes) -> ast.AST:
+    try:
+        return ast.parse(source)
+    except (SyntaxError, ValueError, RecursionError):
+        return ast.Pass()  # likewise
 
 
 def _strings(tree: ast.AST) -> Iterator[str]:

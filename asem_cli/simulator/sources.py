@@ -72,9 +72,12 @@ def source_of(function: Callable[..., Any] | object) -> Path | None:
 
 def with_imports(waiting: Iterable[Path], folder: Path) -> list[Path]:
     waiting_with_roots = [(path, path.parent) for path in waiting]
-    found: set[Path] = set()
+    found, seen = set[Path](), set[Path]()
     while waiting_with_roots:
         path, root = waiting_with_roots.pop()
+        if path in seen:
+            continue
+        seen.add(path)
         path = normal(path)
         # Unlike Path.is_file, this takes an argument that is too long for a file name.
         if path in found or not os.path.isfile(path) or "__pycache__" in path.parts:  # noqa: PTH113
