@@ -42,8 +42,10 @@ def _after_search(name: str) -> tuple[list[float], list[float]]:
             misses += [
                 abs(results[key] - row[key]) / (row[f"{key}_sd"] + 1e-300) for key in results if key in row
             ]
+    # The jitter is a fifth of the easing, and would blur the true price.
+    smooth = stated | {"objective": PARTS[name].model}
     return misses, [
-        gain / _solved_again(stated, best.design, text) if gain else 1.0
+        gain / _solved_again(smooth, best.design, text) if gain else 1.0
         for text, gain in prices.gains.items()
     ] + [np.nan] * len(prices.unsure)
 

@@ -4,12 +4,15 @@ With a folder of CSV files as its argument, also on those.
 """
 
 import sys
+import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from joblib import Parallel, delayed
 
+from asem_cli import suggest
 from asem_cli.engine.core.space import Vector
 from benchmarks.suites.labels import Yields, made_up, measured
 from benchmarks.suites.specialists import optuna_on_labels
@@ -17,6 +20,8 @@ from benchmarks.suites.stated import trace
 
 CALLS = np.array([10, 20, 50])
 WORKERS = 8
+# For experiments by hand.
+BATCH, RUNS = 4, np.array([12, 20, 48])
 
 
 def ours(yields: Yields, seed: int, without: str = "none", workers: int = 1) -> Vector:
@@ -33,6 +38,27 @@ def ours(yields: Yields, seed: int, without: str = "none", workers: int = 1) -> 
 def at_random(yields: Yields, seed: int) -> Vector:
     picks = np.random.default_rng(seed).choice(yields.table.ravel(), CALLS[-1], replace=False)
     return np.maximum.accumulate(np.nan_to_num(picks))
+
+
+def by_hand(yields: Yields, seed: int) -> Vector:
+    table, stated, found = yields.shuffled(seed), yields.stated(seed), list[float]()
+    with tempfile.TemporaryDirectory() as folder:
+        (sheet := Path(folder, "runs.csv")).write_text(",".join([*stated["variables"], "yield"]) + "\n")
+        problem = {"variables": stated["variables"], "maximize": "yield", "known": str(sheet), "seed": seed}
+        while len(found) < RUNS[-1]:
+            designs = suggest(problem, BATCH)[list(stated["variables"])]
+            designs["yield"] = table[tuple(designs.to_numpy().T)]
+            designs.to_csv(sheet, mode="a", header=False, index=False, na_rep="failed")
+            found += designs["yield"].tolist()
+    return np.maximum.accumulate(np.nan_to_num(found))
+
+
+def in_batches(yields: Yields) -> None:
+    peer = partial(optuna_on_labels, yields, "GP", budget=RUNS[-1], batch=BATCH)
+    for name, solver, runs in (("`suggest`", partial(by_hand, yields), 30), ("Optuna's GP", peer, 10)):
+        found = np.array(Parallel(-1)(map(delayed(solver), range(runs))))[:, RUNS - 1]
+        means, errors = found.mean(axis=0).round(1), (found.std(axis=0) / runs**0.5).round(1)
+        print(f"  {name}, in batches of {BATCH}: {means.tolist()} ± {errors.tolist()}", flush=True)
 
 
 # Each with its number of runs.
@@ -63,6 +89,7 @@ def main() -> None:
             f"  {WORKERS} workers after a third as many rounds: {many[CALLS // 3 - 1].round(1).tolist()}",
             flush=True,
         )
+        in_batches(yields)
 
 
 if __name__ == "__main__":

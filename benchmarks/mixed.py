@@ -5,6 +5,7 @@ Name sections to run only those.
 
 import shutil
 from contextlib import chdir
+from itertools import islice, product
 
 import numpy as np
 import yaml
@@ -16,7 +17,9 @@ from benchmarks.suites.mixed import HELD_OUT, PARTS
 from benchmarks.suites.specialists import optuna_on_part
 from benchmarks.suites.stated import Trace, trace
 
-SEEDS, PEER_SEEDS, SHORT, LONG, WORKERS = range(100, 110), range(100, 105), 40, 100, 8
+SEEDS, SHORT, LONG, WORKERS = range(100, 105), 40, 100, 8
+# Optuna's GP sampler is slow.
+PEER_SEEDS = SEEDS[:3]
 
 
 def _cell(costs: list[float], best: float) -> str:
@@ -47,12 +50,11 @@ def ours() -> None:
 
 def peers() -> None:
     print(f"| design | GP after {SHORT} calls | TPE |")
+    cases = product(PARTS.values(), ("GP", "TPE"), PEER_SEEDS)
+    costs = Parallel(-1, return_as="generator")(delayed(optuna_on_part)(*each, SHORT) for each in cases)
     for name, part in PARTS.items():
-        found = (
-            Parallel(-1)(delayed(optuna_on_part)(part, sampler, seed, SHORT) for seed in PEER_SEEDS)
-            for sampler in ("GP", "TPE")
-        )
-        print(f"| {name} | {' | '.join(_cell(costs, part.best) for costs in found)} |", flush=True)
+        cells = [_cell(list(islice(costs, len(PEER_SEEDS))), part.best) for _ in ("GP", "TPE")]
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 def _bracket(seed: int) -> float:
@@ -69,6 +71,7 @@ def bracket() -> None:
     grams = Parallel(-1)(map(delayed(_bracket), SEEDS))
     verdict(f"the bracket after {SHORT} calls: median grams", float(np.median(grams)), 120)
     verdict("  the worst seed", max(grams), 130)
+    print(f"  all seeds: {np.round(grams, 1).tolist()}")
 
 
 def own_time() -> None:

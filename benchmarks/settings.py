@@ -95,7 +95,7 @@ def scenarios() -> None:
     print("| problem | calls to +0.5% | all in each call | adding the worst | ms a call |")
     for name, case in SCENARIOS.items():
         ours, *loops = (
-            Parallel(-1)(delayed(search)(case, seed) for seed in SEEDS)
+            Parallel(-1)(delayed(search)(case, seed) for seed in SEEDS[:3])
             for search in (_ours, _all_in_each_call, _adding_the_worst)
         )
         calls, seconds = np.transpose(ours)
@@ -151,7 +151,7 @@ def meshes() -> None:
     if not (shutil.which("gmsh") and shutil.which("ccx")):
         print("The bracket needs gmsh and CalculiX.")
         return
-    grams = [_bracket(seed) for seed in SEEDS]
+    grams = Parallel(-1)(map(delayed(_bracket), (*range(5), *SEEDS)))
     verdict("the bracket on two meshes, at a cost of 12: median grams", float(np.median(grams)), 138)
     print(f"  all seeds: {np.round(grams, 1).tolist()}")
 

@@ -69,15 +69,17 @@ def _study(sampler: str, seed: int) -> Any:
         return optuna.create_study(sampler=optuna.samplers.GPSampler(seed=seed))
 
 
-def optuna_on_labels(yields: Yields, sampler: str, seed: int, budget: int) -> Vector:
+def optuna_on_labels(yields: Yields, sampler: str, seed: int, budget: int, batch: int = 1) -> Vector:
     table, study, found = yields.shuffled(seed), _study(sampler, seed), []
-    for _ in range(budget):
-        trial = study.ask()
-        labels = tuple(
-            trial.suggest_categorical(str(axis), range(count)) for axis, count in enumerate(table.shape)
-        )
-        found.append(float(np.nan_to_num(table[labels])))
-        study.tell(trial, -found[-1])
+    for _ in range(budget // batch):
+        asked = []
+        for trial in (study.ask() for _ in range(batch)):
+            axes = enumerate(table.shape)
+            labels = tuple(trial.suggest_categorical(str(axis), range(count)) for axis, count in axes)
+            asked.append((trial, float(np.nan_to_num(table[labels]))))
+        for trial, value in asked:
+            study.tell(trial, -value)
+            found.append(value)
     return np.maximum.accumulate(found)
 
 
@@ -99,23 +101,27 @@ def optuna_on_sizes(sizing: Sizing, sampler: str, seed: int, budget: int) -> Vec
 
 
 def optuna_on_part(part: Part, sampler: str, seed: int, budget: int) -> float:
-    """From our start, on the logarithms of sizes, cost and limits. A broken rule costs no call."""
+    """From our start, on the logarithms of sizes, cost and limits.
+
+    It cannot keep rules, so they are further constraints, and a design that breaks one is called for free.
+    """
     problem = problem_from_mapping(part.stated(seed))
     goal, designs, question, space = problem.goal, problem.goal.designs, problem.question(), problem.space
     study, best, calls = _study(sampler, seed), np.inf, 0
     study.enqueue_trial(dict(zip(designs.labels, space.start.tolist(), strict=True)))
-    while calls < budget and len(study.trials) < 5 * budget:
+    anywhere = np.random.default_rng(0).uniform(space.lower, space.upper, (100, space.size))
+    sizes = np.median(abs(question.rules(np.where(space.integer, np.rint(anywhere), anywhere))[0]), axis=0)
+    while calls < budget and len(study.trials) < 3 * budget:
         trial = study.ask()
         x = np.array([_suggested(trial, slot.label, slot.kind) for slot in designs.slots], dtype=float)
-        if (broken := question.rules(x[None])[0][0].max(initial=0.0)) > 0:
-            f, excesses = np.nan, (float(np.arcsinh(broken)),) * len(goal.reading().excesses)
-        else:
-            calls, values = calls + 1, designs.values(x)
-            try:
-                results = part.remeshed(**designs.given(designs.design(values), np.array))
-                f, excesses, _ = goal.judge(values, Outcome(results=results))
-            except (ArithmeticError, ValueError):
-                f, excesses = np.nan, (1.0,) * len(goal.reading().excesses)
+        rules, values = question.rules(x[None])[0][0], designs.values(x)
+        calls += not (rules > 0).any()
+        try:
+            results = part.remeshed(**designs.given(designs.design(values), np.array))
+            f, limits, _ = goal.judge(values, Outcome(results=results))
+        except (ArithmeticError, ValueError):
+            f, limits = np.nan, (1.0,) * len(goal.reading().excesses)
+        excesses = [*limits, *(rules / sizes)]
         for number, excess in enumerate(excesses):
             trial.set_constraint(str(number), float(np.arcsinh(3 * excess)))
         if np.isnan(f) and question.traits.is_objective_known:
