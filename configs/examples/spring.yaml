@@ -6,4 +6,4 @@ variables:
   wire: {values: [0.05, 0.054, 0.0625, 0.072, 0.08, 0.092, 0.105, 0.12]}  # stocked sizes, in inches
 objective: spring.py:weight
 constraints: spring.py:limits
-max_evaluations: 1000
+max_evaluations: 150

@@ -103,6 +103,7 @@ def test_a_population_sees_past_ripples_and_counts_only_once_it_runs():
 
 
 @pytest.mark.parametrize("part", [each for each in PARTS if each not in ("outputs", "borders", "survey")])
+@pytest.mark.slow
 def test_leaving_a_part_out_changes_the_path(part):
     def visited(without):
         points = []

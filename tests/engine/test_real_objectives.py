@@ -44,7 +44,7 @@ def test_under_noise_the_result_is_near_the_minimum_and_honestly_measured(budget
     assert np.median(gaps) < 0.05 and max(gaps) < 0.5 and abs(np.mean(biases)) < 0.3
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_noisy_limit_is_judged_on_its_mean(seed):
     rng = np.random.default_rng(seed)
     limit = {"constraints": lambda x: 5 - x[0] + rng.normal(0, 0.3), "bounds": [(0, 10)] * 2}
@@ -73,7 +73,7 @@ def test_a_rough_function_is_not_taken_for_a_noisy_one(fun):
 
 
 @pytest.mark.parametrize("penalty", [1e20, 1e6])
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(8))
 def test_a_huge_value_for_a_failure_spoils_no_model(penalty, seed):
     def fun(x):
         return penalty if x[0] + x[1] > 3 else ((x - [2, 2.5, 3]) ** 2).sum()

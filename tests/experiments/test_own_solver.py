@@ -43,6 +43,7 @@ def test_it_takes_a_grid_and_an_edit_recomputes_its_runs_only(here):
 
 
 @pytest.mark.workers
+@pytest.mark.slow
 def test_a_faulty_solver_is_reported_and_harms_no_other_run(here):
     here.write("bad.py", FAULTY)
     causes = {
@@ -97,5 +98,5 @@ def test_the_example_is_compared_with_three_peers_by_one_command(here, root):
         text = (root / "configs/examples" / name).read_text(encoding="utf-8")
         here.write(name, text.replace("instance: 11..15", "instance: 11..12, function: [1, 8]"))
     printed = here.invoke("run", "my_solver.yaml", "--out", "out").stdout
-    assert "95% interval" in printed and "my_solver.py:search" in printed
+    assert "Performance profiles" in printed and "Ours" in printed
     assert (here.path / "out/data_profiles.png").exists()

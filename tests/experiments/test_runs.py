@@ -17,7 +17,7 @@ problems: [{name: fc, dim: [2, 3], start: {range: [-9, 9]}}, vessel]
 solvers: [asem, asem-plus]
 grid: {rho: [0.7, 0.9]}
 seeds: [0, 1]
-max_evaluations: 150
+max_evaluations: 310
 """
 COMMITTED = ("runs.csv", "stages.csv", "table.md", "records.jsonl", "manifest.json", "convergence.png")
 
@@ -60,6 +60,7 @@ def test_a_run_is_reused_only_if_nothing_that_decides_it_changed(here):
     assert computed(text) == "2"
 
 
+@pytest.mark.slow
 def test_changed_product_code_recomputes(here, root):
     shutil.copytree(root / "asem_cli", "asem_cli")  # `python -m` finds this copy first
     here.write("c.yaml", "problems: fc\nsolvers: [asem, asem-plus]")
@@ -90,6 +91,7 @@ def test_after_a_stop_only_the_rest_is_run(here, stop):
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
+@pytest.mark.slow
 def test_failing_runs_and_a_dying_worker_spare_the_others(here, jobs):
     bodies = {
         "one": "1 / 0",
@@ -131,6 +133,7 @@ def test_a_folder_of_format_1_still_opens_and_a_later_one_is_refused(here, root)
 
 
 @pytest.mark.workers
+@pytest.mark.slow
 def test_every_peer_keeps_the_budget_the_bounds_and_whole_integers(here):
     here.write(
         "m.py",

@@ -24,6 +24,7 @@ from asem_cli.reports.check import check
     ],
     ids=["reflection", "shrink", "MSEM", "schedule"],
 )
+@pytest.mark.slow
 def test_a_broken_engine_turns_it_red(here, root, file, sound, broken):
     shutil.copytree(root / "asem_cli", "asem_cli")  # `python -m` finds this copy first
     source = here.read(f"asem_cli/engine/{file}")

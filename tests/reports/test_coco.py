@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from asem_cli import load_results
 from asem_cli.experiments.running.curve import TARGETS
@@ -34,6 +35,7 @@ print(json.dumps([
 """
 
 
+@pytest.mark.slow
 def test_cocopp_finds_our_run_lengths(here, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(here.path))
     printed = here.invoke("run", here.write("c.yaml", CONFIG), "--out", "out").stdout

@@ -233,9 +233,10 @@ def test_targets_with_no_minimum_go_by_the_best_value_found(own):
     assert "the best value found stands for it" in printed and "0.000" not in printed
 
 
+@pytest.mark.slow
 @pytest.mark.plots
 @pytest.mark.parametrize("form", ["pdf", "svg"])
-def test_figures_are_a_column_wide_and_the_same_each_time(own, form):
+def test_figures_are_a_column_wide_and_carry_no_date(own, form):
     ran(own, PROFILES.replace("bowls", "two").replace("120", "9"))
     own.invoke("report", "out", "--figures", form)
     figure = (own.path / f"out/performance_profiles-1e-3.{form}").read_bytes()

@@ -128,7 +128,7 @@ def test_the_page_of_a_running_solve_stands_alone_and_keeps_text_as_text(here):
     page = Page(here.read("out/report.html"))
     assert {"<b>t</b>", "<b>a</b>", "<i>$r^$", "Failures by cause"} <= set(page.texts)
     assert "The search has not ended. It has stored 8 evaluations." in page.texts
-    assert [source[:10] for source in page.sources] == ["data:image"] * 3
+    assert [source[:10] for source in page.sources] == ["data:image"] * 5
 
 
 def test_a_lead_within_the_intervals_is_marked(root):

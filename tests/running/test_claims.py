@@ -43,6 +43,7 @@ def test_a_fit_that_jitters_ends_at_the_least_misfit(kind, size):
 
 
 @pytest.mark.parametrize(("count", "seed"), [(100, 0), (1000, 2)])
+@pytest.mark.slow
 def test_the_lightest_rows_of_a_long_catalogue(count, seed):
     rng, loads = np.random.default_rng(seed), np.array([10, 30, 50])
     areas = rng.uniform(1, 10, count)
@@ -76,6 +77,7 @@ def test_a_line_against_unix_time(seed):
     assert result.fun == pytest.approx(np.polyfit(np.arange(8), readings, 1, full=True)[1][0], rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [{}, {"start": [0.5, 0.5, 0, 0, 0]}])
 def test_the_best_two_of_five_shares(start):
     wanted = np.array([0.1, 0.15, 0.35, 0.05, 0.35])

@@ -13,7 +13,7 @@ from collections import Counter
 import pytest
 
 from asem_cli import solve
-from asem_cli.simulator import descendants
+from asem_cli.system import descendants
 
 VARIABLES = "variables: {x: {bounds: [-5, 5], start: 4}, n: {type: integer, bounds: [0, 9]}}\n"
 SHELL = VARIABLES + "command: sh sim.sh {x} {n}\n"
@@ -24,15 +24,16 @@ def stored(here):
     return [json.loads(line) for line in here.lines("out/journal.jsonl") if line.endswith("}")]
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_killed_at_random_no_finished_call_is_repeated_or_lost(here, seed):
+@pytest.mark.parametrize(("seed", "budget"), [(0, 110), (1, 40)], ids=["local", "global"])
+@pytest.mark.slow
+def test_killed_at_random_no_finished_call_is_repeated_or_lost(here, seed, budget):
     rng, in_flight, finished = random.Random(seed), 0, []
     here.write("sim.sh", f'echo "$1 $2" >> calls; sleep 0.0$(($$ % 3)); {BOWL}')
-    here.write("p.yaml", SHELL + "max_evaluations: 70")
+    here.write("p.yaml", SHELL + f"max_evaluations: {budget}")
     for _ in range(3):
         jobs, before, earlier = rng.randint(1, 2), len(here.lines("calls")), stored(here)
         process = here.start("solve", "p.yaml", "--out", "out", "--jobs", jobs)
-        enough = before + rng.randint(1, 20)
+        enough = before + rng.randint(1, budget // 5)
         here.wait_for(lambda enough=enough: len(here.lines("calls")) >= enough)
         time.sleep(rng.random() / 50)
         process.kill()
@@ -44,8 +45,9 @@ def test_killed_at_random_no_finished_call_is_repeated_or_lost(here, seed):
     calls = [tuple(map(float, line.split())) for line in here.lines("calls")]
     for points, made in finished:
         assert not points & set(calls[made:])
-    assert result["nfev"] == len({tuple(entry["x"]) for entry in stored(here)}) == len(stored(here)) == 70
-    assert len(calls) <= 70 + in_flight and result["fun"] == min(entry["objective"] for entry in stored(here))
+    assert result["nfev"] == len({tuple(entry["x"]) for entry in stored(here)}) == len(stored(here)) == budget
+    assert len(calls) <= budget + in_flight
+    assert result["fun"] == min(entry["objective"] for entry in stored(here))
 
 
 def test_a_model_may_start_a_pool_and_a_crash_is_a_bad_point(here):

@@ -196,7 +196,7 @@ def test_every_call_keeps_the_rules(here, more):
         noise = np.random.default_rng(hash((a, b)) % 1000).normal() * 0.01 * bool(more.get("noisy"))
         return (a - 3) ** 2 + (b - 3) ** 2 + (n - 6) ** 2 + (steel == "mild") + noise
 
-    result = solve({"variables": MIXED, "objective": cost, "subject_to": RULES, "max_evaluations": 90} | more)
+    result = solve({"variables": MIXED, "objective": cost, "subject_to": RULES, "max_evaluations": 60} | more)
     assert result.nfail == 0
     if "method" not in more:
         close = pytest.approx(1, abs=0.2 if "noisy" in more else 0.01)

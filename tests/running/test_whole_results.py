@@ -77,7 +77,7 @@ def test_other_units_give_the_same_design(seed):
 
     limit = [f"area == {2 * size}", f"area >= {2 * size}", f"a * b == {2 * length**2}", "area == side"][seed]
     variables = {name: {"bounds": [0.5 * length, 4 * length]} for name in "ab"}
-    found = solved(variables, model, minimize="f", subject_to=[limit], max_evaluations=150)
+    found = solved(variables, model, minimize="f", subject_to=[limit], max_evaluations=60)
     assert found.x / length == pytest.approx([0.5, 1] if seed == 3 else [2, 1], rel=0.01)
     assert not found.maxcv
 

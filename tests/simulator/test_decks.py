@@ -157,6 +157,7 @@ def test_a_result_is_read_as_windows_and_spreadsheets_save_it(tmp_path, reader, 
     ],
     ids=["lines", "one line", "json", "csv"],
 )
+@pytest.mark.slow
 def test_100_megabytes_are_read_in_bounded_memory(tmp_path, reader, head, filler, tail):
     (tmp_path / "out").write_text(head + filler * (10**8 // len(filler)) + tail)
     tracemalloc.start()
