@@ -16,7 +16,7 @@ from typing import IO
 
 import psutil
 
-from asem_cli.system.descendants import end_descendants
+from asem_cli.system import descendants
 
 assert sys.platform != "win32"
 
@@ -138,7 +138,7 @@ class Program:
             self.process = _start(arguments, folder, environment, streams)
 
     def end(self) -> None:
-        end_descendants([self._mark], [self.process.pid], self._older)
+        descendants.end_descendants([self._mark], [self.process.pid], self._older)
 
 
 def _start(
@@ -180,9 +180,9 @@ def end_with(parent: int, mark: str) -> None:
     while os.getppid() == parent:
         time.sleep(WATCH_SECONDS)
     _STARTING.acquire()
-    end_descendants([mark], [])
+    descendants.end_descendants([mark], [])
     os._exit(1)
 
 
 def end_workers(marks: Collection[str], workers: Collection[int]) -> None:
-    end_descendants(marks, workers)
+    descendants.end_descendants(marks, workers)
