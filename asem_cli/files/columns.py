@@ -96,9 +96,15 @@ def _bare_numbers(text: TextIO) -> list[Cell]:
 
 def _labels_below(text: TextIO, name: str) -> list[Cell]:
     """The cells of a file that is one column of labels. To `Table`, such lines are remarks."""
-    lines = [line.strip().strip('"') for line in text if not DECORATION.fullmatch(line)]
-    has_only_labels = not any(is_number(line) or re.search("[,;|\t]", line) for line in lines)
-    return [*lines[1:]] if has_only_labels and lines[:1] == [name] else []
+    lines = list[Cell]()
+    for line in text:
+        if DECORATION.fullmatch(line):
+            continue
+        label = line.strip().strip('"')
+        if is_number(label) or re.search("[,;|\t]", label):
+            return []
+        lines.append(label)
+    return lines[1:] if lines[:1] == [name] else []
 
 
 def _is_units(row: Row, below: Row) -> bool:

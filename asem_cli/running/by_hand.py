@@ -130,12 +130,10 @@ class Notebook:
 
     def _replicates(self, favourite: Vector | None, promise: float, free: int) -> list[Values]:
         """The best design so far may have been lucky."""
+        if not self._problem.definition.noisy or (promise > WORTH_A_REPLICATE and not free):
+            return []
         study = self.study()
-        if (
-            not self._problem.definition.noisy
-            or (promise > WORTH_A_REPLICATE and not free)
-            or study.best is None
-        ):
+        if study.best is None:
             return []
         matching = (
             each.x

@@ -39,7 +39,7 @@ class Survey:
         may_run = terrain.uses("survey") and 0 < space.size <= MOST_VARIABLES and variables.boxed.all()
         is_costly = self._is_costly(has_limits=True)
         self._step = GlobalStep(terrain) if may_run and (is_costly or budget is None) else None
-        # With no budget, no restart tests the end of the local search. So the global step has the last word.
+        # A cheap function with no budget keeps its speed: the global step only checks where the search ended.
         self._only_confirms = not is_costly
         most = MOST_MIXED_TO_LEAD if 0 < len(variables.reals) < space.size else MOST_TO_LEAD
         # If not, it waits until the local search has stalled.
