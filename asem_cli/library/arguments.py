@@ -1,7 +1,7 @@
 """From the arguments that `minimize` and `Optimizer` share to a search."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from asem_cli.engine.core.gateway import Gateway
 from asem_cli.engine.core.parameters import Parameters, Rule
 from asem_cli.engine.core.search import Search
 from asem_cli.engine.core.space import Space, make_space
-from asem_cli.engine.methods.registry import method_parameters, start_search
+from asem_cli.engine.methods.registry import METHODS, method_parameters, start_search
 
 COUNT = Rule("a count", int, "[1, inf)")
 SEED = Rule("a seed", int, "[0, inf)")
@@ -30,6 +30,19 @@ class Settings:
     target: float | None
     noisy: bool
     equality_tolerance: float
+
+    def as_arguments(self) -> dict[str, Any]:
+        """Return the arguments of `read_settings` that give these settings, as plain data."""
+        space = self.space
+        return {
+            "x0": space.start.tolist(),
+            "integrality": space.integer.tolist(),
+            "bounds": np.column_stack([space.lower, space.upper]).tolist(),
+            "method": next(name for name, kind in METHODS.items() if type(self.parameters) is kind),
+            "options": asdict(self.parameters),
+            "max_evaluations": self.budget,
+            **{name: getattr(self, name) for name in ("seed", "target", "noisy", "equality_tolerance")},
+        }
 
     def start(self, workers: int) -> Search:
         gateway = Gateway(

@@ -15,6 +15,7 @@ from asem_cli.engine.core.space import Vector, check_point
 from asem_cli.engine.methods.registry import DEFAULT_METHOD
 from asem_cli.library.arguments import COUNT, count_workers, read_settings
 from asem_cli.library.callback import Callback, Watcher
+from asem_cli.library.pickles import migrate_optimizer
 
 
 class Event(NamedTuple):
@@ -100,11 +101,10 @@ class Optimizer:
     def tell(self, x: ArrayLike, value: Any, constraints: Any = (), equalities: Any = ()) -> None:
         """Give the objective and any constraint values at a pending point. NaN marks a failure."""
         search = self._search
-        # With nothing pending, the point that `ask` would give may be told.
-        waiting = [ticket.x for ticket in search.pending] or [self.ask()]
         ticket = search.find(x)
         if ticket is None:
-            raise InputError(f"tell() got the point {x!r}, but ask() gave {', '.join(map(str, waiting))}")
+            pending = ", ".join(str(each.x) for each in search.pending) or "none that is pending"
+            raise InputError(f"tell() got the point {x!r}, but ask() gave {pending}; for another, use add()")
         outputs = _outputs(value, constraints, equalities)
         search.tell(ticket, outputs)
         self._note("tell", ticket.x, outputs)
@@ -121,14 +121,19 @@ class Optimizer:
 
     def __getstate__(self) -> dict[str, Any]:
         """A method is a generator, which cannot be copied. What was done to it can."""
-        gateway = self._search.gateway
-        kept = self._settings, self._callback, [tuple(each) for each in self._events]
-        workers = {"workers": gateway.log.workers, "given_workers": self._workers}
-        return {"version": 1, "kept": kept, "status": gateway.status} | workers
+        return {
+            "version": 2,
+            "arguments": self._settings.as_arguments()
+            | {"callback": self._callback, "workers": self._workers},
+            "events": [tuple(each) for each in self._events],
+            "workers": self._search.log.workers,
+            "status": self._search.gateway.status.value,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._settings, self._callback, stored = state["kept"]
-        events, self._workers = [Event(*each) for each in stored], state.get("given_workers", 1)
+        state = migrate_optimizer(state)
+        Optimizer.__init__(self, **state["arguments"])
+        events = [Event(*each) for each in state["events"]]
         self._begin(state["workers"])
         if not all(map(self._repeat, events)):
             self._begin(state["workers"])

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,9 @@ ARGUMENTS = (
     "executor",
     "equality_tolerance",
 )
+NEAR_MISS = 0.75
+# SciPy's own options that are as near to one of ours as a slip is.
+SCIPY_OPTIONS = ("f_target", "stepmx")
 # SciPy's `tol=0` means as fine as the method can go.
 LEAST_TOLERANCE = 1e-15
 # SciPy's statuses are integers: Nelder–Mead's for the limits, and 99 for a callback's stop.
@@ -59,7 +63,7 @@ def scipy_method(
     if tol is not None:
         options.setdefault("epsilon" if method == "asem" else "tolerance", tol or LEAST_TOLERANCE)
     if method in METHODS:
-        _drop_unknown(options, [*METHODS[method].rules(), *ARGUMENTS])
+        _drop_unknown(options, [*METHODS[method].rules(), *ARGUMENTS, "maxfev", "maxiter"])
     x0 = _valid_start(x0, arguments.get("integrality"), bounds)
     limit = None if _finite(maxiter) is None else int(COUNT.check("maxiter", maxiter))
     gets_result = callback is not None and wants_result(callback)
@@ -95,6 +99,9 @@ def _drop_unknown(options: dict[str, Any], known: list[str]) -> None:
     from scipy.optimize import OptimizeWarning
 
     for name in [name for name in options if name not in known]:
+        # SciPy asks a method to accept its other methods' options. A slip in one of ours is another matter.
+        if name not in SCIPY_OPTIONS and get_close_matches(name.lower(), known, cutoff=NEAR_MISS):
+            raise InputError(unknown("option", name, known))
         warnings.warn(f"ignoring the {unknown('option', name, known)}", OptimizeWarning, stacklevel=4)
         del options[name]
 

@@ -218,3 +218,9 @@ def test_a_data_frame_of_bounds_is_read_as_pairs():
 def test_a_derivative_draws_scipys_usual_warning():
     with pytest.warns(RuntimeWarning, match="jac is ignored"):
         through_scipy(jac=lambda x: x)
+
+
+@pytest.mark.parametrize("slip", ["integrallity", "Integrality", "max_evals", "maxfevs", "noise"])
+def test_scipys_options_refuse_a_slip_in_one_of_ours(slip):
+    with pytest.raises(InputError, match="did you mean"):
+        optimize.minimize(lambda x: x @ x, [1], method=scipy_method, options={slip: 1})

@@ -3,6 +3,7 @@
 import copy
 import os
 import pickle
+import random
 import subprocess
 import sys
 import threading
@@ -105,7 +106,7 @@ def test_a_copy_keeps_its_values_and_pending_points_where_the_path_differs():
     for x in original.ask(8):
         original.tell(x, valley(x))
     pending, state = original.ask(2), original.__getstate__()
-    object.__setattr__(state["kept"][0], "seed", 99)
+    state["arguments"]["seed"] = 99
     restored = Optimizer.__new__(Optimizer)
     restored.__setstate__(state)
     assert (restored.result.nfev, restored.result.fun) == (8, original.result.fun)
@@ -207,3 +208,42 @@ def test_a_pickle_of_an_earlier_release_goes_on(root):
             x = optimizer.ask()
             optimizer.tell(x, (x[0] - 1) ** 2 + (x[1] - 2) ** 2)
         assert optimizer.result.fun < 1e-3 < result.fun
+
+
+@pytest.mark.parametrize("method", ["asem-plus", "asem"])
+def test_a_pickle_of_the_release_before_plain_data_keeps_its_pending_points(root, method):
+    optimizer, result, pending = pickle.loads((root / "tests/stored/optimizers-2.pickle").read_bytes())[
+        method
+    ]
+    assert (optimizer.result.nfev, optimizer.result.fun) == (result.nfev, result.fun)
+    for x in pending:
+        optimizer.tell(x, -1.0, constraints=[-1])
+    assert pending and optimizer.result.fun == -1
+
+
+def test_old_pickles_of_results_and_of_a_sampler_are_whole(root):
+    stored = root / "tests/stored"
+    assert "chances=[]" in repr(pickle.loads((stored / "optimizers.pickle").read_bytes())[0][1])
+    front = pickle.loads((stored / "optimizers-2.pickle").read_bytes())["front"].front
+    assert [each.design["depth"] for each in front] == [1, 2, 3]
+    assert type(pickle.loads((stored / "sampler.pickle").read_bytes())).__name__ == "OptunaSampler"
+
+
+def test_a_pickle_names_no_private_module(root):
+    kept = pickle.loads((root / "tests/stored/optimizers-2.pickle").read_bytes())
+    content = pickle.dumps(kept)
+    assert b"asem_cli." not in content
+    assert pickle.loads(content)["asem"][1].stages[0].ne == kept["asem"][1].stages[0].ne
+
+
+def test_a_small_space_ends_in_whatever_order_its_values_come():
+    for seed in range(60):
+        optimizer = Optimizer([0, 0, 0], integrality=True, bounds=[(0, 1)] * 3, workers=4, seed=seed % 3)
+        order, pending = random.Random(seed), []
+        while not optimizer.done:
+            pending += optimizer.ask(4 - len(pending))
+            order.shuffle(pending)
+            if pending:
+                x = pending.pop()
+                optimizer.tell(x, sum((x - [1, 0, 1]) ** 2) + x[0] / 10)
+        assert optimizer.result.x.tolist() == [1, 0, 1]

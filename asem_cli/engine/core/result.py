@@ -1,6 +1,6 @@
 """How a search ends, and what it hands back."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from enum import StrEnum
 from typing import Any
 
@@ -24,6 +24,7 @@ class Status(StrEnum):
     FAILED = "failed"
     OUTAGE = "outage"
     NOISY = "noisy"
+    UNCONFIRMED = "unconfirmed"
 
 
 MESSAGES = {
@@ -105,6 +106,16 @@ class Result:
     chances: list[dict[str, Any]] = field(default_factory=list)
     # With fidelities, how much of the budget the calls have used.
     cost: float | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return plain data, so that a pickle names no private class."""
+        return vars(self) | {"stages": list(map(asdict, self.stages)), "front": list(map(dict, self.front))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A field that is newer than the pickle gets its default."""
+        stages = tuple(Stage(**each) if isinstance(each, dict) else each for each in state["stages"])
+        front = list(map(FrontDesign, state.get("front", [])))
+        Result.__init__(self, **state | {"stages": stages, "front": front})
 
     def __str__(self) -> str:
         shown = ["message", "success", "status", "fun", "x", "maxcv", "nfev", "nit"]

@@ -60,10 +60,10 @@ class Task:
 
 
 class Group:
-    """The moves of one fork, by their numbers."""
+    """A group runs the moves of one fork. A move's number is its place in the supply, where None counts too."""
 
     def __init__(self, fork: Fork) -> None:
-        self._fork, self._unstarted = fork, iter(fork.moves)
+        self._fork, self._unstarted = fork, enumerate(fork.moves)
         self.running: dict[int, Task] = {}
         self.returned: dict[int, Any] = {}
 
@@ -92,9 +92,8 @@ class Group:
         self.running.clear()
 
     def _start(self) -> int | None:
-        move = next(self._unstarted, None)
+        number, move = next(self._unstarted, (0, None))
         if move is None:
             return None
-        number = len(self.running) + len(self.returned)
         self.running[number] = Task(move)
         return number

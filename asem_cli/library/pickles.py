@@ -1,0 +1,50 @@
+"""The migration of pickles from before version 0.2, which name private classes.
+
+A pickle of today names only public classes, and otherwise holds plain data.
+"""
+
+import sys
+from types import ModuleType
+from typing import Any
+
+from asem_cli.engine.core.result import FrontDesign, Result, Stage, Status
+
+
+class StoredFields:
+    """This stands in for a private class, and keeps the fields of its pickled instance."""
+
+
+# Each module that an old pickle names and that is gone, with the classes to read in its place.
+STAND_INS: dict[str, dict[str, type]] = {
+    "engine.space": {"Space": StoredFields},
+    "engine.plus.parameters": {"PlusParameters": StoredFields},
+    "engine.paper.parameters": {"AsemParameters": StoredFields},
+    "engine.result": {"Result": Result, "Status": Status, "Stage": Stage, "FrontDesign": FrontDesign},
+}
+
+
+def offer_stand_ins() -> None:
+    """Make the modules importable, since `pickle.load` takes no other way to find a class."""
+    for name, classes in STAND_INS.items():
+        module = sys.modules[f"asem_cli.{name}"] = ModuleType(f"asem_cli.{name}")
+        vars(module).update(classes)
+
+
+def migrate_optimizer(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the pickled state of an `Optimizer` in today's form."""
+    if state["version"] > 1:
+        return state
+    settings, callback, events = state["kept"]
+    space, options = settings.space, vars(settings.parameters)
+    arguments = {
+        "x0": space.start,
+        "integrality": space.integer,
+        "bounds": list(zip(space.lower, space.upper, strict=True)),
+        "method": "asem" if "rho" in options else "asem-plus",
+        "options": options,
+        "max_evaluations": settings.budget,
+        **{name: getattr(settings, name) for name in ("seed", "target", "noisy", "equality_tolerance")},
+        "callback": callback,
+        "workers": state.get("given_workers", 1),
+    }
+    return {"arguments": arguments, "events": events, "workers": state["workers"], "status": state["status"]}
