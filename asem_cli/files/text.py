@@ -1,37 +1,43 @@
 """Text as editors, Windows and simulators save it."""
 
-import codecs
 import re
+from functools import lru_cache
 from pathlib import Path
 from typing import TextIO
 
-BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
+ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 SAMPLE_BYTES = 1 << 16
 
 
+# Each output that is read from a file opens it again.
+@lru_cache(maxsize=4)
 def find_encoding(raw: bytes) -> str:
-    """From a file's first bytes. A byte-order mark is left to decode as U+FEFF."""
-    for mark, name in BYTE_ORDER_MARKS.items():
-        if raw.startswith(mark):
+    """Name the codec for a file that begins with these bytes.
+
+    The codec reads a byte-order mark as U+FEFF and writes none of its own. So it gives the same bytes back,
+    and can start in the middle of a file.
+    """
+    import chardet
+
+    found = chardet.detect(raw, max_bytes=SAMPLE_BYTES, include_encodings=ENCODINGS, compat_names=False)
+    match found["encoding"]:
+        case "ascii" | "utf-8-sig" | None:  # chardet takes a terminal's colours for binary data
+            return "utf-8"
+        case "utf-16" | "utf-32" as name:
+            return f"{name}-le" if raw[0] == 0xFF else f"{name}-be"
+        case name:
             return name
-    if raw[:2].count(0) == 1:
-        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(raw)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+
+
+def decode(raw: bytes) -> str:
+    """Return a whole file's text, with its own line ends and no byte-order mark."""
+    return raw.decode(find_encoding(raw[: SAMPLE_BYTES + 1]), errors="replace").lstrip("\ufeff")
 
 
 def open_text(path: Path) -> TextIO:
-    """With every kind of line end read as a newline, and no byte-order mark."""
+    """Open a file past its byte-order mark, with every kind of line end read as a newline."""
     with path.open("rb") as file:
-        encoding = find_encoding(file.read(SAMPLE_BYTES))
+        encoding = find_encoding(file.read(SAMPLE_BYTES + 1))  # one more shows that the file goes on
     text = path.open(encoding=encoding, errors="replace")
     if text.read(1) != "\ufeff":
         text.seek(0)

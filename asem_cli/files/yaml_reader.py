@@ -13,7 +13,7 @@ import yaml
 
 from asem_cli.engine.core.errors import InputError
 from asem_cli.files.document import Document, Place, Quoted
-from asem_cli.files.text import find_encoding
+from asem_cli.files.text import decode
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 20
@@ -29,7 +29,9 @@ def read_yaml(path: Path) -> Document:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path}: the file is larger than the limit of {MAX_BYTES:,} bytes")
-    text = decode(raw)
+    text = decode(raw).removesuffix("\x1a")
+    # Text copied from a web page has no-break spaces where YAML needs plain ones.
+    text = re.sub(r"(?m)(^|(?<=[-:,]))[ \xa0]+", lambda spaces: " " * len(spaces[0]), text)
     try:
         root = yaml.compose(text, _Loader)
         if root is None:
@@ -41,14 +43,6 @@ def read_yaml(path: Path) -> Document:
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
         raise InputError(f"{path}, line {line}: the character {error.character:#04x} is not text") from None
-
-
-def decode(raw: bytes) -> str:
-    """UTF-8, UTF-16 or UTF-32. Bytes of any other code page become U+FFFD, which only comments may hold."""
-    encoding = find_encoding(raw).replace("cp1252", "utf-8")
-    text = raw.decode(encoding, errors="replace").lstrip("\ufeff").removesuffix("\x1a")
-    # Text copied from a web page has no-break spaces where YAML needs plain ones.
-    return re.sub(r"(?m)(^|(?<=[-:,]))[ \xa0]+", lambda spaces: " " * len(spaces[0]), text)
 
 
 def _explain(error: yaml.MarkedYAMLError, text: str) -> str:

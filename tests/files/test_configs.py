@@ -69,10 +69,12 @@ def test_encodings_and_line_ends(here, encoding):
     assert read_plan(here.path / "c.yaml") == expected
 
 
-def test_a_value_in_a_code_page_is_not_guessed_at(here):
-    (here.path / "c.yaml").write_bytes("problems: fc\ntitle: Год".encode("cp1251"))
+def test_a_value_in_windows_1252_is_read_and_one_that_it_cannot_hold_is_refused(here):
+    (here.path / "c.yaml").write_bytes("problems: fc\ntitle: Größe".encode("cp1252"))
+    assert read_plan(here.path / "c.yaml") == plan(here, "problems: fc\ntitle: Größe")
+    (here.path / "d.yaml").write_bytes("problems: fc\ntitle: 一、二".encode("shift_jis"))
     with pytest.raises(InputError, match=r"line 2: .*save the file as UTF-8"):
-        read_plan(here.path / "c.yaml")
+        read_plan(here.path / "d.yaml")
 
 
 def test_no_break_spaces_from_a_web_page(here):
