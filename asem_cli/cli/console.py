@@ -7,13 +7,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
-from asem_cli.reports.transliteration import fit_encoding
-
 LOG_SECONDS = 30
 
 
 def show(text: str) -> None:
-    sys.stdout.write(fit_encoding(text, sys.stdout.encoding or "utf-8"))
+    sys.stdout.write(text)
     sys.stdout.flush()
 
 
@@ -29,7 +27,7 @@ def printable(text: str) -> str:
 
 
 def say(message: str) -> None:
-    print(fit_encoding(printable(message), sys.stderr.encoding or "utf-8"), file=sys.stderr, flush=True)
+    print(printable(message), file=sys.stderr, flush=True)
 
 
 def warn(message: str) -> None:

@@ -64,8 +64,8 @@ def main() -> None:
     for each in system.STOP_SIGNALS:
         if each == signal.SIGTERM or signal.getsignal(each) == signal.SIG_DFL:
             signal.signal(each, signal.default_int_handler)
-    # For click's own messages, which may quote what the user typed.
+    # A terminal or a pipe that is not UTF-8 may lack a character.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")
+            stream.reconfigure(errors="backslashreplace")
     asem(prog_name="asem")

@@ -8,33 +8,10 @@ from functools import partial
 
 from tabulate import tabulate
 
+from asem_cli.reports.latex_text import escape_latex
 from asem_cli.reports.table import Report, Table
-from asem_cli.reports.transliteration import fit_encoding, greek_name
 
 WIDTH = 100
-LATEX = {
-    **{character: rf"\{character}" for character in "&%$#_{}"},
-    **{character: f"{{{character}}}" for character in "[]*"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "ℝ": r"$\mathbb{R}$",
-    "ℤ": r"$\mathbb{Z}$",
-    "≠": r"$\neq$",
-    "≤": r"$\leq$",
-    "≥": r"$\geq$",
-    "−": "$-$",
-    "≈": r"$\approx$",
-    "∞": r"$\infty$",
-    "→": r"$\to$",
-    '"': r"\textquotedbl{}",
-    "`": r"\textasciigrave{}",
-    **{character: character for character in "–—…‘’“”€"},
-}
-LATEX_CAPITALS = "ΓΔΘΛΞΠΣΥΦΨΩ"
 ROWS_PER_PAGE = 50
 LATEX_PREAMBLE = r"""\documentclass{article}
 \usepackage[T1]{fontenc}
@@ -51,7 +28,8 @@ def one_line(text: str) -> str:
 
 def to_text(report: Report, encoding: str = "utf-8") -> str:
     def clean(text: str) -> str:
-        return fit_encoding(one_line(text), encoding)
+        # The stream would do the same, but only after the columns were aligned.
+        return one_line(text).encode(encoding, "backslashreplace").decode(encoding)
 
     blocks = [_wrap(clean(report.title))]
     for table in report.tables:
@@ -131,15 +109,4 @@ def _tabulate(table: Table, escape: Callable[[str], str], style: str) -> str:
 
 
 def _latex(text: str) -> str:
-    def escape(character: str) -> str:
-        name = greek_name(character)
-        if name and name != "omicron" and (name.islower() or character in LATEX_CAPITALS):
-            return rf"$\{name}$"
-        if character in LATEX or ord(character) < 0x100:
-            return LATEX.get(character, character)
-        # pdflatex stops at a character that its fonts lack.
-        plain = fit_encoding(character, "ascii")
-        return f"(U+{ord(character):04X})" if plain == "?" else _latex(plain)
-
-    # An empty group keeps two hyphens from becoming a dash.
-    return re.sub("-(?=-)", "-{}", "".join(map(escape, one_line(text))))
+    return escape_latex(one_line(text))

@@ -68,7 +68,7 @@ def test_list_shows_problems_solvers_and_configs(here):
 
 def test_a_pipe_gets_no_control_codes_and_need_not_be_utf_8(here):
     result = here.run("run", "table4", PYTHONIOENCODING="ascii", FORCE_COLOR="1")
-    assert "FCRZ[5+10]" in result.stdout and "kappa" in result.stdout
+    assert r"FC\u211d\u2124[5+10]" in result.stdout and r"\u03ba" in result.stdout
     assert "\x1b" not in result.stdout + result.stderr
 
 

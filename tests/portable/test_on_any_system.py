@@ -162,7 +162,10 @@ def test_a_killed_search_takes_its_calls_along_and_resumes_into_a_narrow_pipe(ca
     assert has_stopped_beating()
     Path("hold").unlink()
     process = start("solve", "p.yaml", PYTHONIOENCODING="cp437")
-    assert "Größe ≤ rho ?" in process.communicate(timeout=120)[0].decode("cp437") and process.returncode == 0
+    assert (
+        r"Größe ≤ \u03c1 \u767e" in process.communicate(timeout=120)[0].decode("cp437")
+        and process.returncode == 0
+    )
     assert len(Path("calls").read_text().split()) == 5
 
 

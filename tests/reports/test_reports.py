@@ -46,7 +46,8 @@ def test_only_a_latex_table_longer_than_a_page_breaks_across_pages(rows, kind):
 
 def test_text_stays_text_in_latex():
     latex = render.to_latex(Report(r"a_b & 5% \input{x} <ρ> --", [Table("", ["[a"], [["#"]])]))
-    assert r"a\_b \& 5\% \textbackslash{}input\{x\} \textless{}$\rho$\textgreater{} -{}-" in latex
+    assert r"a\_b \& 5\% {\textbackslash}input\{x\} " in latex
+    assert r"\ensuremath{<}\ensuremath{\rho}\ensuremath{>} -{}-" in latex
     assert "\\toprule\n{[}a \\\\" in latex
 
 
