@@ -12,6 +12,7 @@ DECIMAL = re.compile(r"[-+]?([0-9]+(_[0-9]+)*\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{
 INFINITY = re.compile(r"[-+]?\.?inf(inity)?", re.IGNORECASE)
 FRACTION = re.compile(r"([-+]?[0-9]{1,15})/([1-9][0-9]{0,14})")
 RANGE = re.compile(r"(-?[0-9]{1,18}) *\.\. *(-?[0-9]{1,18})")
+THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]+)?")
 SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 LONGEST_RANGE = 200_000
 
@@ -26,6 +27,17 @@ def _numeral(value: Any) -> str:
     return str(value).strip().replace("−", "-")
 
 
+def comma_advice(numeral: str) -> str | None:
+    """Say how to write a number that has commas, if they may separate its thousands or its decimals."""
+    whole, decimal = numeral.replace(",", ""), numeral.replace(",", ".")
+    if not THOUSANDS.fullmatch(numeral):
+        is_decimal = "," in numeral and DECIMAL.fullmatch(decimal)
+        return f"looks like a decimal comma; write {decimal}" if is_decimal else None
+    if numeral.endswith(",000") or decimal.count(".") > 1:
+        return f"looks like a thousands separator; write {whole}"
+    return f"may have a thousands separator or a decimal comma; write {whole} or {decimal}"
+
+
 def parse_limit(value: Any) -> float:
     """A number, which may be infinite."""
     text = _numeral(value)
@@ -36,7 +48,9 @@ def parse_limit(value: Any) -> float:
     if fraction := FRACTION.fullmatch(text):
         return int(fraction[1]) / int(fraction[2])
     hint = ""
-    if re.fullmatch(r"[-+0-9., ]+", text) and "," in text:
+    if advice := comma_advice(text):
+        hint = f", which {advice}"
+    elif re.fullmatch(r"[-+0-9., ]+", text) and "," in text:
         hint = "; write a decimal point for a decimal comma, no thousands separator, and a list as [a, b]"
     raise ValueError(f"expected a number, found {describe(value)}{hint}")
 

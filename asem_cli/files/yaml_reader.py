@@ -13,11 +13,13 @@ import yaml
 
 from asem_cli.engine.core.errors import InputError
 from asem_cli.files.document import Document, Place, Quoted
+from asem_cli.files.fields import comma_advice
 from asem_cli.files.text import decode
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 20
 MAX_VALUES = 100_000
+WITH_COMMAS = re.compile(r"[-+]?\d+(,\d+)+(\.\d+)?")
 NULLS = ("", "~", "null", "Null", "NULL")
 
 
@@ -102,7 +104,7 @@ class _Builder:
         if isinstance(node, yaml.MappingNode):
             return self._mapping(node, place, depth + 1)
         if isinstance(node, yaml.SequenceNode):
-            _refuse_decimal_commas(node.value)
+            _refuse_commas_in_numbers(node.value)
             return [self.build(item, (*place, index), depth + 1) for index, item in enumerate(node.value)]
         if isinstance(node, yaml.ScalarNode) and node.style:
             return Quoted(node.value)
@@ -114,7 +116,7 @@ class _Builder:
         merged: list[yaml.Node] = []
         for (_, value), (key, _) in pairwise(node.value):
             if _joined_by_comma(value, key):
-                raise _decimal_comma(value, key)
+                raise _comma_in_number(value)
         for key, value in node.value:
             if not isinstance(key, yaml.ScalarNode):
                 raise _fault(key, "a key must be a plain name; put text that starts with { in quotes")
@@ -142,21 +144,29 @@ def _joined_by_comma(left: yaml.Node, right: yaml.Node) -> bool:
         and isinstance(right, yaml.ScalarNode)
         and right.start_mark.index == left.end_mark.index + 1
         and not (left.style or right.style)
-        and re.fullmatch(r"[-+]?\d+,\d+", f"{left.value},{right.value}") is not None
+        and re.fullmatch(r"[-+]?\d+,(\d+|\d{3}\.\d+)", f"{left.value},{right.value}") is not None
     )
 
 
-def _decimal_comma(left: yaml.Node, right: yaml.Node) -> yaml.MarkedYAMLError:
-    return _fault(
-        left,
-        f"{left.value},{right.value} looks like a decimal comma; "
-        f"write {left.value}.{right.value}, or put a space after the comma between two values",
-    )
+def _comma_in_number(first: yaml.Node) -> yaml.MarkedYAMLError:
+    """Quote the whole number, of which YAML made this node and those that follow it."""
+    found = WITH_COMMAS.search(first.start_mark.buffer or "", first.start_mark.pointer)
+    numeral = found[0] if found else first.value
+    advice = comma_advice(numeral) or "may be one number or several; write a number with no comma"
+    return _fault(first, f"{numeral[:60]} {advice}, or put a space after the comma between two values")
 
 
-def _refuse_decimal_commas(items: list[yaml.Node]) -> None:
-    """YAML reads [0,7, 0,8] as four integers. A list with no spaces at all is taken at its word."""
+def _refuse_commas_in_numbers(items: list[yaml.Node]) -> None:
+    """YAML reads [0,7, 0,8] as four integers.
+
+    A list with no spaces at all is taken at its word, unless zeros follow a comma as they do in [1,000].
+    """
     pairs = list(pairwise(items))
     joined = [pair for pair in pairs if _joined_by_comma(*pair)]
-    if joined and any(right.start_mark.index > left.end_mark.index + 1 for left, right in pairs):
-        raise _decimal_comma(*joined[0])
+    has_spaces = any(right.start_mark.index > left.end_mark.index + 1 for left, right in pairs)
+    has_thousands = any(
+        re.fullmatch(r"[-+]?[1-9]\d{0,2},0\d\d(\.\d+)?", f"{left.value},{right.value}")
+        for left, right in joined
+    )
+    if joined and (has_spaces or has_thousands):
+        raise _comma_in_number(joined[0][0])

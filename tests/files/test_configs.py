@@ -77,6 +77,10 @@ def test_a_value_in_windows_1252_is_read_and_one_that_it_cannot_hold_is_refused(
         read_plan(here.path / "d.yaml")
 
 
+def test_a_list_with_no_spaces_is_taken_at_its_word(here):
+    assert plan(here, "problems: fc\nseeds: [1,100,200]") == plan(here, "problems: fc\nseeds: [1, 100, 200]")
+
+
 def test_no_break_spaces_from_a_web_page(here):
     assert plan(here, "problems:\n\xa0\xa0-\xa0name:\xa0fc") == plan(here, "problems: fc")
 
@@ -97,6 +101,16 @@ MANY = str([index / 1000 for index in range(1, 1000)])
         ("parameters:\n  rho: 0,8", "line 3, parameters.rho: .*decimal comma"),
         ("parameters: {rho: 0,8}", "line 2: 0,8 looks like a decimal comma"),
         ("grid:\n  step: [1,5, 2,5]", "line 3: 1,5 looks like a decimal comma"),
+        ("max_evaluations: 1,000", "line 2, max_evaluations: .*thousands separator; write 1000$"),
+        ("max_evaluations: 2,500,000", "thousands separator; write 2500000$"),
+        ("parameters: {step: 1,000}", "line 2: 1,000 looks like a thousands separator; write 1000, or put"),
+        ("parameters: {step: 1,000,000}", "1,000,000 looks like a thousands separator; write 1000000,"),
+        ("parameters: {step: -1,200.5}", "thousands separator; write -1200.5,"),
+        ("parameters: {step: 1,250}", "thousands separator or a decimal comma; write 1250 or 1.250,"),
+        ("parameters: {step: 0,125}", "0,125 looks like a decimal comma; write 0.125,"),
+        ("seeds: [1,000, 2,000]", "line 2: 1,000 looks like a thousands separator; write 1000,"),
+        ("seeds: [10,000]", "thousands separator; write 10000,"),
+        ("seeds: [5,1,000]", "5,1,000 may be one number or several"),
         ("grid:\n\trho: 1", "line 3: a tab"),
         ("grid: {rho: [0.5,\n  1.5]}", r"line 3, grid.rho\[1\]: rho must be in \(0, 1\], not 1.5"),
         ("grid: {rho: []}", "line 2, grid.rho: expected at least one value"),
