@@ -5,15 +5,21 @@ import os
 import shutil
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
+
+import psutil
 
 from asem_cli.engine.core.errors import InputError
 from asem_cli.system import system
 
 MANIFEST = "manifest.json"
 LOCK = ".lock"
+# On a file system with no locks, this file names the process that writes to the folder.
+SOFT_LOCK = ".lock.pid"
+# `is_claimed` holds the lock for an instant, so a second try follows after this long.
+LOCK_SECONDS = 0.05
 UNFINISHED = ".unfinished"
 # Of the folders that `--try` leaves, perhaps before any search.
 TRIAL_PREFIX = "asem-try-"
@@ -92,7 +98,7 @@ def read_manifest(folder: Path, kind: str, version: int) -> dict[str, Any]:
 
 @contextmanager
 def claim(
-    folder: Path, kind: str, version: int, warn: Callable[[str], None]
+    folder: Path, kind: str, version: int, warn: Callable[[str], None] | None = None
 ) -> Iterator[dict[str, Any] | None]:
     """Lock a folder that is new, empty or of our format, and give its manifest if it has one."""
 
@@ -106,34 +112,48 @@ def claim(
 
     manifest()  # before the lock, whose file has no business in a stranger's folder
     folder.mkdir(parents=True, exist_ok=True)
-    with (folder / LOCK).open("ab") as file:
-        try:
-            _lock_patiently(file)
-        except BlockingIOError:
-            raise InputError(f"{folder}: another asem command is writing to this folder") from None
-        except OSError as error:
-            warn(f"{folder} cannot be locked ({error.strerror}), so run only one command on it at a time.")
+    with _locked(folder):
         yield manifest()
 
 
 def is_claimed(folder: Path) -> bool:
-    """Whether a command is writing to it now."""
-    try:
-        with (folder / LOCK).open("rb") as file:
-            system.lock(file, is_shared=True)
-    except OSError as error:
-        return isinstance(error, BlockingIOError)
-    return False
+    """Say whether a command is writing to the folder now. Nothing is created or changed."""
+    mode = "r+b" if os.access(folder / LOCK, os.W_OK) else "rb"  # NFS locks only what is open for writing
+    with suppress(OSError), (folder / LOCK).open(mode) as file:
+        return not _try_lock(file)
+    from filelock import SoftFileLock
+
+    holder = SoftFileLock(folder / SOFT_LOCK).pid
+    return holder is not None and psutil.pid_exists(holder)
 
 
-def _lock_patiently(file: IO[bytes]) -> None:
-    """`is_claimed` holds the lock for an instant."""
-    try:
-        system.lock(file, is_shared=False)
-    except OSError:
-        time.sleep(0.1)
-        system.lock(file, is_shared=False)
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    import filelock
+
+    taken = f"{folder}: another asem command is writing to this folder"
+    with (folder / LOCK).open("ab") as file, ExitStack() as stack:
+        try:
+            if not _try_lock(file):
+                raise InputError(taken)
+        except OSError:
+            try:
+                stack.enter_context(filelock.SoftFileLock(folder / SOFT_LOCK, timeout=2 * LOCK_SECONDS))
+            except filelock.Timeout:
+                # A holder that was killed is noticed only on its own machine.
+                raise InputError(f"{taken}. If none is, delete {folder / SOFT_LOCK}") from None
+        yield
+
+
+def _try_lock(file: IO[bytes]) -> bool:
+    """Lock a file until it is closed, or its process ends. Raises an OSError where there are no locks."""
+    from filelock import lock_descriptor
+
+    if lock_descriptor(file.fileno(), blocking=False):
+        return True
+    time.sleep(LOCK_SECONDS)
+    return lock_descriptor(file.fileno(), blocking=False)
 
 
 def _is_litter(path: Path) -> bool:
-    return path.name in (LOCK, UNFINISHED) or path.name.startswith(TRIAL_PREFIX)
+    return path.name in (LOCK, SOFT_LOCK, UNFINISHED) or path.name.startswith(TRIAL_PREFIX)

@@ -112,16 +112,6 @@ def move(path: Path, target: Path) -> None:
     path.replace(target)
 
 
-def lock(file: IO[bytes], *, is_shared: bool) -> None:
-    """It goes with a process that is killed. Raises a BlockingIOError if it is taken."""
-    import fcntl
-
-    try:
-        fcntl.flock(file, (fcntl.LOCK_SH if is_shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
-    except PermissionError:  # as some network file systems have it
-        raise BlockingIOError from None
-
-
 class Program:
     """With all that it starts. `mark` is the name of a variable in its environment."""
 

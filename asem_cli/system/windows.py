@@ -2,7 +2,6 @@
 
 import _winapi
 import ctypes
-import msvcrt
 import os
 import re
 import shlex
@@ -36,9 +35,8 @@ PATH_WORD, PATH_FLAGS = re.compile(r"(?:\b[A-Za-z]:(?=/))?[\w./*+@~-]+"), re.IGN
 BATCH_FILES, PROGRAMS = (".bat", ".cmd"), (".com", ".exe", ".bat", ".cmd")
 # A reader, or a virus scanner, holds a file for a moment.
 PATIENCE_SECONDS, POLL_SECONDS = 3.0, 0.02
-CREATE_SUSPENDED, KILL_ON_JOB_CLOSE, LOCK_VIOLATION = 0x4, 0x2000, 33
+CREATE_SUSPENDED, KILL_ON_JOB_CLOSE = 0x4, 0x2000
 ACCOUNTING, EXTENDED_LIMITS = 1, 9
-FAIL_IMMEDIATELY, EXCLUSIVE = 1, 2
 
 _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
 _kernel.CreateJobObjectW.restype = wintypes.HANDLE
@@ -135,14 +133,6 @@ def move(path: Path, target: Path) -> None:
             if time.monotonic() > deadline:
                 raise PermissionError(error.errno, "it is open in another program", str(target)) from None
             time.sleep(POLL_SECONDS)
-
-
-def lock(file: IO[bytes], *, is_shared: bool) -> None:
-    """It goes with a process that is killed. Raises a BlockingIOError if it is taken."""
-    handle, overlapped = wintypes.HANDLE(msvcrt.get_osfhandle(file.fileno())), ctypes.create_string_buffer(32)
-    if not _kernel.LockFileEx(handle, FAIL_IMMEDIATELY | EXCLUSIVE * (not is_shared), 0, 1, 0, overlapped):
-        code = ctypes.get_last_error()
-        raise BlockingIOError if code == LOCK_VIOLATION else ctypes.WinError(code)
 
 
 class _Limits(ctypes.Structure):

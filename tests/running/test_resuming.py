@@ -172,10 +172,10 @@ def test_a_new_option_of_the_method_gives_no_search_a_new_budget(here, root, mon
 
 
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
-def test_a_file_system_without_locks_draws_a_warning(here, monkeypatch, code):
+def test_a_search_runs_on_a_file_system_without_locks(here, monkeypatch, code):
     def refuse(*_):
         raise OSError(code, os.strerror(code))
 
     monkeypatch.setattr(fcntl, "flock", refuse)
     result = here.solve(A + "command: echo {a}")
-    assert result["x"] == {"a": 0} and "cannot be locked" in result["stderr"]
+    assert result["x"] == {"a": 0} and "Warning" not in result["stderr"]
