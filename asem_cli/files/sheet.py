@@ -2,43 +2,55 @@
 
 import csv
 import io
+import re
 from collections.abc import Collection, Sequence
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from asem_cli.files import workbook
 from asem_cli.files.folder import write_file
-from asem_cli.files.header import Header, as_text
+from asem_cli.files.header import Header, as_text, is_number
 from asem_cli.files.tables import DECIMAL_COMMA, Row, Table
-from asem_cli.files.text import SAMPLE_BYTES, find_encoding, open_text
+from asem_cli.files.text import decode, find_encoding
+
+if TYPE_CHECKING:
+    from asem_cli.files.worksheet import Worksheet
+
+MAX_ROWS, MAX_BYTES = 200_000, 200_000_000
+WORKBOOK_SIGNATURE, OLD_SIGNATURE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+# A spreadsheet may export very many rows that hold only separators.
+FILLED_LINE = re.compile(r"\w.*")
 
 
 class Sheet:
-    """Its faults are ValueErrors."""
+    """The table in a CSV file, or in a workbook's first visible sheet that has the wanted columns.
+
+    Its faults are ValueErrors.
+    """
 
     def __init__(self, path: Path, wanted: Sequence[str], labels: Collection[str] = ()) -> None:
-        """Of a workbook, the first sheet that has the wanted columns."""
-        self._path, self._wanted, self._labels, self._number = path, wanted, labels, None
+        self._path, self._wanted, self._labels = path, wanted, labels
+        if path.stat().st_size > MAX_BYTES:
+            raise ValueError(f"it is larger than the limit of {MAX_BYTES // 10**6} MB")
         self._content = path.read_bytes()
-        if not workbook.is_workbook(path):
-            with open_text(path) as file:
-                self.header, self.rows = self._read(file.read())
-            return
-        faults = []
-        for self._number, text in enumerate(workbook.sheets(path)):
-            try:
-                self.header, self.rows = self._read(text)
-                return
-            except ValueError as fault:
-                faults.append(fault)
-        raise faults[0] if faults else ValueError("it has no sheet")
+        if self._content.startswith(OLD_SIGNATURE):
+            raise ValueError("it is an old or a locked workbook; save it as .xlsx or as CSV")
+        self.is_workbook = self._content.startswith(WORKBOOK_SIGNATURE)
+        # Of the worksheet that is used.
+        self.name: str | None = None
+        self._worksheet: Worksheet | None = None
+        self.header, self.rows = self._find_worksheet() if self.is_workbook else self._read_csv(self._content)
 
     def append(self, rows: Sequence[Sequence[Any]]) -> None:
-        """Each has a cell for every column. A crash leaves the file as it was, or whole."""
-        if self._number is not None:
-            content = workbook.with_rows(self._content, self._number, rows)
+        """Add rows that have a cell for every column. A fault or a crash leaves the file as it was."""
+        if not rows:
+            return
+        if self._worksheet:
+            content, found = self._with_cells(self._worksheet, rows)
         else:
             content = self._content + self._lines(rows)
+            found = self._read_csv(content)[1]
+        self._check_read_back(found, rows)
         if self._path.read_bytes() != self._content:
             raise ValueError("it was saved while the batch was being chosen; run the command again")
         path = self._path.resolve()
@@ -51,10 +63,67 @@ class Sheet:
         assert table.header is not None
         return table.header, rows
 
+    def _read_csv(self, content: bytes) -> tuple[Header, list[Row]]:
+        text = decode(content).replace("\r\n", "\n").replace("\r", "\n")
+        _check_length(sum(1 for _ in islice(FILLED_LINE.finditer(text), MAX_ROWS + 2)))
+        return self._read(text)
+
+    def _read_worksheet(self, sheet: "Worksheet") -> tuple[Header, list[Row]]:
+        header, rows = self._read(sheet.text())
+        # Formulas that were filled down below the last design make no rows.
+        return header, [
+            row
+            for row in rows
+            if self._has_design(row) or not all(cell.formula for cell in sheet.cells[row.line].values())
+        ]
+
+    def _find_worksheet(self) -> tuple[Header, list[Row]]:
+        from asem_cli.files.workbook import Workbook
+        from asem_cli.files.worksheet import Worksheet
+
+        book, faults = Workbook(self._content), list[str]()
+        for tab in sorted(book.tabs, key=lambda each: not each.is_visible):
+            try:
+                _check_length(book.read(tab.part).count(b"row>"))  # its end tags, whatever their prefix
+                found = self._read_worksheet(sheet := Worksheet(book, tab.part))
+            except ValueError as fault:
+                faults += [f"sheet {tab.name!r}: {fault}"] * tab.is_visible
+                continue
+            if tab.is_visible:
+                self.name, self._worksheet = tab.name, sheet
+                return found
+            faults.append(f"sheet {tab.name!r} has the columns, but is hidden; unhide it to use it")
+        raise ValueError("\n".join(faults) or "it has no sheet")
+
+    def _has_design(self, row: Row) -> bool:
+        return bool(row.doubt) or any(row.cells[row.header.places(name)[0]] for name in self._wanted)
+
+    def _places(self) -> list[int]:
+        return [place for name in self._wanted for place in self.header.places(name)]
+
+    def _with_cells(self, sheet: "Worksheet", rows: Sequence[Sequence[Any]]) -> tuple[bytes, list[Row]]:
+        """Return the workbook with the rows added, and all the rows that it then gives."""
+        from asem_cli.files.free_rows import FreeRows
+        from asem_cli.files.row_writer import with_rows
+        from asem_cli.files.workbook import Workbook
+        from asem_cli.files.worksheet import Worksheet
+
+        if self.header.separator != ";":
+            raise ValueError(f"sheet {self.name!r}: give each of its columns a cell of its own")
+        named = {place: sheet.columns[place] for place, name in enumerate(self.header.names) if name}
+        given = {place for row in rows for place, cell in enumerate(row) if cell is not None}
+        variables = {named[place] for place in (*self._places(), *given)}
+        free = FreeRows(sheet, self.header.line, set(named.values()), variables)
+        try:
+            numbers = free.take(len(rows))
+        except ValueError as fault:
+            raise ValueError(f"sheet {self.name!r}: {fault}") from None
+        values = ({column: row[place] for place, column in named.items()} for row in rows)
+        content = with_rows(sheet, self.header.line, dict(zip(numbers, values, strict=True)), free.table)
+        return content, self._read_worksheet(Worksheet(Workbook(content), sheet.part))[1]
+
     def _lines(self, rows: Sequence[Sequence[Any]]) -> bytes:
-        encoding, separator = find_encoding(self._content[:SAMPLE_BYTES]), self.header.separator
-        text = self._content.decode(encoding, errors="replace")
-        has_commas = any(DECIMAL_COMMA.fullmatch(cell) for row in self.rows for cell in row.cells)
+        text, separator, has_commas = decode(self._content), self.header.separator, self._has_decimal_commas()
         ending = next((each for each in ("\r\n", "\n", "\r") if each in text), "\n")
 
         def spelt(cell: Any) -> Any:
@@ -72,19 +141,56 @@ class Sheet:
         csv.writer(added, delimiter=separator, lineterminator=ending).writerows(
             map(spelt, each) for each in rows
         )
-        whole = (text + added.getvalue()).lstrip("\ufeff").replace(ending, "\n")
-        if len([each for each in self._read(whole)[1] if not each.doubt]) != len(self.rows) + len(rows):
-            raise ValueError(
-                "rows at its end would not be read as a part of its table; move what lies below the table"
-            )
         try:
-            return added.getvalue().encode(encoding)
+            return added.getvalue().encode(find_encoding(self._content))
         except UnicodeEncodeError as error:
             raise ValueError(f"its encoding has no {error.object[error.start]!r}; save it as UTF-8") from None
 
+    def _has_decimal_commas(self) -> bool:
+        """Judge by the variables, or if those are whole, by the columns that hold mostly numbers."""
+        rows = [row.cells for row in self.rows if row.header is self.header and not row.doubt]
+        columns = [
+            [text for cell in cells if cell not in self._labels and is_number(text := cell.rstrip("% "))]
+            for cells in zip(*rows, strict=True)
+        ]
+        variables = [cell for place in self._places() if columns for cell in columns[place]]
+        numeric = [cell for cells in columns if 2 * len(cells) > len(rows) for cell in cells]
+        if any(map(DECIMAL_COMMA.fullmatch, variables)):
+            return True
+        has_points = any("." in cell and "," not in cell for cell in (*variables, *numeric))
+        return self.header.separator != "," and not has_points and any(map(DECIMAL_COMMA.fullmatch, numeric))
+
+    def _check_read_back(self, found: list[Row], rows: Sequence[Sequence[Any]]) -> None:
+        old = {row.line: row.cells for row in self.rows if self._has_design(row)}
+        new = [row for row in found if row.line not in old and self._has_design(row)]
+        is_kept = {row.line: row.cells for row in found if row.line in old} == old
+        if not is_kept or len(new) != len(rows) or any(row.doubt for row in new):
+            raise ValueError(
+                "rows at its end would not be read as a part of its table; move what lies below the table"
+            )
+        for row, values in zip(new, rows, strict=True):
+            for name, cell, value in zip(self.header.names, row.cells, values, strict=True):
+                if value is not None and not _reads_as(row.header, cell, value):
+                    raise ValueError(
+                        f"{name} = {value!r} would be read as {cell!r}; change the column's format"
+                    )
+
+
+def _check_length(rows: int) -> None:
+    if rows > MAX_ROWS + 1:  # and a header
+        raise ValueError(f"it has more than the limit of {MAX_ROWS:,} rows")
+
+
+def _reads_as(header: Header, cell: str, value: str | float) -> bool:
+    if isinstance(value, str):
+        return cell.split() == value.split()
+    if cell.endswith("%"):
+        return float(f"{cell[:-1]}e-2") == value
+    return cell == str(value) or (is_number(cell) and header.number(cell) == value)
+
 
 def new_sheet(path: Path, header: Sequence[str]) -> None:
-    """A workbook if its name says so."""
+    """Write a file with only a header. It is a workbook if its name says so."""
     if path.suffix.lower() != ".xlsx":
         csv.writer(text := io.StringIO(), lineterminator="\n").writerow(map(as_text, header))
         write_file(path, text.getvalue())

@@ -9,18 +9,13 @@ ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", 
 SAMPLE_BYTES = 1 << 16
 
 
-# Each output that is read from a file opens it again.
-@lru_cache(maxsize=4)
 def find_encoding(raw: bytes) -> str:
     """Name the codec for a file that begins with these bytes.
 
     The codec reads a byte-order mark as U+FEFF and writes none of its own. So it gives the same bytes back,
     and can start in the middle of a file.
     """
-    import chardet
-
-    found = chardet.detect(raw, max_bytes=SAMPLE_BYTES, include_encodings=ENCODINGS, compat_names=False)
-    match found["encoding"]:
+    match _detect(raw[: SAMPLE_BYTES + 1]):
         case "ascii" | "utf-8-sig" | None:  # chardet takes a terminal's colours for binary data
             return "utf-8"
         case "utf-16" | "utf-32" as name:
@@ -29,9 +24,18 @@ def find_encoding(raw: bytes) -> str:
             return name
 
 
+# Each output that is read from a file opens it again.
+@lru_cache(maxsize=4)
+def _detect(start: bytes) -> str | None:
+    import chardet
+
+    found = chardet.detect(start, max_bytes=SAMPLE_BYTES, include_encodings=ENCODINGS, compat_names=False)
+    return found["encoding"]
+
+
 def decode(raw: bytes) -> str:
     """Return a whole file's text, with its own line ends and no byte-order mark."""
-    return raw.decode(find_encoding(raw[: SAMPLE_BYTES + 1]), errors="replace").lstrip("\ufeff")
+    return raw.decode(find_encoding(raw), errors="replace").lstrip("\ufeff")
 
 
 def open_text(path: Path) -> TextIO:

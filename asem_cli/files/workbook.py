@@ -1,130 +1,142 @@
-"""An .xlsx workbook: its sheets as CSV text, and rows added to one of them."""
+"""An .xlsx or .xlsm workbook as a package of XML parts, with what its worksheets share (ECMA-376)."""
 
-import csv
 import io
 import posixpath
 import re
-import warnings
 import zipfile
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
-from xml.etree import ElementTree
-from xml.sax.saxutils import escape
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeAlias
 
-from asem_cli.files.header import FORMULA_MARKS
-from asem_cli.files.text import spell
+from lxml import etree
+from openpyxl.styles.numbers import BUILTIN_FORMATS, is_date_format
+from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
+from openpyxl.utils.escape import unescape
 
-SIGNATURE, OLD_SIGNATURE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-# In place of a formula that no spreadsheet has worked out.
-UNWORKED = "a formula with no value; open the workbook and save it"
-ROW = re.compile(r"<(\w+:)?row\b[^>]*?(?:/>|>.*?</(?:\w+:)?row>)", re.DOTALL)
-FILLED = re.compile(r"<(\w+:)?(v|f|is)[ >]")
+Element: TypeAlias = etree._Element
 
-
-def is_workbook(path: Path) -> bool:
-    """By its content, whatever its name. Raises a ValueError for a kind that is not read."""
-    with path.open("rb") as file:
-        start = file.read(4)
-    if start == OLD_SIGNATURE:
-        raise ValueError("it is an old or a locked workbook; save it as .xlsx or as CSV")
-    return start == SIGNATURE
+MAX_UNPACKED_BYTES = 200_000_000
+SAFE_PARSING: dict[str, Any] = {"resolve_entities": False, "no_network": True, "load_dtd": False}
+TRUE = ("1", "true")
 
 
-def sheets(path: Path) -> list[str]:
-    """A line for each row, so that a line's number is its row's. Raises a ValueError."""
-    import openpyxl
+class Tab(NamedTuple):
+    """A worksheet as the workbook lists it."""
 
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            values, formulas = (
-                openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=each)
-                for each in (True, False)
+    name: str
+    part: str
+    is_visible: bool
+
+
+class Workbook:
+    """The parts of a workbook. Its faults are ValueErrors."""
+
+    def __init__(self, content: bytes) -> None:
+        with refusing_damage():
+            self._archive = zipfile.ZipFile(io.BytesIO(content))
+        # zipfile unpacks no more than these stated sizes.
+        if sum(each.file_size for each in self._archive.infolist()) > MAX_UNPACKED_BYTES:
+            raise ValueError(
+                f"it unpacks to more than the limit of {MAX_UNPACKED_BYTES // 10**6} MB; "
+                "copy the results to a workbook of their own"
             )
-    except (zipfile.BadZipFile, KeyError, OSError, ValueError, TypeError, ElementTree.ParseError):
+        with refusing_damage():
+            (main,) = self.related("", "officeDocument").values()
+            root = self.parse(main)
+            self.tabs = list(self._tabs(root, self.related(main, "worksheet")))
+            self.strings = [
+                rich_text(each)
+                for part in self.related(main, "sharedStrings").values()
+                for each in self.parse(part).iterfind("{*}si")
+            ]
+            formats = {
+                style: code
+                for part in self.related(main, "styles").values()
+                for style, code in _number_formats(self.parse(part))
+            }
+        # Each is a set of the styles that show a number so.
+        self.date_styles = {style for style, code in formats.items() if is_date_format(code)}
+        self.percent_styles = {
+            style for style, code in formats.items() if "%" in re.sub(r'".*?"|[\\_*].', "", code)
+        }
+        stated = {
+            key: value for each in root.iter("{*}workbookPr", "{*}calcPr") for key, value in each.items()
+        }
+        self.epoch = MAC_EPOCH if stated.get("date1904") in TRUE else WINDOWS_EPOCH
+        # XlsxWriter stores 0 for each formula. It asks for a calculation on loading, unless that is manual.
+        is_manual = (stated.get("calcId"), stated.get("calcOnSave")) == ("124519", "0")
+        self.has_placeholders = stated.get("fullCalcOnLoad") in TRUE or is_manual
+
+    def read(self, part: str) -> bytes:
+        with refusing_damage():
+            return self._archive.read(part)
+
+    def parse(self, part: str) -> Element:
+        return without_doctype(etree.fromstring(self.read(part), etree.XMLParser(**SAFE_PARSING)))
+
+    def related(self, part: str, kind: str) -> dict[str | None, str]:
+        """Return the parts of one kind that a part refers to, by the id of each relationship."""
+        folder, name = posixpath.split(part)
+        listing = posixpath.join(folder, "_rels", f"{name}.rels")
+        if listing not in self._archive.namelist():
+            return {}
+        return {
+            each.get("Id"): posixpath.normpath(posixpath.join("/", folder, each.attrib["Target"])).lstrip("/")
+            for each in self.parse(listing)
+            if each.get("Type", "").endswith(f"/{kind}")
+        }
+
+    def with_parts(self, changed: Mapping[str, Element]) -> bytes:
+        """Return the workbook with these parts replaced, and every byte of the others as it was."""
+        # Saving with openpyxl would drop charts, controls and the values of all formulas.
+        with zipfile.ZipFile(content := io.BytesIO(), "w") as target:
+            for each in self._archive.infolist():
+                entry = zipfile.ZipInfo(each.filename, each.date_time)
+                if (root := changed.get(each.filename)) is None:
+                    data = self.read(each.filename)
+                else:
+                    data = etree.tostring(root.getroottree(), encoding="UTF-8", standalone=True)
+                target.writestr(entry, data, each.compress_type)
+        return content.getvalue()
+
+    @staticmethod
+    def _tabs(root: Element, worksheets: Mapping[str | None, str]) -> Iterator[Tab]:
+        for sheet in root.iterfind("{*}sheets/{*}sheet"):
+            for key, value in sheet.items():
+                if key.endswith("}id") and value in worksheets:
+                    yield Tab(
+                        sheet.attrib["name"], worksheets[value], sheet.get("state") in (None, "visible")
+                    )
+
+
+@contextmanager
+def refusing_damage() -> Iterator[None]:
+    """Turn whatever a damaged workbook, or another kind of archive, raises into one ValueError."""
+    try:
+        yield
+    except (
+        *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, etree.XMLSyntaxError),
+        *(LookupError, TypeError, ValueError),
+    ):
         raise ValueError("it is no .xlsx workbook that can be read; save it as one, or as CSV") from None
-    texts = []
-    for sheet, written in zip(values.worksheets, formulas.worksheets, strict=True):
-        rows = (
-            [_text(cell, written[cell.coordinate]) for cell in row]
-            for row in sheet.iter_rows(min_row=1, min_col=1)
-        )
-        csv.writer(text := io.StringIO(), delimiter=";", lineterminator="\n").writerows(rows)
-        texts.append(text.getvalue())
-    return texts
 
 
-def _text(cell: Any, written: Any) -> str:
-    value = cell.value
-    if value is None:
-        return UNWORKED if written.data_type == "f" and cell.data_type != "str" else ""
-    if isinstance(value, str):
-        return "'" * value.lstrip("'").startswith(FORMULA_MARKS) * (not _is_number(value)) + " ".join(
-            value.splitlines()
-        )
-    is_percentage = cell.data_type == "n" and "%" in re.sub(r'".*?"|\\.', "", cell.number_format)
-    return f"{100 * value:.12g}%" if is_percentage else spell(value)
+def without_doctype(root: Element) -> Element:
+    """Refuse a part that declares entities, since they are not expanded and their text would be lost."""
+    if root.getroottree().docinfo.doctype:
+        raise ValueError("a part of it has a document type")
+    return root
 
 
-def _is_number(text: str) -> bool:
-    return re.fullmatch(r"[-+][\d.,]+|-+", text) is not None
+def rich_text(string: Element) -> str:
+    """Join the runs of a shared or inline string, without its phonetic guides."""
+    runs = (string, *string.iterchildren("{*}r"))
+    return unescape("".join(each.text or "" for run in runs for each in run.iterchildren("{*}t")))
 
 
-def with_rows(content: bytes, sheet: int, rows: Sequence[Sequence[Any]]) -> bytes:
-    """The workbook with these rows below the sheet's last cell, and every other byte of its parts as it was.
-
-    openpyxl would drop the charts, and the values of all formulas.
-    """
-    source, changed = zipfile.ZipFile(io.BytesIO(content)), io.BytesIO()
-    part = _parts(source)[sheet]
-    with zipfile.ZipFile(changed, "w", zipfile.ZIP_DEFLATED) as target:
-        for each in source.infolist():
-            data = source.read(each)
-            target.writestr(each, _extended(data.decode(), rows).encode() if each.filename == part else data)
-    return changed.getvalue()
-
-
-def _parts(workbook: zipfile.ZipFile) -> list[str]:
-    """The path of each worksheet, in order."""
-    relations = ElementTree.fromstring(workbook.read("xl/_rels/workbook.xml.rels"))
-    targets = {
-        each.get("Id"): each.get("Target", "")
-        for each in relations
-        if each.get("Type", "").endswith("/worksheet")
-    }
-    listed = ElementTree.fromstring(workbook.read("xl/workbook.xml")).iterfind(".//{*}sheet")
-    ids = (value for each in listed for key, value in each.attrib.items() if key.endswith("}id"))
-    return [posixpath.join("/xl", targets[each]).lstrip("/") for each in ids if each in targets]
-
-
-def _extended(xml: str, rows: Sequence[Sequence[Any]]) -> str:
-    """A row that has a style and no value gives way."""
-    found = list(ROW.finditer(xml))
-    numbers = list[int]()
-    for row in found:
-        stated = re.match(r'<[^>]*?\sr="(\d+)"', row[0])
-        numbers.append(int(stated[1]) if stated else 1 + max(numbers, default=0))
-    last = max(place for place, row in enumerate(found) if FILLED.search(row[0]))
-    first, prefix = numbers[last] + 1, found[last][1] or ""
-    end = max(row.end() for row, number in zip(found, numbers, strict=True) if number < first + len(rows))
-    added = "".join(_row(first + place, cells) for place, cells in enumerate(rows))
-    added = re.sub(r"<(/?)", rf"<\1{prefix}", added)
-    # The stated extent is optional, and would be too small.
-    return re.sub(r"<(\w+:)?dimension\b[^>]*/>", "", xml[: found[last].end()]) + added + xml[end:]
-
-
-def _row(number: int, cells: Sequence[Any]) -> str:
-    from openpyxl.utils import get_column_letter
-
-    def cell(place: str, value: Any) -> str:
-        if isinstance(value, str):
-            text = escape(re.sub(r"[\x00-\x1f]", " ", value))
-            return f'<c r="{place}" t="inlineStr"><is><t xml:space="preserve">{text}</t></is></c>'
-        return f'<c r="{place}"><v>{value!r}</v></c>'
-
-    filled = (
-        cell(f"{get_column_letter(column)}{number}", each)
-        for column, each in enumerate(cells, 1)
-        if each is not None
-    )
-    return f'<row r="{number}">{"".join(filled)}</row>'
+def _number_formats(styles: Element) -> Iterator[tuple[str, str]]:
+    own = {each.get("numFmtId"): each.get("formatCode") for each in styles.iterfind("{*}numFmts/{*}numFmt")}
+    for style, each in enumerate(styles.iterfind("{*}cellXfs/{*}xf")):
+        number = each.get("numFmtId", "0")
+        yield str(style), own.get(number) or BUILTIN_FORMATS.get(int(number), "")

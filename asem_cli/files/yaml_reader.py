@@ -150,7 +150,7 @@ def _joined_by_comma(left: yaml.Node, right: yaml.Node) -> bool:
 
 def _comma_in_number(first: yaml.Node) -> yaml.MarkedYAMLError:
     """Quote the whole number, of which YAML made this node and those that follow it."""
-    found = WITH_COMMAS.search(first.start_mark.buffer or "", first.start_mark.pointer)
+    found = WITH_COMMAS.search(first.start_mark.buffer or "", first.start_mark.index)
     numeral = found[0] if found else first.value
     advice = comma_advice(numeral) or "may be one number or several; write a number with no comma"
     return _fault(first, f"{numeral[:60]} {advice}, or put a space after the comma between two values")
