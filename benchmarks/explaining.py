@@ -110,7 +110,6 @@ def own_time() -> None:
             None,
             None,
             print,
-            print,
             progress,
         )
         began = time.perf_counter()

@@ -16,7 +16,7 @@ from asem_cli.problem.goal import Goal
 from asem_cli.problem.reading import wanted_chance
 from asem_cli.problem.user import UserProblem
 from asem_cli.store.bundles import with_chances
-from asem_cli.store.journal import Entry
+from asem_cli.store.entry import Entry
 
 UNKNOWN = Interval(0.0, 0.0, 1.0)
 # After a quick estimate of each design, the best are estimated again, in up to so many rounds.

@@ -12,7 +12,7 @@ from asem_cli.formulas.limits import Limit, excesses_of
 from asem_cli.formulas.tree import FormulaError, Node
 from asem_cli.problem.goal import Goal
 from asem_cli.store.bundles import bundle
-from asem_cli.store.journal import Entry
+from asem_cli.store.entry import Entry
 
 FAILED_CALL, ALL_LIMITS = "the call fails", "all limits"
 

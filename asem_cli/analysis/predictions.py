@@ -23,7 +23,7 @@ from asem_cli.formulas.tree import RESULT, FormulaError, Node
 from asem_cli.problem.filling import filling
 from asem_cli.problem.places import Places
 from asem_cli.problem.question import UserQuestion, resampled
-from asem_cli.store.journal import Entry
+from asem_cli.store.entry import Entry
 from asem_cli.store.study import Study
 
 FEWEST_CALLS = 3

@@ -50,7 +50,7 @@ def _for_cocopp(folder: Path) -> str:
     from asem_cli.reports.coco import is_exportable, write_coco
 
     results = read_results(folder)
-    with claim(folder, FORMAT, VERSION, console.warn):
+    with claim(folder, FORMAT, VERSION):
         written = write_coco(folder, results)
     if others := sum(not is_exportable(each) for each in results.records):
         console.say(f"Left out: {counted(others, 'run')} that found nothing, had noise or were not on COCO.")
@@ -61,21 +61,26 @@ def _of_solve(folder: Path, form: str, figures: str | None) -> str:
     from asem_cli.analysis.explanation import explanation
     from asem_cli.library.study import open_study
     from asem_cli.reports.folder import FILES
+    from asem_cli.reports.solve.own_page import free_path, signed
     from asem_cli.reports.solve.page import render_study, write_figures
 
     study = open_study(folder, console.say)
-    path = folder / FILES["html"] if folder.is_dir() else folder.with_name(f"{folder.stem}-{FILES['html']}")
+    path = (
+        folder / FILES["html"]
+        if folder.is_dir()
+        else free_path(folder.with_name(f"{folder.stem}-{FILES['html']}"))
+    )
     found = explanation(study)
     page = render_study(study, "html", found)
     try:
         # With no lock, since the search may be running. It never writes this file.
-        path.write_text(page, encoding="utf-8")
+        path.write_bytes(signed(page))
         console.say(f"Written to {path}")
         if figures:
             _say_figures(write_figures(path.with_suffix(""), study, found, figures))
     except OSError as error:
         console.say(f"Not saved: {path}: {error.strerror}")
-    return page if form == "html" else render_study(study, form, found)
+    return signed(page).decode() if form == "html" else render_study(study, form, found)
 
 
 def _say_figures(paths: list[Path]) -> None:
@@ -90,7 +95,7 @@ def _of_experiment(folder: Path, form: str, figures: str | None) -> str:
     reporter = None
     read_manifest(folder, FORMAT, VERSION)  # before the lock, which would create a missing folder
     try:
-        with claim(folder, FORMAT, VERSION, console.warn):
+        with claim(folder, FORMAT, VERSION):
             reporter = Reporter(read_results(folder), folder)
             reporter.write(form)
             if figures:

@@ -74,7 +74,7 @@ def run_plans(
         with console.divert_stdout():
             runner = stack.enter_context(Runner(console, list(plans.values()), jobs, scheduler))
         for folder in plans:
-            stack.enter_context(claim(folder, FORMAT, VERSION, console.warn))
+            stack.enter_context(claim(folder, FORMAT, VERSION))
         for index, (folder, plan) in enumerate(plans.items()):
             if other := other_config(folder, plan):
                 console.say(

@@ -58,9 +58,7 @@ def sample(
         raise click.UsageError("give one of --count N, --along NAME and --draws N")
     problem, folder = read_problem(file), out or options.DEFAULT_OUT / file.stem
     request = Request(draws or count or POINTS_ALONG, along, is_drawn=bool(draws))
-    found = sample_into(
-        problem, folder, request, jobs, scheduler, console.say, console.warn, console.progress
-    )
+    found = sample_into(problem, folder, request, jobs, scheduler, console.say, console.progress)
     if as_json:
         console.show(to_json(found))
     else:

@@ -44,7 +44,7 @@ def solve(
     from asem_cli.cli.chosen import chosen_call, with_data
     from asem_cli.cli.solve_display import show_result, watch
     from asem_cli.cli.trial import try_once
-    from asem_cli.engine.core.result import Status
+    from asem_cli.engine.core.result import NO_ANSWER, Status
     from asem_cli.library.solve_folder import Display, solve_into
     from asem_cli.problem.user import read_problem
 
@@ -59,5 +59,5 @@ def solve(
         display = Display(console.say, console.warn, on_progress)
         result = solve_into(problem, folder, jobs, scheduler, fresh, retry_failed, display)
     show_result(result, file, folder, as_json)
-    if result.status in (Status.FAILED, Status.INFEASIBLE, Status.UNBOUNDED, Status.OVERFLOW, Status.OUTAGE):
+    if result.status in (*NO_ANSWER, Status.NOISY, Status.UNCONFIRMED):
         sys.exit(1)

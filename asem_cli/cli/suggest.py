@@ -25,7 +25,7 @@ def suggest(file: Path, count: int, append: bool) -> None:
     The problem needs no model. Its `known` file, CSV or .xlsx, holds the results, and may not exist yet.
     """
     from asem_cli.files.text import counted
-    from asem_cli.problem.doubts import doubts
+    from asem_cli.problem.hazards import remarks
     from asem_cli.problem.user import read_problem
     from asem_cli.reports.exports import to_csv
     from asem_cli.reports.render import to_text
@@ -33,8 +33,8 @@ def suggest(file: Path, count: int, append: bool) -> None:
     from asem_cli.running.by_hand import Notebook
 
     problem = read_problem(file, needs_model=False)
-    for warning in doubts(problem):
-        console.warn(warning)
+    for remark in remarks(problem):
+        console.warn(remark)
     notebook, sheet = Notebook(problem, console.say), problem.definition.known
     designs, replicates, has_little_to_gain = notebook.next_designs(count)
     notes = [REPLICATE] * replicates + [LITTLE_TO_GAIN] * has_little_to_gain

@@ -14,7 +14,7 @@ from asem_cli.analysis.predictions import OBJECTIVE
 from asem_cli.cli import console
 from asem_cli.files.folder import TRIAL_PREFIX, format_of
 from asem_cli.formulas.tree import RESULT
-from asem_cli.problem.doubts import doubts
+from asem_cli.problem.hazards import remarks
 from asem_cli.problem.mistakes import refuse_mistakes
 from asem_cli.problem.settings import spelt
 from asem_cli.problem.user import UserProblem
@@ -32,9 +32,9 @@ from asem_cli.reports.solve.summary import (
 )
 from asem_cli.reports.table import Report, Table
 from asem_cli.running.command import STDERR, STDOUT
-from asem_cli.running.processes import ProcessDied
-from asem_cli.running.session import known_entries, open_bench
-from asem_cli.running.worker import Answer, Call
+from asem_cli.running.known_rows import known_entries
+from asem_cli.running.session import open_bench
+from asem_cli.running.worker import Call
 from asem_cli.simulator.outcome import Outcome, plain
 from asem_cli.store.format import FORMAT
 from asem_cli.store.kept import place_folder
@@ -46,22 +46,21 @@ def try_once(
 ) -> bool:
     """Return whether the call worked. It is not stored, so that the model may still be edited."""
     definition, design, kept = problem.definition, call.design, None
-    for warning in doubts(problem):
-        console.warn(warning)
+    for remark in remarks(problem):
+        console.warn(remark)
     known_entries(problem, console.say)
     with open_bench(problem, 1, scheduler, console.say) as bench:
         if definition.command:
             kept = _new_folder(out)
-        try:
-            answer = bench.call_once(replace(call, keep_in=kept and kept.parent))
-        except ProcessDied as error:
-            answer = Answer(Outcome(cause=str(error)))
+        answer = bench.call_once(replace(call, keep_in=kept and kept.parent))
     if kept and answer.folder:
         place_folder(answer.folder, kept)
     kept = kept / problem.layout.home if kept and problem.layout else kept
     outcome, folder = answer.outcome, kept if problem.layout else problem.folder
     goal = problem.goal.at(call.setting)
     x = goal.designs.as_built(goal.designs.flatten(design), call.setting)
+    if outcome.refusal:
+        raise problem.document.error((), outcome.refusal)
     if outcome.results:
         refuse_mistakes(problem, x, outcome.results, call.setting)
     results = {name: plain(each) for name, each in goal.with_formulas(x, outcome.results).items()}
@@ -70,8 +69,6 @@ def try_once(
         objectives = dict(
             zip((each.text for each in goal.objectives), goal.objectives_at(x, outcome), strict=True)
         )
-    if outcome.warning:
-        console.warn(outcome.warning)
     for hint in _hints(problem, outcome, folder, kept) if folder and kept else ():
         console.say(hint)
     limits = margins(goal, x, results, outcome.constraints)
@@ -173,7 +170,9 @@ def _hints(problem: UserProblem, outcome: Outcome, folder: Path, kept: Path) -> 
         path = folder / reader.file if reader.file else kept / STDOUT
         if reader.all and not reader.size and name in limited:
             yield f"If {name} must always have this many elements, add `size: {np.size(value)}` to it."
-        elif not reader.all and path.is_file() and (found := reader.count_matches(path)) > 1:
+        elif (
+            not (reader.all or reader.after) and path.is_file() and (found := reader.count_matches(path)) > 1
+        ):
             yield f"{name} matches {found} times, and the last counts. For all, add `all: true`."
 
 

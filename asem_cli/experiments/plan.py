@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from asem_cli.engine.core.errors import InputError, unknown
 from asem_cli.engine.core.parameters import Setting
 from asem_cli.engine.methods.registry import DEFAULT_METHOD
 from asem_cli.experiments.config import RULES, Config, ProblemEntry
+from asem_cli.experiments.inputs import SolverSetup, UserCode
 from asem_cli.experiments.running.run import Run
 from asem_cli.experiments.running.solvers import PAPER_SOLVER, PENALTY_RULES, SOLVERS, Solver, find_solver
 from asem_cli.experiments.subjects import Subject, count_subjects, subjects
@@ -20,6 +22,7 @@ from asem_cli.files.document import Document, Place
 from asem_cli.files.extras import require
 from asem_cli.files.models import parse_parameter
 from asem_cli.files.yaml_reader import read_yaml
+from asem_cli.simulator.reach import Reach
 from asem_cli.simulator.sources import fingerprints, with_imports
 
 MAX_RUNS = 200_000
@@ -33,6 +36,8 @@ class Plan:
     # The user's own files, which a cluster's workers need.
     files: set[Path]
     source: str
+    # For each run that has any, the user's own problem and solver.
+    user_code: dict[str, list[UserCode]]
 
 
 def read_plan(path: Path) -> Plan:
@@ -50,6 +55,10 @@ def make_plan(name: str, document: Document, folder: Path) -> Plan:
     }
     code = {name: fingerprints(files, solvers[name].file.parent) for name, files in own.items()}
     files = {file for each in own.values() for file in each}
+    solver_code, user_code = (
+        {name: _code_of(solvers[name], config) for name in own},
+        dict[str, list[UserCode]](),
+    )
     runs: dict[str, Run] = {}
     labels: dict[str, Path | None] = {}
     for index, entry in enumerate(config.problems):
@@ -59,12 +68,28 @@ def make_plan(name: str, document: Document, folder: Path) -> Plan:
                 label = entry.name  # two files of one name, in different folders
             files |= subject.files
             try:
-                runs |= {run.id: run for run in _runs(config, entry, subject, label, solvers, code)}
+                own_runs = list(_runs(config, entry, subject, label, solvers, code))
             except InputError as error:
                 raise document.error(("problems", index), str(error)) from None
+            runs |= {run.id: run for run in own_runs}
+            for run in own_runs:
+                if found := list(filter(None, [subject.code, solver_code.get(run.solver.name)])):
+                    user_code[run.id] = found
     if len(runs) > MAX_RUNS:
         raise document.error(("problems",), f"{len(runs):,} runs are more than the limit of {MAX_RUNS:,}")
-    return Plan(name, config, list(runs.values()), files, document.source)
+    return Plan(name, config, list(runs.values()), files, document.source, user_code)
+
+
+def _code_of(solver: Solver, config: Config) -> UserCode:
+    """A solver runs in the current folder, and a parameter may name a file."""
+    settings = [config.parameters, config.grid, *(entry.parameters for entry in config.problems)]
+    values = (
+        each if isinstance(each, list) else [each] for given in settings for each in (given or {}).values()
+    )
+    setup = SolverSetup(solver.file, [each for listed in values for each in listed if isinstance(each, str)])
+    return UserCode(
+        solver.name, solver.file.parent, partial(Reach, setup, Path.cwd(), None), is_problem=False
+    )
 
 
 def _runs(

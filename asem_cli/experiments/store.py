@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from asem_cli.engine.core.errors import InputError
 from asem_cli.experiments.code_version import code_version, installed, libraries
 from asem_cli.experiments.fronts import with_hypervolumes
+from asem_cli.experiments.inputs import RunInputs
 from asem_cli.experiments.running.run import Record
 from asem_cli.files.folder import MANIFEST, read_manifest, write_json
 from asem_cli.files.line_log import append_lines, read_lines, write_lines
@@ -97,7 +98,12 @@ class Store:
         stored = {record.id: record for record in read_lines(folder / RECORDS, Record)}
         old_code = dict(read_environment(folder).get("code") or {})
         code = old_code | {solver.name: code_version(solver) for solver in {run.solver for run in plan.runs}}
+        self.inputs = RunInputs(plan.user_code, read_environment(folder).get("written") or {})
+        self._old_inputs = dict(read_environment(folder).get("inputs") or {})
         redone = {run.id for run in plan.runs} if fresh else set()
+        redone |= {
+            run for run, digest in self.inputs.digests().items() if self._old_inputs.get(run) != digest
+        }
         self.records = {
             identity: record
             for identity, record in stored.items()
@@ -122,7 +128,13 @@ class Store:
         self.write_environment()
 
     def write_environment(self) -> None:
-        write_json(self._folder / ENVIRONMENT, self._environment | {"seconds": self._seconds})
+        written = {name: sorted(files) for name, files in self.inputs.written.items() if files}
+        changing = {
+            "seconds": self._seconds,
+            "inputs": self._old_inputs | self.inputs.digests(),
+            "written": written,
+        }
+        write_json(self._folder / ENVIRONMENT, self._environment | changing)
 
     @contextmanager
     def appending(self) -> Iterator[Callable[[Record], None]]:
@@ -131,6 +143,8 @@ class Store:
             def add(record: Record) -> None:
                 append(record)
                 self.records[record.id], self._seconds[record.id] = record, float(f"{record.seconds:.3g}")
+                if self.inputs.note(record.id, record.written):
+                    self.write_environment()
 
             yield add
 

@@ -11,6 +11,7 @@ from asem_cli.engine.core.errors import InputError
 from asem_cli.engine.core.parameters import Setting
 from asem_cli.engine.core.space import Space
 from asem_cli.experiments.config import ProblemEntry
+from asem_cli.experiments.inputs import UserCode
 from asem_cli.experiments.running.starts import place_start
 from asem_cli.experiments.running.user_problem import open_suite
 from asem_cli.files.document import Document, Place
@@ -36,6 +37,7 @@ class Subject:
     # What a cluster's workers need for it.
     files: set[Path] = field(default_factory=set)
     has_front: bool = False
+    code: UserCode | None = None
 
 
 def count_subjects(entry: ProblemEntry) -> int:
@@ -111,8 +113,11 @@ def _subject(
     )
     known = {} if minimum is None or user.goal.further else {"minimum": minimum}
     spec = Spec(label, space.size - integers, integers, options | known)
+    code = UserCode(label, user.folder, user.find_reach)
     budget, given = definition.max_evaluations, definition.given_options()
-    return Subject(spec, label, None, file, budget, given, user.needed_elsewhere(), bool(user.goal.further))
+    return Subject(
+        spec, label, None, file, budget, given, user.needed_elsewhere(), bool(user.goal.further), code
+    )
 
 
 def _paper_specs(entry: ProblemEntry) -> Iterator[tuple[Spec, str]]:

@@ -1,10 +1,12 @@
 """A whole table by column, where no name is known beforehand: measured data, or a catalogue."""
 
 import re
+from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
-from typing import TextIO
+from typing import NamedTuple, TextIO
 
+from asem_cli.files.fields import CODE
 from asem_cli.files.header import COMMENT_MARK, SEPARATORS, is_number, readings, split
 from asem_cli.files.tables import DECORATION, MISSING, UNIT_SYMBOL, Row, Table, refuse_thousands_points
 from asem_cli.files.text import open_text
@@ -17,18 +19,25 @@ WORDED_NUMBER = re.compile(r"(^|[\s<>~≈$€])[-+]?\d")
 SUMMARY = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 
 
-def read_columns(path: Path) -> dict[str, list[Cell]]:
-    """Numbers where all of a column's cells are, and otherwise text.
+class ColumnsRead(NamedTuple):
+    """These are a file's cells by column, and the line of each row if they have a header."""
 
-    An empty cell is None. Raises a ValueError.
+    columns: dict[str, list[Cell]]
+    lines: Sequence[int] = ()
+
+
+def read_columns(path: Path, *, keeps_codes: bool = False) -> ColumnsRead:
+    """Read a column as numbers where its cells are, and otherwise as text. An empty cell is None.
+
+    With `keeps_codes`, one cell such as 0012 makes its column text. Raises a ValueError.
     """
     with open_text(path) as text:
         start, names = text.tell(), _find_names(text)
         text.seek(start)
         if not names:
-            return {"value": _bare_numbers(text)}
+            return ColumnsRead({"value": _bare_numbers(text)})
         if len(names) == 1 and (labels := _labels_below(text, names[0])):
-            return {names[0]: labels}
+            return ColumnsRead({names[0]: labels})
         text.seek(start)
         rows = list(islice(Table(text, names), MAX_CELLS // len(names) + 1))
     if len(rows) * len(names) > MAX_CELLS:
@@ -42,7 +51,7 @@ def read_columns(path: Path) -> dict[str, list[Cell]]:
         raise ValueError(
             f"line {rows[-1].line} is called {label!r}, so it may sum up the others; remove or rename it"
         )
-    return {name: _column(rows, name) for name in names}
+    return ColumnsRead({name: _column(rows, name, keeps_codes) for name in names}, [row.line for row in rows])
 
 
 def _find_names(text: TextIO) -> list[str]:
@@ -117,7 +126,7 @@ def _is_units(row: Row, below: Row) -> bool:
     return (bool(words) and not has_slip) or not "".join(row.cells).strip("-–")
 
 
-def _column(rows: list[Row], name: str) -> list[Cell]:
+def _column(rows: list[Row], name: str, keeps_codes: bool) -> list[Cell]:
     cells = []
     for row in rows:
         try:
@@ -127,7 +136,7 @@ def _column(rows: list[Row], name: str) -> list[Cell]:
     given = [cell for cell in cells if not MISSING.fullmatch(cell)]
     # A code such as 0012 is no number.
     numbers = sum(is_number(cell) and not re.match(r"0\d", cell) for cell in given)
-    if 2 * numbers <= len(given):
+    if 2 * numbers <= len(given) or (keeps_codes and any(map(CODE.fullmatch, given))):
         return [cell or None for cell in cells]
     return [
         None if MISSING.fullmatch(cell) else _number(row, name, cell)

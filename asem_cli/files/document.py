@@ -17,6 +17,8 @@ class Document:
     source: str
     data: Any
     lines: dict[Place, int] = field(default_factory=dict)
+    # For an entry of `data` that comes from a file and has gaps: where each row stands, in words.
+    row_places: dict[str, list[str]] = field(default_factory=dict)
 
     def error(self, place: Place, cause: str) -> InputError:
         """An error that names the file, the line and the key."""

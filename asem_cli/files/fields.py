@@ -11,6 +11,7 @@ from pydantic_core import CoreSchema, core_schema
 DECIMAL = re.compile(r"[-+]?([0-9]+(_[0-9]+)*\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,5})?")
 INFINITY = re.compile(r"[-+]?\.?inf(inity)?", re.IGNORECASE)
 FRACTION = re.compile(r"([-+]?[0-9]{1,15})/([1-9][0-9]{0,14})")
+CODE = re.compile(r"0[0-9]+")
 RANGE = re.compile(r"(-?[0-9]{1,18}) *\.\. *(-?[0-9]{1,18})")
 THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]+)?")
 SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}

@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
@@ -97,9 +97,7 @@ def read_manifest(folder: Path, kind: str, version: int) -> dict[str, Any]:
 
 
 @contextmanager
-def claim(
-    folder: Path, kind: str, version: int, warn: Callable[[str], None] | None = None
-) -> Iterator[dict[str, Any] | None]:
+def claim(folder: Path, kind: str, version: int) -> Iterator[dict[str, Any] | None]:
     """Lock a folder that is new, empty or of our format, and give its manifest if it has one."""
 
     def manifest() -> dict[str, Any] | None:

@@ -51,11 +51,13 @@ class Row(NamedTuple):
 class Table:
     """The rows below each line that names every wanted column. A file may hold several tables, and text."""
 
-    def __init__(self, file: TextIO, wanted: Sequence[str], labels: Collection[str] = ()) -> None:
+    def __init__(
+        self, file: TextIO, wanted: Sequence[str], labels: Collection[str] = (), *, first_line: int = 1
+    ) -> None:
         """A line that begins with one of the `labels` is no comment."""
         self._labels = labels
         self._wanted, self._folded = wanted, [fold(name) for name in wanted]
-        self._lines, self._line = self._counted(file), 0
+        self._lines, self._line = self._counted(file), first_line - 1
         # Of the rows last read.
         self.header: Header | None = None
         # Headers that no row has followed yet, each with every way to read it.
@@ -66,6 +68,8 @@ class Table:
         self._is_interrupted = False
         # The last line was a row of numbers alone, so another like it needs no checks. Most lines are.
         self._is_steady = False
+        # The last line of text before the header of the rows last read, and the last such line so far.
+        self.title = self._last_text = ""
         # A line below the last header that may head a table of other columns.
         self._other_header: int | None = None
 
@@ -80,10 +84,14 @@ class Table:
                 continue
             text = self._with_rest_of_cell(text) if '"' in text else text
             if headers := self._as_header(text):
+                self.title = self._last_text
                 self._wait_for_rows(headers, text)
             elif row := self._first_row(text) if self._waiting else self._next_row(text):
                 self._is_steady = not (row.doubt or self._other_header) and all(map(is_number, row.cells))
+                self._last_text = ""
                 yield row
+            else:
+                self._last_text = text.strip()
         if self.header is None:
             self._end_without_rows()
         elif self._waiting and self.header.names in (each.names for each in self._waiting[-1]):
@@ -197,7 +205,7 @@ class Table:
         cells = split(text, header.separator)
         while len(cells) > width and not cells[-1]:
             cells.pop()
-        numbers = sum(map(is_number, cells))
+        numbers = sum(is_number(cell.removesuffix("%")) for cell in cells)
         if len(cells) == width and (numbers or header.separator != " "):
             if self._is_interrupted and not self._is_like_last(cells):
                 self._other_header = self._other_header if numbers else line

@@ -27,6 +27,8 @@ def find_encoding(raw: bytes) -> str:
 # Each output that is read from a file opens it again.
 @lru_cache(maxsize=4)
 def _detect(start: bytes) -> str | None:
+    if start.isascii() and b"\0" not in start:  # as most output is, and each evaluation waits for this
+        return "ascii"
     import chardet
 
     found = chardet.detect(start, max_bytes=SAMPLE_BYTES, include_encodings=ENCODINGS, compat_names=False)

@@ -1,5 +1,6 @@
 """Points that a measured curve lacks. They are left out of each sum, mean or limit that takes the curve."""
 
+import re
 from functools import reduce
 
 import numpy as np
@@ -12,12 +13,14 @@ from asem_cli.formulas.tree import CONSTANT, Array, FormulaError, Node
 SKIPPING = ("sum", "mean", "min", "max", "std", "median", "norm", "len", "any", "all")
 
 
-def with_gaps_known(node: Node) -> Node:
-    """For a node whose arguments know theirs. A reduction comes back without them."""
+def with_gaps_known(node: Node, *, is_strict: bool) -> Node:
+    """Work out a node's gaps from those of its arguments. A reduction comes back without them."""
     lacking = [each for each in node.args if each.gaps is not None]
     if not lacking:
         return node
     if node.op in SKIPPING:
+        if is_strict:
+            _refuse_unless_measured(node.op, node.args[0])
         return node.with_args([without_gaps(node.args[0])])
     if node.op == "interp":
         wanted, *curve = node.args
@@ -40,13 +43,41 @@ def with_gaps_known(node: Node) -> Node:
 
 
 def without_gaps(node: Node) -> Node:
+    return node if node.gaps is None else _kept(node, node.gaps)
+
+
+def refuse_gaps_in_limit(node: Node) -> None:
+    """An empty cell must not lift a bound. It is left out only of a misfit, as in abs(level - measured)."""
     if node.gaps is None:
-        return node
-    # A length or a price that is missing must not make a design lighter or cheaper.
-    is_misfit = any(each.op == "+" and each.gaps is not None for each in node.walk())
-    if node.has_variables and not is_misfit:
-        raise _refusal(node)
-    return _kept(node, node.gaps)
+        return
+    magnitudes = (each for each in node.walk() if _is_magnitude(each))
+    misfits = [part for each in magnitudes for part in each.walk() if _is_difference(part)]
+    excused = all_gaps(misfits)
+    if excused is None or (node.gaps & ~excused).any():
+        raise _refusal(node, excused)
+
+
+def _refuse_unless_measured(reduction: str, node: Node) -> None:
+    """A missing length or price must not make a design lighter or cheaper."""
+    is_data = not (node.has_results or node.has_variables)
+    if reduction in ("min", "max", "any", "all") and not is_data:
+        refuse_gaps_in_limit(node)
+    elif not any(
+        _is_difference(each) or (_is_magnitude(each) and not each.has_variables) for each in node.walk()
+    ):
+        is_total, is_plain_column = reduction in ("sum", "mean"), bool(re.fullmatch(r"[\w.]+", node.text))
+        if node.has_variables or (is_total and not is_data) or (reduction == "sum" and is_plain_column):
+            raise _refusal(node)
+
+
+def _is_magnitude(node: Node) -> bool:
+    is_square = node.op == "*" and node.args[0].key == node.args[1].key
+    return node.gaps is not None and (node.op in ("abs", "**", "hypot") or is_square)
+
+
+def _is_difference(node: Node) -> bool:
+    """The sign of a term that is all data may have been folded into it."""
+    return node.gaps is not None and node.op == "+"
 
 
 def _kept(node: Node, gaps: Array) -> Node:
@@ -71,7 +102,11 @@ def _are_constants(nodes: tuple[Node, ...]) -> bool:
     return all(each.op == CONSTANT for each in nodes)
 
 
-def _refusal(node: Node) -> FormulaError:
-    source = next((each for each in node.walk() if each.op == CONSTANT and each.gaps is not None), node)
-    row = 1 if source.gaps is None else int(source.gaps.argmax()) + 1
-    return FormulaError(f"{source.text} has no value in row {row}")
+def _refusal(node: Node, excused: Array | None = None) -> FormulaError:
+    for source in (each for each in node.walk() if each.op == CONSTANT and each.gaps is not None):
+        gaps = np.asarray(source.gaps)
+        if (gaps := gaps if excused is None else gaps & ~excused).any():
+            row, places = int(gaps.argmax()), source.row_places
+            place = f" ({places[row]})" if len(places) == gaps.size else ""
+            return FormulaError(f"{source.text or 'its data'} has no value in row {row + 1}{place}")
+    return FormulaError(f"{node.text or 'its data'} lacks a value")

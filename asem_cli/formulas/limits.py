@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from asem_cli.formulas.gaps import all_gaps, without_gaps
+from asem_cli.formulas.gaps import all_gaps, refuse_gaps_in_limit, without_gaps
 from asem_cli.formulas.names import Scope, folded
 from asem_cli.formulas.tree import (
     COMPARISONS,
@@ -79,6 +79,8 @@ def read_limit(text: str, scope: Scope, tolerance: float | None) -> Limit:
 def as_limit(text: str, condition: Node, scope: Scope, tolerance: float | None) -> Limit:
     if not is_condition(condition, scope):
         raise FormulaError(f"{text!r} compares nothing; write a limit such as mass <= 2.5 or a + b == 1")
+    if scope.is_strict:
+        refuse_gaps_in_limit(condition)
     condition = without_gaps(condition)
     limit = Limit(text, condition, [], [])
     waiting = [condition]
@@ -212,6 +214,7 @@ def _band(text: str, scope: Scope) -> Node | None:
     if found[1].count("(") > found[1].count(")"):
         raise FormulaError("a band with +- is a whole line; within brackets, write it as 19 <= gain <= 21")
     subject, centre, width = scope.read(found[1]), scope.read(found[2]), scope.read(found[3].rstrip("% "))
+    stated_width = width
     if width.op == CONSTANT and (width.value.dtype == object or (width.value < 0).any()):
         raise FormulaError(f"the tolerance {found[3].strip()} is negative")
     if centre.number is not None and width.number is not None:
@@ -228,7 +231,8 @@ def _band(text: str, scope: Scope) -> Node | None:
     if band.is_complex:
         raise FormulaError("a band takes no complex number; use abs, real, imag or angle")
     band.gaps = all_gaps([subject, centre, width])
-    return band
+    # A band about a measured curve is a misfit, unless its width is what has the gap.
+    return without_gaps(band) if all_gaps([stated_width]) is None else band
 
 
 def _is_of_labels(node: Node, scope: Scope) -> bool:

@@ -2,13 +2,14 @@
 
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from asem_cli.engine.core.errors import unknown
+from asem_cli.files.fields import SWITCHES
 from asem_cli.formulas.evaluation import Evaluation
 from asem_cli.formulas.functions import EVERYTHING, FUNCTIONS, OTHER_NAMES, TAKE_COMPLEX
 from asem_cli.formulas.gaps import with_gaps_known
@@ -52,6 +53,9 @@ class Scope:
     is_open: bool = False
     # Which of `each` and `chance` the problem gives a meaning.
     spanning: Collection[str] = ()
+    # Whether a formula in doubt is refused. One that a folder has stored must open as it is.
+    is_strict: bool = False
+    row_places: Mapping[str, Sequence[str]] = field(default_factory=dict)
     _resolved: dict[str, Node] = field(default_factory=dict)
     _under_way: list[str] = field(default_factory=list)
 
@@ -157,7 +161,8 @@ class Scope:
                 raise FormulaError(
                     f"{name} has several columns; choose one, as in {name}.{next(iter(values))}"
                 )
-            return _data(name, next(iter(values.values())) if isinstance(values, Mapping) else values)
+            cells = next(iter(values.values())) if isinstance(values, Mapping) else values
+            return _data(name, cells, self.row_places.get(name, ()))
         if name in CONSTANTS:
             return constant(CONSTANTS[name])
         if self.is_open and (name.isidentifier() or not self._holds_known_name(name)):
@@ -190,12 +195,15 @@ class Scope:
             raise FormulaError(f"{name}: {unknown('column', wanted, names)}")
         if name in self.variables:
             return self._variable(name, column, node.text)
-        return _data(node.text, self.data[name][column])
+        return _data(node.text, self.data[name][column], self.row_places.get(name, ()))
 
     def _applied(self, node: Node) -> Node:
         op = _function(node) if node.op == "call" else node.op
         args = list(map(self._resolve, node.args))
+        conditions = {"where": 1, **dict.fromkeys(("and", "or", "not", "any", "all"), len(args))}.get(op, 0)
+        args[:conditions] = map(self._as_condition, args[:conditions])
         if op in ("==", "!=", "in"):
+            args = [_like(*args), _like(*reversed(args))]
             self._check_labels(*args)
             self._check_labels(*reversed(args))
         if op == "index":
@@ -208,17 +216,42 @@ class Scope:
         if op == "index" and any(each.is_ragged for each in args):
             raise FormulaError(f"{node.text or 'it'} indexes what a changing mask has chosen; use `where`")
         applied = with_gaps_known(
-            Node(op, *args, value=node.value if op == "slice" else None, text=node.text)
+            Node(op, *args, value=node.value if op == "slice" else None, text=node.text),
+            is_strict=self.is_strict,
         )
         applied.is_truth = _gives_truths(op, args)
         return applied
+
+    def _cells(self, node: Node) -> list[Any]:
+        """Return the listed values that a node may have, if it is a variable or a constant with labels."""
+        if node.op in ("index", "slice", "mask", "kept"):
+            return self._cells(node.args[0])
+        if node.op == "where":
+            return [cell for each in node.args[1:] for cell in self._cells(each)]
+        if node.op == VARIABLE:
+            return self.variables[node.value[0]].get(node.value[1], [])
+        return node.value.ravel().tolist() if node.op == CONSTANT and node.value.dtype == object else []
+
+    def _as_condition(self, node: Node) -> Node:
+        """Read words such as yes and no by their meaning. Python would take any text for true."""
+        labels = [each for each in self._cells(node) if isinstance(each, str)]
+        others = [each for each in labels if each.lower() not in SWITCHES]
+        if others and self.is_strict:
+            raise FormulaError(
+                f"{node.text} holds {others[0]!r}, which is neither true nor false; compare it with =="
+            )
+        if others or not labels:
+            return node
+        false_words = [each for each in dict.fromkeys(labels) if not SWITCHES[each.lower()]]
+        truth = Node("not", Node("in", node, constant([*false_words, "", False])), text=node.text)
+        truth.is_truth = True
+        return folded(truth)
 
     def _refuse_text(self, node: Node) -> None:
         """Most often a cell with its unit in it, such as 6.5 EUR."""
         while node.op in ("index", "slice", "mask", "kept"):
             node = node.args[0]
-        cells = node.value.ravel().tolist() if node.op == CONSTANT and node.value.dtype == object else []
-        cells = self.variables[node.value[0]].get(node.value[1], []) if node.op == VARIABLE else cells
+        cells = self._cells(node) if node.op != "where" else []
         if cells and all(isinstance(each, str) for each in cells):
             raise FormulaError(
                 f"it calculates with a label: {node.text} holds {cells[0]!r}, which is not a number"
@@ -248,6 +281,7 @@ def folded(node: Node) -> Node:
         return node
     found = Node(CONSTANT, value=Evaluation(NotImplemented)(node), text=node.text)
     found.is_truth, found.gaps = node.is_truth, node.gaps
+    found.row_places = next((each.row_places for each in node.args if each.row_places), ())
     return found
 
 
@@ -268,6 +302,13 @@ def find_column(wanted: str, names: Collection[str]) -> str | None:
         ):
             return found[0]
     return None
+
+
+def _like(side: Node, other: Node) -> Node:
+    """Compared with a boolean, the text "true" is one too."""
+    words = side.value.ravel().tolist() if side.op == CONSTANT and other.is_truth else []
+    are_switches = words and all(str(each).lower() in SWITCHES for each in words)
+    return constant([SWITCHES[str(each).lower()] for each in words]) if are_switches else side
 
 
 def _function(node: Node) -> str:
@@ -297,10 +338,11 @@ def _gives_truths(op: str, args: list[Node]) -> bool:
     return all(each.is_truth for each in kept.get(op, args)) and op in (*kept, *passing)
 
 
-def _data(text: str, values: Any) -> Node:
+def _data(text: str, values: Any, row_places: Sequence[str]) -> Node:
     cells = values if isinstance(values, list) else [values]
     if None in cells and not any(isinstance(each, int | float) for each in cells):
         raise FormulaError(f"{text} has no value in row {cells.index(None) + 1}")
     node = constant([math.nan if each is None else each for each in cells])
     node.text, node.gaps = text, np.array([[each is None for each in cells]]) if None in cells else None
+    node.row_places = row_places
     return node

@@ -5,7 +5,7 @@ column.
 """
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -68,6 +68,8 @@ class Node:
         # Reading a formula sets these two: whether it holds truths, and which elements its data lack.
         self.is_truth = False
         self.gaps: Array | None = None
+        # Of data with gaps: where each element stands in its file, in words.
+        self.row_places: Sequence[str] = ()
         content = repr(value.tolist() if isinstance(value, np.ndarray) else value)
         # Equal for equal trees, however they were written.
         digest = hashlib.sha256(f"{op}{content}{[each.key for each in args]}".encode())

@@ -1,7 +1,7 @@
 """One `asem sample` from start to end."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +14,11 @@ from asem_cli.reports.solve.evaluations import write_evaluations
 from asem_cli.running import sampling
 from asem_cli.running.session import open_bench
 from asem_cli.simulator.outcome import plain
+from asem_cli.store.entry import Entry
 from asem_cli.store.failures import count_causes
 from asem_cli.store.format import JOURNAL
-from asem_cli.store.journal import Entry, in_stored_order, open_journal
-from asem_cli.store.study import Rating, Study, read_study
+from asem_cli.store.resuming import in_stored_order, open_journal
+from asem_cli.store.study import Rating, read_study
 
 Say = Callable[[str], None]
 Progress = Callable[[str, int, int, str], AbstractContextManager[Callable[[], None]]]
@@ -36,7 +37,6 @@ def sample_into(
     jobs: int | None,
     scheduler: str | None,
     say: Say,
-    warn: Say,
     progress: Progress,
 ) -> dict[str, Any]:
     """What `--json` prints."""
@@ -53,15 +53,15 @@ def sample_into(
     with (
         problem.naming_faults(),
         open_bench(problem, jobs, scheduler, say) as bench,
-        open_journal(folder, problem, False, say, warn) as journal,
+        open_journal(folder, problem, False, say, bench.recheck) as journal,
     ):
         wanted = (
             sampling.over_the_space(problem, request.number, journal.entries) if wanted is None else wanted
         )
-        sampler = sampling.Sampler(problem, journal, wanted)
-        with progress("sample", 0, sampler.count_new, "calls") as sampler.on_call:
+        sampler = sampling.Sampler(problem, journal, wanted, bench.call_once)
+        with closing(sampler), progress("sample", 0, sampler.count_new, "calls") as sampler.on_call:
             bench.run(sampler)
-        write_evaluations(folder, Study(journal.manifest, journal.entries, journal.ending))
+        write_evaluations(folder, read_study(folder))
         calls = sampler.entries
         found = {
             "nfev": sampler.count_new,

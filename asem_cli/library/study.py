@@ -28,7 +28,7 @@ class LoadedStudy:
 
         header, rows = evaluations_table(self._study)
         frame = pd.DataFrame(rows, columns=header)
-        for slot in (each for each in self._study.designs.slots if each.variable.type == "boolean"):
+        for slot in (each for each in self._study.designs.slots if each.variable.is_boolean):
             frame[slot.label] = frame[slot.label].map({"true": True, "false": False})
         return frame
 

@@ -1,7 +1,7 @@
 """Between the search's points and the user's designs: vectors, rows of tables, and conditions."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -33,15 +33,36 @@ class Slot(NamedTuple):
 
 
 class Row(dict[str, Any]):
-    """Of a table. Its columns match as they do in formulas."""
+    """This is a row of a table, as the model gets it. Its columns match as they do in formulas.
 
-    def __missing__(self, key: str) -> Any:
-        if (column := find_column(str(key), self)) is None:
+    It notes the columns that are read, since only an edit of those changes the model.
+    """
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.read = set[str]()
+
+    def __getitem__(self, key: str) -> Any:
+        column = key if key in self else find_column(str(key), self.keys())
+        if column is None:
             raise KeyError(key)
-        return self[column]
+        self.read.add(column)
+        return super().__getitem__(column)
 
     def get(self, key: str, default: Any = None) -> Any:
-        return super().get(find_column(str(key), self) or key, default)
+        return self[key] if key in self or find_column(str(key), self.keys()) else default
+
+    def __iter__(self) -> Iterator[str]:
+        """With this overridden, `**row` and `dict(row)` go through `__getitem__`."""
+        return super().__iter__()
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in ("values", "items", "pop", "popitem", "setdefault"):
+            self.read.update(self.keys())
+        return super().__getattribute__(name)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
 
 
 class Designs:
@@ -75,6 +96,11 @@ class Designs:
         """The point with these values, or None if today's variables do not offer them."""
         place = [slot.kind.encode(value) for slot, value in zip(self.slots, values, strict=True)]
         return None if None in place else np.array(place)
+
+    def offers(self, values: Sequence[Choice]) -> bool:
+        return all(
+            slot.kind.encode(value) is not None for slot, value in zip(self.slots, values, strict=True)
+        )
 
     def design(self, values: Sequence[Any]) -> Design:
         return {

@@ -63,7 +63,10 @@ class Goal:
     # The length that a result must have.
     sizes: Mapping[str, int] = field(default_factory=dict)
     settings: Settings = field(default_factory=Settings)
-    # The rest is not stored. These say which calls it judges; see `at` and `over`.
+    # The rest is not stored. These two are for reading its formulas; see `Scope`.
+    is_strict: bool = False
+    row_places: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    # These say which calls it judges; see `at` and `over`.
     inputs: Inputs | None = None
     panel: Sequence[int] | None = None
     # Shared by the goals that those two give.
@@ -213,8 +216,10 @@ class Goal:
 
     def excesses(self, x: Sequence[Choice], results: Results, *, relative: bool = False) -> list[Array]:
         """A vector for each. They are in their results' own units, or else shares of their limits."""
+        if not (excesses := self.reading(results).excesses):
+            return []
         evaluate, found = self.evaluation(x, results), []
-        for line, node, size in self.reading(results).excesses:
+        for line, node, size in excesses:
             with at("subject_to", line):
                 found.append(evaluate(node)[0] / (evaluate(size)[0] if relative else 1.0))
         return found
@@ -329,15 +334,11 @@ class Goal:
     def _placed(self) -> dict[tuple[Any, ...], "Goal"]:
         return {}
 
-    @cached_property
-    def _taken(self) -> set[str]:
-        return {*self.designs.variables, *self.data, *CONSTANTS}
-
     def _odd(self, results: Collection[str]) -> frozenset[str]:
         """Only its call shows whether a function's `mass-kg` is one result or a difference."""
         if self.panel is not None:
             results = {self.settings.split(name)[0] for name in results}
-        odd = (name for name in results if not name.isidentifier() or name in self._taken)
+        odd = (name for name in results if not name.isidentifier() or name in CONSTANTS)
         return frozenset(odd if self.is_open else ())
 
     def _scope(self, more: Collection[str], *, is_open: bool, has_settings: bool = False) -> Scope:
@@ -345,7 +346,9 @@ class Goal:
         variables = self.designs.offered() | (settings.offered() if has_settings else {})
         has_meaning = {EACH: settings.scenarios, CHANCE: settings.uncertain or self.designs.spreads}
         spanning = [op for op in has_meaning if has_settings and has_meaning[op]]
-        return Scope(variables, self.data, self.formulas, results, is_open, spanning)
+        return Scope(
+            variables, self.data, self.formulas, results, is_open, spanning, self.is_strict, self.row_places
+        )
 
     def _size_of(self, excess: Node) -> Node:
         """1 for a limit of 0. One that moves with a real may pass through 0, so it is taken at the start."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from asem_cli.engine.core.space import INTEGER_HORIZON, Vector
 from asem_cli.files.document import Quoted
-from asem_cli.files.fields import DECIMAL, parse_integer, parse_text
+from asem_cli.files.fields import CODE, DECIMAL, parse_integer, parse_text
 from asem_cli.formulas.tree import Array, as_row
 
 Choice = bool | int | float | str
@@ -18,13 +18,24 @@ MAX_TEXTS = 30
 
 
 def parse_choice(value: Any) -> Choice:
-    """A number if it is written as one, without quotes. Anything else is text."""
+    """Return a number or a boolean if it is written as one, without quotes. Anything else is text."""
     if isinstance(value, int) or (isinstance(value, float) and math.isfinite(value)):
         return value
     text = parse_text(value)
+    if text.lower() in ("true", "false") and not isinstance(value, Quoted):
+        return text.lower() == "true"
     if isinstance(value, Quoted) or not DECIMAL.fullmatch(text) or math.isinf(float(text)):
         return text
     return parse_integer(text) if text.lstrip("+-").replace("_", "").isdigit() else float(text)
+
+
+def with_codes_quoted(cells: Any) -> Any:
+    """A number such as 0012 is a code, and so is every whole number that is listed with it."""
+    if not isinstance(cells, list) or not any(
+        isinstance(each, str) and CODE.fullmatch(each) for each in cells
+    ):
+        return cells
+    return [Quoted(each) if isinstance(each, str) and each.isdecimal() else each for each in cells]
 
 
 class Real:

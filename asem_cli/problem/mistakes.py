@@ -1,58 +1,66 @@
-"""The mistakes in a formula that only a call's results can show."""
+"""The mistakes in a problem that only an evaluation's outputs can show."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from asem_cli.engine.core.errors import InputError, unknown
+from asem_cli.engine.core.errors import unknown
 from asem_cli.formulas.tree import RESULT
+from asem_cli.problem.goal import Goal
 from asem_cli.problem.kinds import Choice
 from asem_cli.problem.settings import Inputs
-from asem_cli.problem.user import UserProblem
+from asem_cli.problem.user import UserProblem, refuse_ambiguous_names
 from asem_cli.simulator.outcome import Results
 
-
-class Namesakes(InputError):
-    """Results that have the names of variables, and that the search had taken for those."""
-
-    def __init__(self, names: list[str]) -> None:
-        super().__init__(
-            f"the function gives a result named {names[0]}, as a variable is. Rename one of them, "
-            "or write that key out in the dict that the function returns"
-        )
-        self.names = names
+# An output that repeats a value may have been printed with only four digits.
+ECHO_TOLERANCE = 1e-3
 
 
-class Rejudged(Exception):
-    """A call has shown that earlier ones, which the search has taken in, were not whole."""
+def without_echoes(
+    goal: Goal, x: Sequence[Choice], setting: Inputs, results: Results
+) -> tuple[Results, str | None]:
+    """Drop each output that only repeats a variable, an input or a datum, and give a refusal for any other.
+
+    A formula could not tell the two apart. `x` is the design as it was built.
+    """
+    owners: Mapping[str, Mapping[str, Any]] = {
+        "a variable": goal.designs.variables,
+        "an input": setting,
+        "an entry of `data`": goal.data,
+    }
+    if not (
+        shared := {name: owner for owner, names in owners.items() for name in results.keys() & names.keys()}
+    ):
+        return results, None
+    given = {**setting, **goal.data, **goal.designs.design(x)}
+    differing = (name for name in sorted(shared) if not _is_echo(results[name], given[name]))
+    refusals = (
+        f"the model gives an output named {name}, as {shared[name]} is, with another value. Rename one"
+        for name in differing
+    )
+    return {name: value for name, value in results.items() if name not in shared}, next(refusals, None)
 
 
-def refuse_namesakes(problem: UserProblem, x: Sequence[Choice], results: Results) -> None:
-    """One that only echoes its variable does no harm."""
-    goal = problem.goal
-    if goal.is_open and (shared := results.keys() & goal.designs.variables.keys() - set(goal.results)):
-        design, needs = goal.designs.design(x), goal.reading(results).needs
-        differing = [
-            name
-            for name in sorted(shared)
-            if name in needs and not np.array_equal(np.ravel(results[name]), np.ravel(np.array(design[name])))
-        ]
-        if differing:
-            raise Namesakes(differing)
-
-
-def _refuse_changed_inputs(results: Results, setting: Inputs) -> None:
-    """A formula would read the input where the result was meant. An echo does no harm."""
-    for name in sorted(results.keys() & setting.keys()):
-        given = setting[name]
-        if isinstance(given, str) or not np.allclose(results[name], given, rtol=1e-6, atol=0):
-            raise InputError(f"the function gives a result named {name}, as an input is. Rename one of them")
+def _is_echo(output: Any, given: Any) -> bool:
+    try:
+        expected = np.ravel(np.array(given, dtype=float))
+    except (TypeError, ValueError):
+        return False
+    if np.size(output) != len(expected):
+        return False
+    printed = np.ravel(output)
+    # With a fixed number of decimals, a small value keeps fewer digits.
+    is_rounded = any((expected.round(decimals) == printed).all() for decimals in range(2, 10))
+    return is_rounded or bool(
+        np.isnan(printed).all() or np.allclose(printed, expected, rtol=ECHO_TOLERANCE, atol=0)
+    )
 
 
 def refuse_mistakes(problem: UserProblem, x: Sequence[Choice], results: Results, setting: Inputs) -> bool:
     """Return whether these results were enough to check every formula."""
     goal = problem.goal
-    _refuse_changed_inputs(results, {name: setting[name] for name in goal.settings.names if name in setting})
+    refuse_ambiguous_names(problem, results)
     reading = goal.stated(results)
     in_formulas = {
         name: ("formulas", key)

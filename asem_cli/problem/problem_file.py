@@ -1,7 +1,7 @@
 """The model of a problem file."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -35,8 +35,8 @@ from asem_cli.problem.spread import Uncertain
 from asem_cli.problem.tables import parse_data
 from asem_cli.problem.variables import Variable
 from asem_cli.simulator.arguments import BUILT_IN_PLACEHOLDERS, SEED, WORKER, Arguments
-from asem_cli.simulator.readers import Reader
-from asem_cli.simulator.shell import find_operator
+from asem_cli.simulator.readers import ANY_SIZE, Reader
+from asem_cli.simulator.shell import find_expansion, find_operator, unquoted
 from asem_cli.simulator.sources import plain_name
 from asem_cli.system import system
 
@@ -145,7 +145,7 @@ class ProblemFile(Model):
     templates: Annotated[list[Annotated[Text, AfterValidator(stay_relative)]], OneOrMany(or_none=True)] = []
     """Jinja2 decks. Each call runs in a folder of its own, which holds them and the `files`."""
     results: dict[str, Reader] = {}
-    """Where the command's results are found, by name."""
+    """Where the command's results are found, by name. For a Python function, only their `size`."""
     data: dict[str, Data] = {}
     """Constants for formulas and decks: a number, a list, or a CSV file."""
     formulas: dict[str, Formula] = {}
@@ -198,9 +198,16 @@ class ProblemFile(Model):
         self._check_inputs()
         if self.command:
             self._check_command()
-        for key in ("timeout", "outputs", "templates", "results", "shell", "private"):
+        for key in ("timeout", "outputs", "templates", "shell", "private"):
             if self.objective and getattr(self, key):
                 raise Fault(f"{key} applies to a command, not to a Python function", key)
+        for name, reader in self.results.items():
+            if self.objective and not reader.is_size_alone:
+                raise Fault(
+                    "a Python function returns its results, so only their `size` applies", "results", name
+                )
+            if self.command and reader.is_size_alone:
+                raise Fault("give one of `match`, `key` and `column`", "results", name)
         self._check_objectives()
         self._check_names()
         try:
@@ -269,11 +276,17 @@ class ProblemFile(Model):
     def _check_shell(self) -> None:
         if self.shell and not isinstance(self.command, str):
             raise Fault("with `shell`, write the command as one text, and not as a list", "command")
+        if isinstance(self.command, list):
+            for word in filter(re.compile(r"\$[A-Za-z_]\w*").fullmatch, self.command):
+                raise Fault(
+                    f"{word} needs a shell; write the command as one text, with `shell: true`", "command"
+                )
         if self.shell or not isinstance(self.command, str):
             return
-        if operator := find_operator(Arguments([], self.received).blanked(self.command)):
-            cause = f"{operator} needs a shell; add `shell: true`, or quote it if it is meant as an argument"
-            raise Fault(cause, "command")
+        plain = Arguments([], self.received, in_shell=True).blanked(self.command)
+        if found := find_operator(plain) or find_expansion(plain):
+            cure = "add `shell: true`, or put it in single quotes if it is meant as an argument"
+            raise Fault(f"{found} needs a shell; {cure}", "command")
         try:
             list(system.lexer(self.command))
         except ValueError as error:
@@ -322,8 +335,10 @@ class ProblemFile(Model):
         for name, offered in self.settings.offered().items():
             yield from ({name: each} for each in offered.get(None, []) if isinstance(each, str))
 
-    def arguments(self) -> Arguments:
-        return Arguments(self.command_template(), self.received, in_shell=self.shell)
+    def arguments(self, words: list[str] | None = None) -> Arguments:
+        """`words` replace the command's own. Each item of a list is one argument, as a quoted word is."""
+        bare = unquoted(self.command).split() if isinstance(self.command, str) else []
+        return Arguments(words or self.command_template(), self.received, in_shell=self.shell, unquoted=bare)
 
     def command_template(self) -> list[str]:
         """The command's words, or for a shell its whole text as one."""
@@ -369,7 +384,7 @@ class ProblemFile(Model):
         """Of the first."""
         return next((text for text, _ in self.objectives), None)
 
-    def goal(self, returned: Iterable[str] = ()) -> Goal:
+    def goal(self, returned: Iterable[str], row_places: Mapping[str, Sequence[str]]) -> Goal:
         """`returned` are results that a function is known to give."""
         return Goal(
             self.designs,
@@ -379,11 +394,17 @@ class ProblemFile(Model):
             self.equality_tolerance if "equality_tolerance" in self.model_fields_set else None,
             self.formulas,
             self.data,
-            [*self.results, *returned],
+            [name for name in (*self.results, *returned) if name not in self.variables],
             is_open=self.objective_text is not None and not self.command,
             further=self.objectives[1:],
-            sizes={name: each.size for name, each in self.results.items() if each.size},
+            sizes={
+                name: int(each.size)
+                for name, each in self.results.items()
+                if each.size and each.size != ANY_SIZE
+            },
             settings=self.settings,
+            is_strict=True,
+            row_places=row_places,
         )
 
     def output_words(self) -> list[str]:
@@ -418,6 +439,21 @@ class ProblemFile(Model):
 
     def labels(self) -> list[str]:
         return [each for variable in self.variables.values() for each in variable.labels()]
+
+    def texts_given(self) -> list[str]:
+        """List each text that the model may be given, any of which may name a file."""
+        listed = (
+            cells
+            for columns in (self.designs.offered() | self.settings.offered()).values()
+            for cells in columns.values()
+        )
+        tables = (
+            each if isinstance(each, dict) else {None: each} for each in self.data.values() if self.command
+        )
+        data = (cells for table in tables for cells in table.values() if isinstance(cells, list))
+        return list(
+            dict.fromkeys(each for cells in (*listed, *data) for each in cells if isinstance(each, str))
+        )
 
     def result_files(self) -> set[str]:
         return {plain_name(reader.file) for reader in self.results.values() if reader.file}

@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
@@ -15,17 +15,23 @@ from asem_cli.engine.subproblem.allowed import Allowed
 from asem_cli.files.document import Document, Quoted
 from asem_cli.files.models import Fault
 from asem_cli.files.yaml_reader import read_yaml
-from asem_cli.problem.designs import Design
+from asem_cli.formulas.functions import FUNCTIONS
+from asem_cli.formulas.parsing import NAME, parse
+from asem_cli.formulas.tree import FormulaError
+from asem_cli.problem.designs import Design, Values
 from asem_cli.problem.goal import Goal
 from asem_cli.problem.problem_file import Options, ProblemFile
 from asem_cli.problem.question import UserQuestion
 from asem_cli.problem.rules import Rules
+from asem_cli.problem.settings import Inputs
+from asem_cli.problem.spelling import Spelling
 from asem_cli.problem.tables import with_files_read
 from asem_cli.simulator.arguments import SEED, WORKER
 from asem_cli.simulator.layout import Layout
-from asem_cli.simulator.mentions import is_code
+from asem_cli.simulator.mentions import is_code, source_text
 from asem_cli.simulator.reach import Reach
-from asem_cli.simulator.source_hints import columns_read, returned_keys, text_of, written_keys
+from asem_cli.simulator.secrets import Secrets, secrets_in_environment, secrets_in_text
+from asem_cli.simulator.source_hints import columns_read, written_keys
 from asem_cli.simulator.sources import fingerprints, normal, plain_name, source_files, source_of
 from asem_cli.simulator.templates import Deck
 
@@ -40,28 +46,35 @@ class UserProblem:
     file: Path | None = None
     # Those of its tables and data.
     table_files: tuple[Path, ...] = ()
-    # Variables' names under which its function was seen to give results.
-    namesakes: tuple[str, ...] = ()
 
     @cached_property
     def goal(self) -> Goal:
-        goal = self.definition.goal()
-        if goal.is_open:
-            # Only the function's text shows that `mass <= 3` is no rule, though a variable has that name too.
-            objectives = (each.text for each in goal.objectives)
-            lines = "\n".join([*objectives, *goal.subject_to, *goal.formulas.values()])
-            odd = {name for name in self.returned_names if not name.isidentifier()}
-            function = self.definition.objective
-            own = returned_keys(
-                self._function_files(), getattr(function, "__name__", str(function).split(":")[-1])
-            )
-            odd |= {*own, *self.namesakes} & goal.designs.variables.keys()
-            goal = self.definition.goal(
-                sorted(name for name in odd if re.search(r"[^\W\d]", name) and name in lines)
-            )
+        definition = self.definition
+        # Until a function has been called, only its text shows that `mass-kg` is one name.
+        odd = (
+            name for name in self.returned_names if not name.isidentifier() and re.search(r"[^\W\d]", name)
+        )
+        goal = definition.goal(
+            sorted(name for name in odd if name in self.formula_text), self.document.row_places
+        )
         with self.naming_faults():
             goal.check(goal.designs.values(goal.conditions.held(goal.designs.space.start[None])[0]))
         return goal
+
+    @cached_property
+    def formula_text(self) -> str:
+        definition = self.definition
+        objectives = (text for text, _ in definition.objectives)
+        return "\n".join([*objectives, *definition.subject_to, *definition.formulas.values()])
+
+    @cached_property
+    def spelling(self) -> Spelling:
+        return Spelling(self.document.data, is_for_text=bool(self.definition.command))
+
+    @cached_property
+    def secrets(self) -> Secrets:
+        of_command = secrets_in_text(" ".join(self.definition.command_template()))
+        return Secrets(secrets_in_environment() | of_command | secrets_in_text(self.reach.text))
 
     @cached_property
     def returned_names(self) -> set[str]:
@@ -79,7 +92,7 @@ class UserProblem:
         if definition.command or not tables:
             texts = [*definition.command_template(), *(deck.text for deck in self.decks.values())]
             return {name: columns_read(table, texts) for name, table in tables.items()}
-        texts = [text_of(path) for path in self.sources() if path.suffix == ".py"]
+        texts = [source_text(path) for path in self.sources() if path.suffix == ".py"]
         found, in_formulas = {}, self.goal.variables_named()
         for name, table in tables.items():
             seen = columns_read(table, texts) or list(table)
@@ -134,6 +147,14 @@ class UserProblem:
         vars(other).update(goal=self.goal, space=self.space, columns_read=self.columns_read)
         return other
 
+    def allows(self, x: Values, setting: Inputs) -> bool:
+        """Say whether today's bounds, rules and contexts let a stored design be evaluated."""
+        goal = self.goal
+        point = goal.locate(x) if len(x) == len(goal.designs.slots) else None
+        if point is None or goal.settings.locate(setting) is None:
+            return False
+        return not goal.rules or bool(self.rules.are_kept(point[None])[0])
+
     def start(self) -> Design:
         designs = self.goal.designs
         return designs.design(designs.values(self.space.start))
@@ -147,6 +168,10 @@ class UserProblem:
 
     @cached_property
     def reach(self) -> Reach:
+        return self.find_reach()
+
+    def find_reach(self) -> Reach:
+        """Search the disk anew for all that the model can reach."""
         return Reach(self.definition, self.folder, self.file)
 
     @cached_property
@@ -166,19 +191,12 @@ class UserProblem:
         return in_decks or placeholder in self.definition.arguments().used()
 
     def fingerprints(self) -> dict[str, str]:
-        """Of the problem file, its sources, and the programs that those run."""
-        programs = filter(is_code, self.reach.paths)
+        """Return digests of the problem file, its tables, its decks and its code, which no model writes."""
+        code = filter(is_code, self.sources())
+        decks = (self.folder / name for name in self.decks)
         return fingerprints(
-            sorted({*filter(None, [self.file]), *self.sources(), *self.table_files, *programs}), self.folder
+            sorted({*filter(None, [self.file]), *self.table_files, *decks, *code}), self.folder
         )
-
-    def refuse_shared_results(self, jobs: int) -> None:
-        for name, reader in self.definition.results.items():
-            if reader.file and not self.definition.is_private and jobs > 1:
-                cause = (
-                    f"calls side by side would all write {reader.file}; add `private: true`, or use one job"
-                )
-                raise self.document.error(("results", name, "file"), cause)
 
     def beyond_scenarios(self) -> str | None:
         """What it states that cannot be had by calling every scenario, in words."""
@@ -193,7 +211,7 @@ class UserProblem:
     def with_keys(self, **keys: Any) -> "UserProblem":
         document = replace(self.document, data=self.document.data | keys)
         problem = make_problem(document, self.folder, self.folder, self.file)
-        return replace(problem, table_files=self.table_files, namesakes=self.namesakes)
+        return replace(problem, table_files=self.table_files)
 
 
 def read_problem(path: Path, *, needs_model: bool = True) -> UserProblem:
@@ -231,10 +249,31 @@ def make_problem(
             raise document.error(("command",), f"the command never receives {name}; {remedy}")
     designs = problem.goal.designs
     _check_settings(problem)
+    refuse_ambiguous_names(problem, definition.results)
     start = designs.given(designs.start, list) | definition.settings.inputs()
     for deck in decks.values():
-        deck.render({SEED: 0, WORKER: 0, **definition.data, **start})
+        deck.render(problem.spelling({SEED: 0, WORKER: 0, **definition.data, **start}))
     return problem
+
+
+def refuse_ambiguous_names(problem: UserProblem, outputs: Collection[str]) -> None:
+    """Beside the outputs a and b, the text a-b may be a third output or their difference."""
+    definition = problem.definition
+    known = {*outputs, *definition.received, *definition.data, *definition.formulas}
+    for name in (each for each in outputs if not each.isidentifier() and each in problem.formula_text):
+        with suppress(FormulaError):
+            nodes = list(parse(name).walk())
+            names = {each.value for each in nodes if each.op == NAME}
+            are_calls_known = all(each.value in FUNCTIONS for each in nodes if each.op == "call")
+            if (
+                names
+                and names <= known - {name}
+                and are_calls_known
+                and not any(each.op == "column" for each in nodes)
+            ):
+                raise problem.document.error(
+                    (), f"{name} is the name of an output, and also a formula; rename the output"
+                )
 
 
 def _check_settings(problem: UserProblem) -> None:

@@ -4,7 +4,7 @@ import math
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import PlainValidator, WithJsonSchema, model_validator
+from pydantic import BeforeValidator, PlainValidator, WithJsonSchema, model_validator
 
 from asem_cli.engine.core.space import MAX_VARIABLES, find_fault
 from asem_cli.files.fields import (
@@ -19,7 +19,7 @@ from asem_cli.files.fields import (
 )
 from asem_cli.files.models import Fault, Model
 from asem_cli.problem import kinds
-from asem_cli.problem.kinds import Choice, parse_choice
+from asem_cli.problem.kinds import Choice, parse_choice, with_codes_quoted
 from asem_cli.problem.series import Series, preferred_numbers
 from asem_cli.problem.spread import Spread, Tolerance, spread_of
 from asem_cli.problem.tables import Columns, parse_columns
@@ -46,6 +46,7 @@ def parse_start(value: Any) -> Any:
 ChoiceField = Annotated[
     Choice, PlainValidator(parse_choice), WithJsonSchema({"type": ["number", "string", "boolean"]})
 ]
+Choices = Annotated[list[ChoiceField], BeforeValidator(with_codes_quoted)]
 PAIR_SCHEMA = {"type": "array", "items": {"type": ["number", "string", "null"]}, "minItems": 2, "maxItems": 2}
 BOUNDS_SCHEMA = {"anyOf": [PAIR_SCHEMA, {"type": "array", "items": PAIR_SCHEMA}]}
 Bounds = Annotated[Any, PlainValidator(parse_bounds), WithJsonSchema(BOUNDS_SCHEMA)]
@@ -66,9 +67,9 @@ class Variable(Model):
     """The variable spans decades, and is searched in its logarithm."""
     step: Positive | None = None
     """The variable takes only the values lower + k·step."""
-    values: list[ChoiceField] | None = None
+    values: Choices | None = None
     """An ordered catalogue, in place of type and bounds."""
-    choices: list[ChoiceField] | None = None
+    choices: Choices | None = None
     """Labels with no order, in place of type and bounds."""
     table: TableField | None = None
     """A CSV file or a list of mappings, in place of type and bounds. The variable picks a row."""
@@ -122,6 +123,10 @@ class Variable(Model):
         return isinstance(self.bounds, list)
 
     @property
+    def is_boolean(self) -> bool:
+        return self.type == "boolean" or {type(each) for each in self.listed} == {bool}
+
+    @property
     def is_logarithmic_count(self) -> bool:
         return self.log and self.type == "integer"
 
@@ -169,7 +174,7 @@ class Variable(Model):
             raise Fault(
                 "an integer is never fractional; for a whole nominal value, write `step: 1`", "tolerance"
             )
-        if self.choices or self.table or self.type == "boolean" or self.labels():
+        if self.choices or self.table or self.is_boolean or self.labels():
             raise Fault("only a number has a tolerance; for a table's column, use `uncertain`", "tolerance")
 
     @property
@@ -184,9 +189,7 @@ class Variable(Model):
 
     def _as_value(self, given: Any) -> Choice:
         """A number may lie outside today's bounds."""
-        value = (
-            given if self.listed else parse_switch(given) if self.type == "boolean" else parse_number(given)
-        )
+        value = self._parsed(given)
         place = self.kind.encode(value)
         if place is None and self.labels():
             raise ValueError(f"{given!r} is not among the values")
@@ -221,9 +224,13 @@ class Variable(Model):
 
     @property
     def _start(self) -> Any:
-        if self.listed:
-            return self.start
-        return parse_switch(self.start) if self.type == "boolean" else parse_number(self.start)
+        return self._parsed(self.start)
+
+    def _parsed(self, given: Any) -> Any:
+        if not self.listed:
+            return parse_switch(given) if self.type == "boolean" else parse_number(given)
+        # By itself, a label such as 0012 reads as a number.
+        return next((each for each in self.labels() if parse_choice(str(each)) == given), given)
 
     def labels(self) -> list[str]:
         """Those of its values that are text."""

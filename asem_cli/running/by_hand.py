@@ -1,7 +1,8 @@
 """Experiments that are run by hand. All that is known of them is in the problem's `known` file."""
 
+import re
 from collections.abc import Callable, Sequence
-from difflib import get_close_matches
+from difflib import SequenceMatcher
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,11 +16,11 @@ from asem_cli.files.sheet import Sheet, new_sheet
 from asem_cli.files.text import spell
 from asem_cli.problem.designs import Values
 from asem_cli.problem.goal import FAILED
-from asem_cli.problem.known import Known, own_column, read_known
+from asem_cli.problem.known import NEAR_MISS, Known, own_column, read_known
 from asem_cli.problem.user import UserProblem
 from asem_cli.problem.weighing import weighable
-from asem_cli.running.session import as_entry, describe_known
-from asem_cli.store.journal import Entry
+from asem_cli.running.known_rows import as_entry, describe_known, worth_searching
+from asem_cli.store.entry import Entry
 from asem_cli.store.manifest import describe
 from asem_cli.store.study import Study
 
@@ -49,13 +50,14 @@ class Notebook:
             or not self.path.exists()
             or not self.path.read_bytes().strip(b"\xef\xbb\xbf \r\n")
         ):
-            say(lack := self._lack())
-            self.doubt = lack if "?" in lack else None
+            say(self._lack())
             return
         self._known = read_known(self.path, problem)
         # A measured row teaches, also if it lies off a step or a bound.
         rows = [each for each in self._known.rows if self._point(each.x) is not None]
-        self.entries = [as_entry(problem, each) for each in rows if not each.is_blank]
+        # Among reals no batch meets a row again, so a long sheet need not be known whole.
+        searched = rows if problem.space.integer.all() else worth_searching(problem, rows)
+        self.entries = [as_entry(problem, each) for each in searched if not each.is_blank]
         self._planned = [each.x for each in rows if each.is_blank]
         say(said := describe_known(problem, self._known, rows, len(self._planned)))
         self.doubt = said if len(rows) < len(self._known.rows) else None
@@ -166,8 +168,11 @@ class Notebook:
             for each in path.parent.iterdir()
             if each.suffix.lower() in (".csv", ".xlsx", ".tsv", ".txt")
         ]
-        hint = "".join(f" Did you mean {each}?" for each in get_close_matches(path.name, others, 1))
-        return f"{name} does not exist, so there are no results yet.{hint}"
+        # A batch that ignores the results so far would be wrong.
+        for other in (each for each in others if _is_near(Path(each).stem, path.stem)):
+            cause = f"{name} does not exist. Did you mean {other}? To begin a new sheet, create an empty file"
+            raise self._problem.document.error(("known",), cause)
+        return f"{name} does not exist, so there are no results yet."
 
     def _wanted_columns(self) -> list[str]:
         """Those that the user is to fill in."""
@@ -177,3 +182,9 @@ class Notebook:
             own_column(name, goal.designs.labels)
             for name in (goal.reading().needs if goal.objective else unnamed)
         ]
+
+
+def _is_near(stem: str, wanted: str) -> bool:
+    """A name that differs only in its number is that of another campaign."""
+    is_numbered = stem != wanted and re.sub(r"[\d_-]", "", stem) == re.sub(r"[\d_-]", "", wanted)
+    return not is_numbered and SequenceMatcher(None, stem.lower(), wanted.lower()).ratio() >= NEAR_MISS

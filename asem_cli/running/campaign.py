@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from asem_cli.analysis.chances import chances_of_best, doubts_of
+from asem_cli.analysis.chances import chances_of_best
 from asem_cli.engine.core.gateway import Gateway
 from asem_cli.engine.core.protocol import FAILURE, Log, Value
 from asem_cli.engine.core.result import MESSAGES, Result, Status
@@ -25,8 +25,9 @@ from asem_cli.running.panel import PanelSearch, binding_scenarios
 from asem_cli.running.planner import Planned
 from asem_cli.running.verdicts import Verdicts
 from asem_cli.store.bundles import Bundles, with_chances
+from asem_cli.store.entry import Entry
 from asem_cli.store.failures import count_causes
-from asem_cli.store.journal import Entry, Journal
+from asem_cli.store.journal import Journal
 
 # With more variables, the ordinary search does better on scenarios than the surrogate.
 MOST_VARIABLES = 40
@@ -47,7 +48,7 @@ class Campaign:
         )
         self._whole.check(goal.designs.values(problem.space.start))
         self._has_value = Verdicts(definition, goal, journal, known)
-        self.constraint_counts, self.start, self.asked = self._has_value.constraint_counts, 0, 0
+        self.start = self.asked = 0
         self.log, self.status = Log(), Status.RUNNING
         # No one call is the best, so none has its folder kept.
         self.log.best = Value(0.0, -math.inf)
@@ -121,6 +122,11 @@ class Campaign:
     def best_calls(self) -> list[Entry]:
         return []
 
+    def leaders(self) -> list[Values]:
+        if self._goal.further and not self._question.count_chances:
+            return self._open_ledger(self._whole, 1).leaders()
+        return [self._goal.designs.values(self.best()[0])]
+
     def result(self) -> Result:
         chances = self._chances()
         is_whole = self._panel and len(self._panel.panel) == self._settings.count
@@ -139,7 +145,6 @@ class Campaign:
             message=" ".join(
                 [
                     result.message,
-                    *doubts_of(self._goal, own),
                     *[MISLED] * bool(self._learner and self._learner.was_misled),
                 ]
             ),

@@ -16,23 +16,24 @@ from asem_cli.problem.designs import Design
 from asem_cli.problem.problem_file import IGNORED_WORDS
 from asem_cli.problem.settings import Inputs
 from asem_cli.problem.user import UserProblem
-from asem_cli.simulator.arguments import SEED, WORKER, Arguments
+from asem_cli.simulator.arguments import SEED, WORKER
 from asem_cli.simulator.causes import led_by_complaint, printed
+from asem_cli.simulator.file_state import Change, FileState, Stamp
 from asem_cli.simulator.last_line import first_line_differs, read_last_line
-from asem_cli.simulator.layout import Use
+from asem_cli.simulator.mentions import is_code
 from asem_cli.simulator.outcome import Measured, Outcome
-from asem_cli.simulator.program import find_program, run_program
+from asem_cli.simulator.program import MAX_OUTPUT_BYTES, Ending, find_program, keep_head_and_tail, run_program
+from asem_cli.simulator.readers import Ambiguous
 from asem_cli.simulator.sources import normal, plain_name
-from asem_cli.simulator.stale import Before
 from asem_cli.system import system
 
 # In the call's own folder. NOMAD's black boxes may write their result beside the input, under that name.
 STDOUT, STDERR, POINT, OUTPUT = "asem.stdout", "asem.stderr", "point.txt", "point.txt.output"
 # A placeholder for the copy of the problem's folder.
 HOME = "asem_home"
-NOMAD_WARNING = (
-    "The first line of the command's output would do as its result, and so would the last. "
-    "asem reads the last line, where NOMAD reads the first."
+TWO_RESULTS = (
+    "the first line of the command's output would do as its result, and so would the last. NOMAD reads the "
+    "first, and asem the last. Print only one such line, or say under `results` which is meant"
 )
 
 
@@ -43,25 +44,28 @@ class Turn(NamedTuple):
     worker: int
     scratch: Path
     inputs: Inputs
+    # The outputs of earlier evaluations that this one must not find.
+    without: frozenset[str] = frozenset()
 
 
 class Command:
-    def __init__(self, problem: UserProblem) -> None:
+    def __init__(self, problem: UserProblem, folder: Path) -> None:
+        """`folder` is where it runs if it has no private one: the problem's own, or a worker's copy."""
         definition = self._definition = problem.definition
-        self._folder, self._decks, self._layout = problem.folder, problem.decks, problem.layout
-        # The copies that every good call so far has written.
-        self._outputs: set[str] | None = None
-        readers = definition.results.values()
-        self._read_whole = {plain_name(each.file) for each in readers if each.file and each.all}
+        self._original, self._folder, self._spelling = problem.folder, folder, problem.spelling
+        self._decks, self._layout, self._environment = problem.decks, problem.layout, dict(os.environ)
+        # For each result file that is read whole: whether the model appends to it, once that is known.
+        read_whole = {plain_name(each.file) for each in definition.results.values() if each.file and each.all}
+        self._appends: dict[str, bool | None] = {
+            name: problem.reach.is_log(name) or None for name in read_whole
+        }
         redirected = pairwise(definition.command_words() if definition.shell else ())
         self._logs = [word for sign, word in redirected if sign in (">", ">>", "&>") and word != os.devnull]
         self._watched = {*definition.result_files(), *self._logs}
         words = definition.command_template()
         if not definition.shell and "{" not in words[0]:
             words[0] = self._program(words[0])
-        self._arguments = Arguments(
-            list(map(self._redirected, words)), definition.received, in_shell=definition.shell
-        )
+        self._arguments = definition.arguments(list(map(self._redirected, words)))
 
     def home(self, scratch: Path) -> Path:
         """Where a call's stdout and stderr are, and with a folder of its own, where it runs."""
@@ -72,105 +76,136 @@ class Command:
         return arguments[-1] if self._definition.shell else system.join_command(arguments)
 
     def __call__(self, design: Design, turn: Turn) -> Outcome:
-        home, timeout = self.home(turn.scratch), self._definition.timeout
-        folder, shown = home if self._layout else self._folder, f"`{self.shown(design, turn)}`"
+        home = self.home(turn.scratch)
+        folder = home if self._layout else self._folder
         for is_second_turn in (False, True):
             if is_second_turn:
                 shutil.rmtree(turn.scratch, ignore_errors=True)
-            self._prepare(design, turn)
-            before = {
-                name: Before(folder / name, is_marked=name in self._read_whole) for name in self._watched
-            }
+            stamps = self._prepare(design, turn)
+            before = {name: FileState(folder / name) for name in self._watched}
+            for state in before.values():
+                state.expose_rewriting()
+            outputs = [home / STDOUT, home / STDERR, *(folder / name for name in self._logs)]
             try:
                 status = run_program(
-                    self._filled(design, turn), folder, home / STDOUT, home / STDERR, timeout
+                    self._filled(design, turn), folder, self._environment, outputs, self._definition.timeout
                 )
             except OSError as error:
-                return Outcome(cause=f"{shown} could not be started: {error.strerror}")
-            finally:
-                starts = {name: each.start_of_new_text() for name, each in before.items()}
-            if status not in system.INTERRUPTED:
+                return Outcome(cause=f"`{self.shown(design, turn)}` could not be started: {error.strerror}")
+            starts = self._starts_of_new_text(before, is_repeat=is_second_turn)
+            if status not in system.INTERRUPTED and (status or None not in self._appends_now(starts)):
                 break
-        if status is None:
-            return Outcome(cause=f"{shown} was stopped at the timeout of {timeout:g} s", timed_out=True)
-        # What the command sends to a file of its own is not in its stdout.
-        logs = [folder / name for name in self._logs if starts[name] is not None]
-        output = logs[-1] if logs and not (home / STDOUT).stat().st_size else home / STDOUT
-        said = partial(printed, output, home / STDERR)
-        if status:
-            outcome = Outcome(cause=f"ended with exit status {status}; {said()}")
-        elif self._definition.results:
-            outcome = self._read_by_name(folder, home, starts, said)
-        else:
-            outcome = self._read_by_position(home)
+        outcome = self._outcome(status, folder, home, starts)
         if outcome.cause:
-            cause = led_by_complaint(f"{shown} {outcome.cause}", output, home / STDERR)
-            return replace(outcome, cause=cause)
-        return (
-            self._unless_stale(outcome, self._layout.use_of_copies(home), shown) if self._layout else outcome
-        )
-
-    def _unless_stale(self, outcome: Outcome, use: Use, shown: str) -> Outcome:
-        """If a mesher fails and the script goes on, the solver finds the mesh of the last run by hand."""
-        listed = set(map(plain_name, self._definition.files))
-        if stale := sorted((self._outputs or set()) & use.read - use.written - listed):
-            return Outcome(
-                cause=f"{shown} read {stale[0]} as a run by hand left it, though other calls write it anew. "
-                "If it is an input, list it under `files`"
+            output = self._output(folder, home, starts)
+            cause = f"`{self.shown(design, turn)}` {outcome.cause}"
+            outcome = replace(
+                outcome, cause=cause if outcome.timed_out else led_by_complaint(cause, output, home / STDERR)
             )
-        self._outputs = use.written if self._outputs is None else self._outputs & use.written
-        return replace(outcome, overwritten=use.overwritten)
+        for path in outputs[: None if self._layout and status is Ending.TOO_MUCH_OUTPUT else 2]:
+            keep_head_and_tail(path)
+        return replace(outcome, files=self._layout.use_of_copies(home, stamps)) if self._layout else outcome
+
+    def _starts_of_new_text(self, before: dict[str, FileState], *, is_repeat: bool) -> dict[str, int | None]:
+        """For each file, find the byte at which this evaluation's text begins, or None if it wrote none.
+
+        A file with its old lines and more may have been written anew. A second run of the design tells,
+        since only a log grows again.
+        """
+        starts: dict[str, int | None] = {}
+        for name, state in before.items():
+            change = state.change()
+            if name in self._appends and (
+                change is Change.REWRITTEN or (is_repeat and change is Change.APPENDED)
+            ):
+                self._appends[name] = change is Change.APPENDED
+            is_appended = change is Change.APPENDED and self._appends.get(name) is not False
+            starts[name] = None if change in (None, Change.DELETED) else state.size * is_appended
+        return starts
+
+    def _appends_now(self, starts: dict[str, int | None]) -> list[bool | None]:
+        return [appends for name, appends in self._appends.items() if starts[name]]
+
+    def _output(self, folder: Path, home: Path, starts: dict[str, int | None]) -> Path:
+        """What the command sends to a file of its own is not in its stdout."""
+        logs = [folder / name for name in self._logs if starts[name] is not None]
+        return logs[-1] if logs and not (home / STDOUT).stat().st_size else home / STDOUT
+
+    def _outcome(
+        self, status: int | Ending, folder: Path, home: Path, starts: dict[str, int | None]
+    ) -> Outcome:
+        said = partial(printed, self._output(folder, home, starts), home / STDERR)
+        if status is Ending.TIMEOUT:
+            return Outcome(
+                cause=f"was stopped at the timeout of {self._definition.timeout:g} s", timed_out=True
+            )
+        if status is Ending.TOO_MUCH_OUTPUT:
+            return Outcome(cause=f"printed more than the limit of {MAX_OUTPUT_BYTES // 10**6} MB; {said()}")
+        if status:
+            return Outcome(cause=f"ended with exit status {status}; {said()}")
+        if self._definition.results:
+            return self._read_by_name(folder, home, starts, said)
+        return self._read_by_position(home)
 
     def _program(self, program: str) -> str:
         if plain_name(program) in self._decks:
             return f"./{program}"
-        found = find_program(program, self._folder)
-        is_copied = self._layout and found != program and not Path(program).is_absolute()
+        found = find_program(program, self._original)
+        is_copied = (
+            (self._layout or self._folder != self._original)
+            and found != program
+            and not Path(program).is_absolute()
+        )
         return f"./{program.removeprefix('./')}" if is_copied else _literal(found)
 
     def _redirected(self, word: str) -> str:
         """An absolute path into the case must lead to the call's copy of it."""
-        layout, folder = self._layout, str(self._folder)
+        layout, folder = self._layout, str(self._original)
 
         def redirect(found: re.Match[str]) -> str:
-            assert layout is not None
             rest = found[1] or ""
-            return f"{{{HOME}}}{rest}" if layout.stands_for(normal(Path(folder + rest))) else found[0]
+            path = normal(Path(folder + rest))
+            stands_for = layout.stands_for(path) if layout else path == self._original or is_code(path)
+            return f"{{{HOME}}}{rest}" if stands_for else found[0]
 
         slash = f"[{re.escape(os.sep)}/]"
         spelt = slash.join(map(re.escape, folder.split(os.sep)))  # noqa: PTH206
         path = rf"(?<![\w./]){spelt}({slash}[^\s'\";|&<>)]*|(?![^\s'\";|&<>)]))"
-        return re.sub(path, redirect, word, flags=system.PATH_FLAGS) if layout else word
+        return (
+            re.sub(path, redirect, word, flags=system.PATH_FLAGS)
+            if layout or self._folder != self._original
+            else word
+        )
 
     def _values(self, design: Design, turn: Turn) -> dict[str, Any]:
-        return {
-            SEED: turn.seed,
-            WORKER: turn.worker,
-            **self._definition.data,
-            **self._definition.designs.given(design, list),
-            **turn.inputs,
-        }
+        given = self._definition.designs.given(design, list)
+        return self._spelling(
+            {SEED: turn.seed, WORKER: turn.worker, **self._definition.data, **given, **turn.inputs}
+        )
 
     def _filled(self, design: Design, turn: Turn) -> list[str]:
         home = self.home(turn.scratch)
-        places = {"input": home / POINT, "output": home / OUTPUT, "python": sys.executable, HOME: home}
+        places = {"input": home / POINT, "output": home / OUTPUT, "python": sys.executable}
+        places[HOME] = home if self._layout else self._folder
         try:
             return self._arguments.fill(self._values(design, turn) | places)
         except ValueError as error:
             raise InputError(f"the command could not be started: {error}") from None
 
-    def _prepare(self, design: Design, turn: Turn) -> None:
+    def _prepare(self, design: Design, turn: Turn) -> dict[str, Stamp | None]:
+        """Return the stamps of the copies in a private folder."""
         home = self.home(turn.scratch)
         home.mkdir(parents=True, exist_ok=True)
-        if self._layout:
-            self._layout.build(home)
+        stamps = self._layout.build(home, turn.without) if self._layout else {}
         for name, deck in self._decks.items():
             (home / name).write_bytes(deck.render(self._values(design, turn)))
             shutil.copymode(self._folder / name, home / name)
         if "input" in self._arguments.used():
-            values = (*self._definition.designs.flatten(design), *turn.inputs.values())
+            spelt = self._spelling(design | turn.inputs)
+            values = (*self._definition.designs.flatten(spelt), *(spelt[name] for name in turn.inputs))
             words = (str(int(each) if isinstance(each, bool) else each) for each in values)
             (home / POINT).write_text(" ".join(words) + "\n", encoding="utf-8")
+        return stamps
 
     def _read_by_name(
         self, folder: Path, home: Path, starts: dict[str, int | None], said: Callable[[], str]
@@ -184,6 +219,8 @@ class Command:
                     raise ValueError(f"the call did not write {reader.file}; {said()}")
                 else:
                     results[name] = reader.read(folder / reader.file, start)
+            except Ambiguous as error:
+                return Outcome(cause=f"gave no result {name}: {error}", refusal=f"the result {name}: {error}")
             except (OSError, ValueError) as error:
                 causes.append(f"gave no result {name}: {error}")
         return Outcome(results=results, cause=causes[0] if causes else None)
@@ -199,8 +236,9 @@ class Command:
         except ValueError as error:
             return Outcome(cause=f"ended with exit status 0 and {error}; {_printed(home)}")
         is_black_box = definition.outputs is not None or "input" in used
-        warning = NOMAD_WARNING if is_black_box and first_line_differs(path, wanted, values) else None
-        return Outcome(*definition.split_outputs(values), warning=warning)
+        if is_black_box and first_line_differs(path, wanted, values):
+            return Outcome(cause="gave two results", refusal=TWO_RESULTS)
+        return Outcome(*definition.split_outputs(values))
 
 
 def _literal(text: str) -> str:

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,27 +15,24 @@ from asem_cli.engine.core.result import MESSAGES, Result, Status
 from asem_cli.engine.core.search import Outputs
 from asem_cli.engine.core.space import Vector
 from asem_cli.engine.methods.registry import start_search
-from asem_cli.files.text import counted
-from asem_cli.formulas.tree import RESULT
 from asem_cli.problem.designs import Values
 from asem_cli.problem.goal import FAILED, Goal
+from asem_cli.problem.known import KnownRow
 from asem_cli.problem.user import UserProblem
+from asem_cli.running.known_rows import as_entry
 from asem_cli.running.planner import Planned
 from asem_cli.running.verdicts import Verdicts
 from asem_cli.simulator.outcome import mean_results
 from asem_cli.store.bundles import parted
+from asem_cli.store.entry import Entry
 from asem_cli.store.failures import count_causes, stand_in_cause
 from asem_cli.store.front import Measured, balanced_design, feasible_designs, front_of, shown
-from asem_cli.store.journal import Entry, Journal
+from asem_cli.store.journal import Journal
 
 # Beyond so many results, the models' time is not spent again. The search starts anew from all the calls.
 MAX_RETRACED_NUMBERS = 2_000_000
-FROM_KNOWN = "from `known`, and the model was never called there."
 # The reasons to stop that a search finds for itself.
 OWN_ENDS = (Status.CONVERGED, Status.RESOLUTION, Status.OVERFLOW)
-SUSPECT_BEST = (
-    "The best value is huge and round. If the model gives it for a failure, have it give NaN instead."
-)
 
 
 class Ledger:
@@ -45,17 +42,21 @@ class Ledger:
     """
 
     def __init__(
-        self, problem: UserProblem, journal: Journal, known: Sequence[Entry], goal: Goal | None = None
+        self,
+        problem: UserProblem,
+        journal: Journal,
+        known: Sequence[Entry],
+        goal: Goal | None = None,
+        reserve: Mapping[Values, KnownRow] | None = None,
     ) -> None:
         """With a goal over some scenarios, its entries are bundles."""
-        self._problem, self._journal, self._known = problem, journal, known
+        self._problem, self._journal, self._known, self._reserve = problem, journal, known, reserve or {}
         self._definition, self._goal, self._designs = (
             problem.definition,
             goal or problem.goal,
             problem.goal.designs,
         )
         self._has_value = Verdicts(self._definition, self._goal, journal, known)
-        self.constraint_counts = self._has_value.constraint_counts
         entries = journal.entries
         self._huge_values = StandIns(each.objective for each in entries)
         start = entries[-1].start if entries and entries[-1].search == journal.search else len(entries)
@@ -91,7 +92,7 @@ class Ledger:
         if not self.is_retraced or self.start:
             search.log.has_converged |= bool(ending.get("success"))
             search.log.iterations = max(search.log.iterations, int(ending.get("nit") or 0))
-        stopped = ending.get("stopped") or self._guess_stop(ending.get("status"))
+        stopped = ending.get("stopped")
         if stopped == Status.BUDGET and search.room <= 0 and not self._definition.noisy:
             self.stop(Status.BUDGET)
         if stopped in OWN_ENDS and search.room > 0:
@@ -99,12 +100,6 @@ class Ledger:
                 search.look_ahead()
             search.log.seems_noisy |= ending.get("status") == Status.NOISY
             self.stop(Status(stopped))
-
-    def _guess_stop(self, status: str | None) -> str | None:
-        """For a folder of version 2, whose status "infeasible" hides why the search stopped."""
-        if status == Status.INFEASIBLE and self._definition.time_limit:
-            return Status.TIME_LIMIT
-        return Status.CONVERGED if status in (Status.INFEASIBLE, Status.NOISY) else status
 
     def next_call(self, in_time: float = math.inf) -> Planned | None:
         found = self._next_ticket()
@@ -116,6 +111,8 @@ class Ledger:
             return self._held.popleft()
         while ticket := self.search.ask():
             values = self._designs.values(ticket.x)
+            if values in self._reserve and values not in self._by_values:
+                self._by_values[values] = [as_entry(self._problem, self._reserve[values])]
             if self._definition.noisy or values not in self._by_values:
                 self.asked += 1
                 return ticket, values
@@ -147,6 +144,10 @@ class Ledger:
         calls = [entry for entry in at_best if self._has_value(entry)]
         return calls if self._definition.noisy else calls[:1]
 
+    def leaders(self) -> list[Values]:
+        front = self._front() if self._goal.further else []
+        return [each.x for each in front or self.best_calls()[:1]]
+
     def result(self) -> Result:
         """In the user's own sign, names and values."""
         goal, result, calls = self._goal, self.search.gateway.result(), self.best_calls()
@@ -158,13 +159,10 @@ class Ledger:
         own, stand_ins = self._journal.own_calls(), self._stand_ins()
         failed = (each for each in own if self._has_value(each) is False)
         causes = [each.cause or goal.cut_short(each.x, each.results) for each in failed]
-        is_suspect = fun in self._huge_values
-        leads = [*self._short_vectors(calls), *self._never_called(front)]
         return replace(
             result,
             fun=fun,
             design=goal.shown_design(values),
-            message=" ".join([*leads, result.message, *([SUSPECT_BEST] if is_suspect else [])]),
             **parted(goal, mean_results([goal.with_formulas(each.x, each.results) for each in calls])),
             nfail=result.nfail + len(stand_ins),
             failures=count_causes([*causes, *map(stand_in_cause, stand_ins)]),
@@ -176,28 +174,6 @@ class Ledger:
         calls = [each for each in (*self._journal.entries, *self._known) if self._has_value(each)]
         found = standard_errors(self._goal, calls, self.best_calls())
         return replace(result, uncertainty=found.errors, message=" ".join([result.message, *found.warnings]))
-
-    def _short_vectors(self, calls: list[Entry]) -> Iterator[str]:
-        """A measurement that failed may have dropped out, and its limit with it."""
-        goal = self._goal
-        for entry in calls[:1]:
-            limits = goal.reading(entry.results).limits
-            for name in dict.fromkeys(name for each in limits for name in each.condition.leaves(RESULT)):
-                if (count := np.size(entry.results[name])) < goal.longest.get(
-                    name, 0
-                ) and name not in goal.sizes:
-                    is_read = name in self._definition.results
-                    remedy = "give that result a `size`" if is_read else "give NaN for each that is lacking"
-                    yield (
-                        f"Warning: {name} has {counted(count, 'element')} at this design, and up to "
-                        f"{goal.longest[name]} in other calls. If it must have them all, {remedy}."
-                    )
-
-    def _never_called(self, front: list[Measured]) -> list[str]:
-        called = {each.x for each in self._journal.entries if not each.cause}
-        count = sum(each.x not in called for each in front or self.best_calls()[:1])
-        which = f"{count} of the front's designs come" if front else "This design comes"
-        return [f"{which} {FROM_KNOWN}"] if count else []
 
     def count_failures(self) -> int:
         return self.search.gateway.result().nfail + len(self._stand_ins())
@@ -274,9 +250,7 @@ class Ledger:
             return False
         self.search.log.workers, held = entry.jobs, list(self._held)
         self._held.clear()
-        # Version 1 asked for one point at a time.
-        wanted = self.asked + 1 if entry.asked is None else entry.asked
-        while self.asked < wanted and (found := self._next_ticket()):
+        while self.asked < (entry.asked or 0) and (found := self._next_ticket()):
             held.append(found)
         match = None if entry.is_probe else next((each for each in held if each[1] == entry.x), None)
         self._held.extend(each for each in held if each is not match)

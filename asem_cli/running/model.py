@@ -3,7 +3,7 @@
 import math
 import reprlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, chdir, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -13,19 +13,27 @@ from asem_cli.engine.core.errors import InputError
 from asem_cli.engine.core.returned import ReturnError, as_constraints, as_objective, refuse_masked
 from asem_cli.files.models import Fault
 from asem_cli.formulas.names import COMPLEX_PARTS
-from asem_cli.problem.designs import Design
+from asem_cli.problem.designs import Design, Row
+from asem_cli.problem.hazards import refuse_paths_to_originals
+from asem_cli.problem.mistakes import without_echoes
 from asem_cli.problem.user import UserProblem
 from asem_cli.running.command import Command, Turn
 from asem_cli.simulator.function import Functions, describe_exception, open_functions
+from asem_cli.simulator.mirror import folder_for_copies
 from asem_cli.simulator.outcome import Measured, Outcome, plain
+from asem_cli.simulator.sources import name_from
+from asem_cli.simulator.workspace import OwnFolder, WorkingCopy, set_aside
 
 
 class Model:
     """Calls the user's code. Whatever goes wrong in a call becomes the cause of a bad point."""
 
-    def __init__(self, problem: UserProblem, functions: Functions) -> None:
+    def __init__(self, problem: UserProblem, functions: Functions, workspace: OwnFolder | None) -> None:
+        """It has no workspace if each evaluation has a private folder."""
         definition = self._definition = problem.definition
-        self.goal = problem.goal
+        self.problem, self.goal, self.workspace = problem, problem.goal, workspace
+        # The rows of tables that the functions have been given in this evaluation.
+        self._rows: list[tuple[str, Row]] = []
         self._functions: dict[str, Callable[..., Any]] = {}
         # For each function, the inputs that it has no use for.
         self._spared: dict[str, set[str]] = {}
@@ -33,7 +41,7 @@ class Model:
         key = "command"
         try:
             if definition.command:
-                self.command = Command(problem)
+                self.command = Command(problem, workspace.folder if workspace else problem.folder)
             for key in definition.function_keys():
                 self._functions[key], self._spared[key] = functions.load(
                     getattr(definition, key), definition.received, self._optional(key)
@@ -49,13 +57,41 @@ class Model:
         named = {name for name, _ in self.goal.variables_named()}.intersection(settings.names)
         return {*named, *settings.titles} - set(settings.keys["fidelities"])
 
-    def __call__(self, design: Design, turn: Turn) -> Outcome:
+    def __call__(self, design: Design, turn: Turn, leftovers: frozenset[str]) -> Outcome:
         """Trouble with the call's folder passes through."""
+        self._rows.clear()
+        if self.workspace is None:
+            outcome = self._evaluate(design, turn)
+        else:
+            self.workspace.begin(leftovers - turn.without)
+            with set_aside(self.workspace.folder, turn.without) if turn.without else nullcontext():
+                outcome = self._evaluate(design, turn)
+            outcome = replace(outcome, files=self.workspace.end())
+        if self._rows:
+            read = {
+                name: frozenset(column for of, row in self._rows if of == name for column in row.read)
+                for name, _ in self._rows
+            }
+            outcome = replace(outcome, columns=read)
+        return (
+            replace(outcome, cause=self.problem.secrets.masked(outcome.cause)) if outcome.cause else outcome
+        )
+
+    def _evaluate(self, design: Design, turn: Turn) -> Outcome:
         try:
             outcome = self.command(design, turn) if self.command else None
         except InputError as error:
             return Outcome(cause=str(error))
         outcome = outcome or _guarded(lambda: self._call_objective(design, turn))
+        if outcome.results:
+            results, refusal = without_echoes(
+                self.goal, self.goal.designs.flatten(design), turn.inputs, outcome.results
+            )
+            outcome = (
+                outcome
+                if results is outcome.results
+                else replace(outcome, results=dict(results), refusal=refusal)
+            )
         outcome = outcome if outcome.cause else self._checked(design, turn, outcome)
         if "constraints" not in self._functions:
             return outcome
@@ -67,7 +103,9 @@ class Model:
 
     def _call(self, key: str, design: Design, turn: Turn) -> Any:
         inputs = {name: value for name, value in turn.inputs.items() if name not in self._spared[key]}
-        return self._functions[key](**self._definition.designs.given(design, np.array), **inputs)
+        given = self.problem.spelling(self._definition.designs.given(design, np.array) | inputs)
+        self._rows += [(name, each) for name, each in given.items() if isinstance(each, Row)]
+        return self._functions[key](**given)
 
     def _call_objective(self, design: Design, turn: Turn) -> Outcome:
         definition = self._definition
@@ -140,19 +178,25 @@ def _named(returned: Any) -> dict[str, Measured]:
     return results
 
 
-def keep_count(outcome: Outcome, counts: list[int]) -> Outcome:
-    """Fail a call whose number of constraints is not that of the first, which `counts` comes to hold."""
-    if outcome.cause is None and not counts:
-        counts.append(len(outcome.constraints))
-    if outcome.cause or len(outcome.constraints) == counts[0]:
-        return outcome
-    return Outcome(cause=f"the constraints gave {len(outcome.constraints)} values, but {counts[0]} before")
-
-
 @contextmanager
-def open_model(problem: UserProblem) -> Iterator[Model]:
+def open_model(problem: UserProblem, *, is_alone: bool = True) -> Iterator[Model]:
+    """A model that is not alone runs beside others of its kind, so it works in a copy of its folder."""
+    refuse_paths_to_originals(problem)
     with ExitStack() as stack:
-        functions = Functions(problem.folder)
+        layout, workspace = problem.layout, None
+        if layout and layout.has_protected_links:
+            layout.protect_links(stack.enter_context(folder_for_copies(problem.folder)))
+        elif not layout and is_alone:
+            workspace = OwnFolder(problem.folder, problem.reach)
+        elif not layout:
+            workspace = WorkingCopy(
+                problem.folder, problem.reach, stack.enter_context(folder_for_copies(problem.folder))
+            )
+        folder = workspace.folder if workspace else problem.folder
+        functions = Functions(folder)
         if problem.definition.function_files():
-            functions = stack.enter_context(open_functions(problem.folder, problem.reach.files()))
-        yield Model(problem, functions)
+            sources = [folder / name_from(problem.folder, path) for path in problem.reach.files()]
+            functions = stack.enter_context(open_functions(folder, sources))
+        elif folder != problem.folder:
+            stack.enter_context(chdir(folder))
+        yield Model(problem, functions, workspace)

@@ -2,7 +2,7 @@
 
 import math
 
-from asem_cli.store.journal import Entry
+from asem_cli.store.entry import Entry
 
 # A run of failures is suspect once chance would give it less often than this.
 UNLIKELY = 1e-5

@@ -15,7 +15,7 @@ from asem_cli.problem.designs import Values
 from asem_cli.problem.goal import Goal
 from asem_cli.running.ledger import Ledger
 from asem_cli.store.bundles import Bundles, bundle
-from asem_cli.store.journal import Entry
+from asem_cli.store.entry import Entry
 
 # The best design is checked when the search has made so many calls for each that a check costs.
 CALLS_PER_CHECK = 3

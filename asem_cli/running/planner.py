@@ -8,7 +8,7 @@ from asem_cli.engine.core.result import Result, Status
 from asem_cli.engine.core.space import Vector
 from asem_cli.problem.designs import Values
 from asem_cli.problem.settings import Inputs
-from asem_cli.store.journal import Entry
+from asem_cli.store.entry import Entry
 
 
 class Planned(NamedTuple):
@@ -20,7 +20,6 @@ class Planned(NamedTuple):
 
 class Planner(Protocol):
     log: Log
-    constraint_counts: list[int]
     # To retrace the search: the journal's lines that it began with, and the points it has asked for.
     start: int
     asked: int
@@ -53,6 +52,9 @@ class Planner(Protocol):
     def best(self) -> tuple[Vector, Value]: ...
 
     def best_calls(self) -> list[Entry]: ...
+
+    def leaders(self) -> list[Values]:
+        """List the best design so far, or the designs of the front."""
 
     def result(self) -> Result: ...
 

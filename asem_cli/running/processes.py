@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from asem_cli.engine.core.errors import InputError
+from asem_cli.simulator import mirror as copies
 from asem_cli.simulator.program import new_mark
 from asem_cli.system import system
 
@@ -176,10 +177,12 @@ def _perform(task: Callable[[], T]) -> tuple[T, bool]:
 
 def _serve(parent: int, mirror: Path | None, diverts: bool, mark: str) -> None:
     global _mirror
-    _mirror = mirror
+    _mirror, copies.owner = mirror, parent
     system.become_worker()
     if diverts:
         os.dup2(2, 1)
     # loky leaves its own start method set, under which a model's pool could not find the model.
     multiprocessing.set_start_method(None, force=True)
-    threading.Thread(target=system.end_with, args=(parent, mark), daemon=True).start()
+    threading.Thread(
+        target=system.end_with, args=(parent, mark, copies.remove_own_copies), daemon=True
+    ).start()

@@ -1,6 +1,5 @@
 """Calls that no search has chosen: over the space, along one variable, or of one design as it is built."""
 
-import time
 from collections.abc import Callable, Sequence
 from itertools import count as counting
 from typing import NamedTuple
@@ -11,13 +10,15 @@ from asem_cli.engine.core.errors import InputError, unknown
 from asem_cli.engine.core.settings import Setting
 from asem_cli.problem.designs import Values
 from asem_cli.problem.filling import filling
-from asem_cli.problem.mistakes import refuse_mistakes
+from asem_cli.problem.kinds import Choice
 from asem_cli.problem.places import Places
 from asem_cli.problem.settings import Inputs
 from asem_cli.problem.user import UserProblem
 from asem_cli.running.driver import lowest_free
-from asem_cli.running.worker import Answer, Call, call_seed
-from asem_cli.store.journal import Entry, Journal
+from asem_cli.running.recorder import Recorder
+from asem_cli.running.worker import Answer, Call, Evaluate, call_seed
+from asem_cli.store.entry import Entry
+from asem_cli.store.journal import Journal
 
 # In place of a search's id, so that no budget counts these calls.
 SAMPLE = "sample"
@@ -28,7 +29,7 @@ class Wanted(NamedTuple):
     setting: Inputs
 
     @property
-    def key(self) -> tuple[Values, frozenset[tuple[str, object]]]:
+    def key(self) -> tuple[Values, frozenset[tuple[str, Choice]]]:
         return self.x, frozenset(self.setting.items())
 
 
@@ -36,7 +37,7 @@ def over_the_space(problem: UserProblem, count: int, made: Sequence[Entry]) -> l
     """None of them has been made. Each design gets one scenario, and all come up alike."""
     designs, settings, space = problem.goal.designs, problem.goal.settings, problem.space
     _refuse_unbounded(problem, np.flatnonzero(~space.bounded).tolist())
-    taken = {Wanted(each.x, each.setting).key for each in made}
+    taken = {each.key for each in made}
     points = filling(space, problem.question(), 4 * (count + len(made)), problem.definition.seed)
     rng, found = np.random.default_rng(problem.definition.seed), list[Wanted]()
     rounds = (rng.permutation(settings.count).tolist() for _ in counting())
@@ -96,44 +97,48 @@ def _refuse_unbounded(problem: UserProblem, indices: list[int]) -> None:
 class Sampler:
     """What the driver asks and tells. A call that is stored is not made again."""
 
-    def __init__(self, problem: UserProblem, journal: Journal, wanted: list[Wanted]) -> None:
+    def __init__(
+        self, problem: UserProblem, journal: Journal, wanted: list[Wanted], evaluate: Evaluate
+    ) -> None:
         self._problem, self._journal, self._wanted = problem, journal, wanted
+        self._recorder = Recorder(problem, journal, [], evaluate)
         self.on_call: Callable[[], None] = lambda: None
-        usable = (each for each in journal.entries if not each.withdrawn)
-        self._made = {Wanted(each.x, each.setting).key: each for each in usable}
-        self._waiting = [each for each in reversed(wanted) if each.key not in self._made]
+        self._waiting, self._workers = self._missing(), set[int]()
         self.count_new, self.jobs = len(self._waiting), 1
-        self._workers, self._is_checked = set[int](), False
 
     @property
     def entries(self) -> list[Entry]:
         """One for each wanted call, once all are made."""
-        return [self._made[each.key] for each in self._wanted]
+        made = self._made()
+        return [made[each.key] for each in self._wanted]
 
     def ask(self) -> Call | None:
-        if not self._waiting:
+        if not self._workers and not self._waiting:
+            self._recorder.end()
+        if not self._workers and (self._recorder.is_in_doubt or not self._waiting):
+            self._recorder.settle()
+            self._waiting = self._missing()
+        if self._recorder.is_in_doubt or not self._waiting:
             return None
         definition, (x, setting) = self._problem.definition, self._waiting.pop()
         self._workers.add(worker := lowest_free(self._workers))
         seed = call_seed(definition.noisy, SAMPLE, definition.seed, x, setting)
-        return Call(definition.designs.design(x), seed, worker, setting=setting)
+        return self._recorder.prepared(Call(definition.designs.design(x), seed, worker, setting=setting))
 
     def tell(self, call: Call, answer: Answer) -> None:
-        problem, outcome, ended = self._problem, answer.outcome, time.time()
+        answer = self._recorder.vetted(call, answer)
         self._workers.remove(call.worker)
-        entry = Entry(
-            x=problem.goal.designs.flatten(call.design),
-            **{key: getattr(outcome, key) for key in ("objective", "constraints", "results", "cause")},
-            timeout=problem.definition.timeout if outcome.timed_out else None,
-            seed=call.seed,
-            began=ended - answer.seconds,
-            ended=ended,
-            search=SAMPLE,
-            jobs=self.jobs,
-            setting=call.setting,
+        self._recorder.store(
+            self._recorder.entry_of(call, answer, search=SAMPLE, jobs=self.jobs), answer, self.jobs
         )
-        self._journal.add(entry)
-        self._made[Wanted(entry.x, entry.setting).key] = entry
-        if entry.results and not self._is_checked:
-            self._is_checked = refuse_mistakes(problem, entry.x, entry.results, entry.setting)
         self.on_call()
+
+    def close(self) -> None:
+        self._recorder.close()
+
+    def _made(self) -> dict[object, Entry]:
+        return {each.key: each for each in self._journal.entries if not each.withdrawn}
+
+    def _missing(self) -> list[Wanted]:
+        made = self._made()
+        return [each for each in reversed(self._wanted) if each.key not in made]

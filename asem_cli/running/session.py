@@ -1,44 +1,50 @@
 """Putting a user's problem, its journal and a place to run its calls together under the driver."""
 
-import math
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, wait
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from asem_cli.engine.core.errors import unknown
-from asem_cli.files.text import counted
-from asem_cli.problem.known import Known, KnownRow, read_known
-from asem_cli.problem.settings import spelt
 from asem_cli.problem.user import UserProblem
 from asem_cli.running.driver import POLL_SECONDS, drive
 from asem_cli.running.executors import open_executor
 from asem_cli.running.model import open_model
 from asem_cli.running.processes import ProcessDied
+from asem_cli.running.recheck import best_entry, find_difference
 from asem_cli.running.sampling import Sampler
 from asem_cli.running.solver import Solver
 from asem_cli.running.worker import Answer, Call, RemoteModel, make_call
+from asem_cli.simulator.mirror import remove_workers_copies
 from asem_cli.simulator.outcome import Outcome
-from asem_cli.store.journal import Entry
+from asem_cli.store.entry import Entry
+from asem_cli.store.manifest import Doubt
 
 T = TypeVar("T")
-MOST_NAMED = 5
 
 
 @dataclass(frozen=True)
 class Bench:
     """Where calls are made. With no executor, that is this process."""
 
+    problem: UserProblem
     call: Callable[[Call], Answer]
     executor: Executor | None
     jobs: Callable[[], int]
 
     def call_once(self, call: Call) -> Answer:
-        return _awaited(self.executor.submit(self.call, call)) if self.executor else self.call(call)
+        try:
+            return _awaited(self.executor.submit(self.call, call)) if self.executor else self.call(call)
+        except ProcessDied as error:
+            return _recovered(call, error)
+
+    def recheck(self, manifest: dict[str, Any], entries: list[Entry], doubt: Doubt) -> str | None:
+        """Evaluate the best stored design that a doubt concerns, and say how the model differs there."""
+        entry = best_entry(self.problem, manifest, entries, doubt.concerns)
+        return find_difference(self.problem, entry, entries, self.call_once) if entry else None
 
     def run(self, solver: Solver | Sampler) -> None:
         def jobs() -> int:
@@ -69,16 +75,15 @@ def open_bench(
     problem.start()  # rules that no design keeps show here too
     definition = problem.definition
     jobs = jobs or definition.jobs
-    # A cluster's threads share their worker's copy of the folder.
-    problem.refuse_shared_results(jobs or (2 if scheduler else 1))
     if _runs_here(problem, jobs, scheduler):
         with open_model(problem) as model, _noticing_interrupts() as checked:
-            yield Bench(partial(checked, partial(make_call, model)), None, lambda: 1)
+            yield Bench(problem, partial(checked, partial(make_call, model)), None, lambda: 1)
         return
     remote = RemoteModel(problem, is_alone=scheduler is None and jobs in (None, 1))
-    with open_executor(
-        jobs or 1, scheduler, problem.needed_elsewhere() if scheduler else [], {}, say
-    ) as executor:
+    with ExitStack() as stack:
+        stack.callback(remove_workers_copies, problem.folder)
+        files = problem.needed_elsewhere() if scheduler else []
+        stack.enter_context(executor := open_executor(jobs or 1, scheduler, files, {}, say))
         if scheduler and not jobs and executor.size() == 1:
             say(
                 "Calls follow the number of workers. "
@@ -87,64 +92,12 @@ def open_bench(
         # All at once, which also starts every local process.
         for future in [executor.submit(remote.check) for _ in range(1 if scheduler else jobs or 1)]:
             _awaited(future)
-        yield Bench(remote, executor, lambda: jobs or executor.size())
+        yield Bench(problem, remote, executor, lambda: jobs or executor.size())
 
 
 def _runs_here(problem: UserProblem, jobs: int | None, scheduler: str | None) -> bool:
     """A callable may hold what cannot be sent, and its owner expects to see what it changes."""
     return bool(problem.definition.callables()) and scheduler is None and jobs in (None, 1)
-
-
-def known_entries(problem: UserProblem, say: Callable[[str], None]) -> list[Entry]:
-    """Those that today's problem allows."""
-    definition = problem.definition
-    if definition.known is None:
-        return []
-    known = read_known(problem.folder / definition.known, problem)
-    inside = [
-        each
-        for each in known.rows
-        if definition.designs.locate(each.x) is not None and definition.settings.locate(each.setting)
-    ]
-    say(describe_known(problem, known, inside))
-    return [as_entry(problem, each) for each in inside]
-
-
-def describe_known(problem: UserProblem, known: Known, taken: list[KnownRow], planned: int = 0) -> str:
-    parts = [f"{problem.definition.known} gives {counted(len(taken) - planned, 'evaluation')}"]
-    parts += [f"{counted(planned, 'planned row')}"] * bool(planned)
-    lines = {each.line for each in taken}
-    if others := [each for each in known.rows if each.line not in lines]:
-        causes = "; ".join(f"line {each.line}: {_not_offered(problem, each)}" for each in others[:MOST_NAMED])
-        causes += "; …" * (len(others) > MOST_NAMED)
-        parts.append(f"{len(others)} more that today's variables do not allow ({causes})")
-    if left_out := known.left_out:
-        numbers = ", ".join(map(str, left_out[:MOST_NAMED])) + ", …" * (len(left_out) > MOST_NAMED)
-        parts.append(f"{counted(len(left_out), 'row')} left out for want of a whole design (line {numbers})")
-    return ", and ".join(parts) + "."
-
-
-def _not_offered(problem: UserProblem, row: KnownRow) -> str:
-    for slot, value in zip(problem.goal.designs.slots, row.x, strict=True):
-        if slot.kind.encode(value) is None:
-            labels = slot.variable.labels()
-            return (
-                f"{slot.label}: {unknown('label', value, labels)}" if labels else f"{slot.label} is {value}"
-            )
-    return f"no setting has {spelt(row.setting)}"
-
-
-def as_entry(problem: UserProblem, row: KnownRow) -> Entry:
-    given = row.outcome
-    has_value = problem.goal.at(row.setting).rank(row.x, given).f < math.inf
-    return Entry(
-        x=row.x,
-        objective=given.objective,
-        constraints=given.constraints,
-        results=given.results,
-        cause=None if has_value else "it has no value",
-        setting=row.setting,
-    )
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 import math
 import shutil
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any
@@ -11,21 +11,22 @@ from typing import Any
 from asem_cli.engine.core.protocol import FAILURE
 from asem_cli.engine.core.result import MESSAGES, Result, Status
 from asem_cli.problem.designs import Design, Values
-from asem_cli.problem.mistakes import Rejudged, refuse_mistakes, refuse_namesakes
 from asem_cli.problem.user import UserProblem
 from asem_cli.running.campaign import Campaign
+from asem_cli.running.confirmation import Confirmation
 from asem_cli.running.driver import lowest_free
+from asem_cli.running.known_rows import KnownEntries
 from asem_cli.running.ledger import Ledger
-from asem_cli.running.model import keep_count
 from asem_cli.running.outage import OutageWatch
 from asem_cli.running.planner import Planned, Planner
-from asem_cli.running.worker import Answer, Call, call_seed
+from asem_cli.running.recorder import Recorder
+from asem_cli.running.worker import Answer, Call, Evaluate, call_seed
 from asem_cli.simulator.causes import is_setup_fault
+from asem_cli.store.entry import Entry
 from asem_cli.store.format import CALLS
-from asem_cli.store.journal import Entry, Journal
+from asem_cli.store.journal import Journal
 from asem_cli.store.kept import BEST, FAILED, keep_folder, kept_folders, remove_unfinished
 from asem_cli.store.progress import Progress
-from asem_cli.store.written import Writes
 
 # A batch system stops the simulator and us at about the same time, in either order.
 INTERRUPT_SECONDS = 2.0
@@ -36,10 +37,18 @@ HOPELESS_CALLS = 50
 
 @dataclass(frozen=True)
 class Flight:
+    """This is an evaluation that is running."""
+
     call: Call
-    # None for a probe.
+    # None unless the search has asked for it.
     ticket: Any
     stored_before: int
+    # The row of `known` or the stored evaluation that it is to confirm.
+    confirms: Entry | None = None
+
+    @property
+    def tests_for_outage(self) -> bool:
+        return self.ticket is None and self.confirms is None
 
 
 class Solver:
@@ -47,41 +56,33 @@ class Solver:
         self,
         problem: UserProblem,
         journal: Journal,
-        known: Sequence[Entry],
+        known: KnownEntries,
         retry_failed: bool,
         on_progress: Callable[[Progress], None],
+        evaluate: Evaluate,
     ) -> None:
+        """`evaluate` makes one evaluation outside the search, to check another."""
         definition = self._definition = problem.definition
         self._problem, self._designs, self._goal = problem, definition.designs, problem.goal
         self._journal, self._on_progress = journal, on_progress
-        self._written = Writes(problem) if journal.folder else None
         self._calls = journal.folder / CALLS if journal.folder and definition.is_private else None
         if self._calls:
             self._calls.mkdir(exist_ok=True)
             remove_unfinished(self._calls)
-        self._are_formulas_checked = False
-        for entry in (*journal.entries, *known):
-            self._goal.note_lengths(entry.results)
-        self._count_vectors = len(self._goal.longest)
-        for entry in [each for each in journal.entries if each.results][-1:]:
-            refuse_namesakes(problem, self._designs.as_built(entry.x, entry.setting), entry.results)
-            refuse_mistakes(problem, entry.x, entry.results, entry.setting)
-        again = self._withdraw_stored(retry_failed)
-        self._planner: Planner = (Campaign if self._goal.has_settings else Ledger)(problem, journal, known)
-        self._planner.call_again(again)
-        self._planner.end_as_before()
+        self._recorder = Recorder(problem, journal, known.evaluated, evaluate)
+        self._confirmation = Confirmation(problem, journal, known.evaluated)
+        self._wanted = [*self._withdraw_stored(retry_failed), *known.planned]
+        self._reserve = known.reserve
+        self._plan()
         self.replayed, self.jobs = self._planner.log.evaluations, 1
         worked = (
             each
             for each in reversed(journal.entries)
-            if not each.cause and self._designs.locate(each.x) is not None
-            if self._goal.settings.locate(each.setting)
+            if not each.cause and problem.allows(each.x, each.setting)
         )
         self._watch = OutageWatch(journal.entries, next(worked, None))
         self._flights: dict[int, Flight] = {}
-        self._failed = self._planner.count_failures()
         self._setup_faults = 0
-        self._cost = sum(each.cost for each in journal.own_calls())
         self._first_new = len(journal.entries)
         self._began: float | None = None
         self._outage: str | None = None
@@ -89,58 +90,115 @@ class Solver:
         self._shown: tuple[bytes, Design] = b"", {}
 
     def ask(self) -> Call | None:
-        if self._outage or any(flight.ticket is None for flight in self._flights.values()):
+        if self._outage or any(flight.tests_for_outage for flight in self._flights.values()):
             return None
+        if self._recorder.is_in_doubt or (
+            self._revision != self._journal.revision and not self._confirmations
+        ):
+            if self._flights:
+                return None
+            self._settle()
         self._planner.log.workers = self.jobs
-        found = None if self._watch.is_suspicious and self._can_probe() else self._next_call()
-        if found:
+        is_suspicious = self._watch.is_suspicious and self._can_probe()
+        if not is_suspicious and self._is_halfway() and (call := self._next_confirmation(is_ending=False)):
+            return call
+        if not is_suspicious and (found := self._next_call()):
             return self._launch(found)
         # Nothing may end on failures that an outage could have caused.
-        is_ending = (
-            not self._flights and len(self._journal.entries) > self._first_new and self._watch.suspects
-        )
-        if self._watch.witness and self._can_probe() and (self._watch.is_suspicious or is_ending):
+        has_new_failures = len(self._journal.entries) > self._first_new and self._watch.suspects
+        if self._watch.witness and (
+            is_suspicious or (has_new_failures and not self._flights and self._can_probe())
+        ):
             return self._launch(Planned(None, self._watch.witness.x, self._watch.witness.setting))
-        return None
+        if self._flights:
+            return None
+        if call := self._next_confirmation(is_ending=True):
+            return call
+        self._recorder.end()
+        return self.ask() if self._recorder.is_in_doubt or self._revision != self._journal.revision else None
 
     def tell(self, call: Call, answer: Answer) -> None:
-        flight, journal, planner = self._flights.pop(id(call)), self._journal, self._planner
-        outcome, ended = keep_count(answer.outcome, planner.constraint_counts), time.time()
-        self._note_writes(outcome.overwritten)
-        x = self._designs.flatten(call.design)
-        self._goal.note_lengths(outcome.results)
-        entry = Entry(
-            x=x,
-            objective=outcome.objective,
-            constraints=outcome.constraints,
-            results=outcome.results,
-            cause=outcome.cause or self._goal.cut_short(x, outcome.results),
-            timeout=self._definition.timeout if outcome.timed_out else None,
-            seed=call.seed,
-            began=ended - answer.seconds,
-            ended=ended,
+        journal, planner = self._journal, self._planner
+        answer, flight = self._recorder.vetted(call, answer), self._flights.pop(id(call))
+        entry = self._recorder.entry_of(
+            call,
+            answer,
             is_probe=flight.ticket is None,
             search=journal.search,
             start=planner.start,
-            jobs=self._planner.log.workers,
+            jobs=planner.log.workers,
             asked=planner.asked,
-            setting=call.setting,
             cost=self._goal.settings.cost_of(call.setting),
         )
-        journal.add(entry)
+        if flight.confirms and self._confirmation.overturns(flight.confirms, entry):
+            entry = entry.model_copy(update={"is_probe": False})
+            journal.revision += 1
+        self._recorder.store(entry, answer, self.jobs)
         self._cost += entry.cost
-        self._check_formulas(entry)
         self._watch.note(entry, flight.stored_before)
-        if entry.is_probe and entry.cause:
+        if flight.tests_for_outage and entry.cause:
             self._outage = entry.cause
         elif not (self._outage and entry.cause):
             planner.tell(flight.ticket, entry)
         self._failed += bool(entry.cause) or planner.is_stand_in(entry)
-        self._setup_faults += is_setup_fault(entry.cause or "")
+        self._setup_faults += entry.cause is not None and is_setup_fault(entry.cause)
         if self._setup_faults == len(journal.entries) >= HOPELESS_CALLS:
-            self._planner.stop(Status.FAILED)
-        self._keep_folder(answer, entry)
-        self._on_progress(self._progress()._replace(entry=entry, warning=outcome.warning))
+            planner.stop(Status.FAILED)
+        self._keep_folder(answer, entry, is_confirmation=flight.confirms is not None)
+        self._on_progress(self._progress()._replace(entry=entry))
+
+    def _plan(self) -> None:
+        """Build the search from the journal as it is now."""
+        problem, journal = self._problem, self._journal
+        self.known = self._confirmation.standing_known()
+        journal.keep_known(self.known)
+        self._planner: Planner = (
+            Campaign(problem, journal, self.known)
+            if self._goal.has_settings
+            else Ledger(problem, journal, self.known, reserve=self._reserve)
+        )
+        made = {each.key for each in journal.entries if not each.withdrawn} if self._wanted else set()
+        wanted = {
+            each.key: each
+            for each in self._wanted
+            if each.key not in made and problem.allows(each.x, each.setting)
+        }
+        self._planner.call_again(list(wanted.values()))
+        if not wanted:
+            self._planner.end_as_before()
+        self._revision, self._failed = journal.revision, self._planner.count_failures()
+        self._cost = sum(each.cost for each in journal.own_calls())
+        self._confirmations, self._has_listed_leaders = list[Entry](), False
+
+    def _settle(self) -> None:
+        self._recorder.settle()
+        if self._revision != self._journal.revision:
+            self._plan()
+
+    def _is_halfway(self) -> bool:
+        """Confirming waits until then, since the search may well beat a design that is in doubt."""
+        budget, limit = self._definition.max_evaluations, self._definition.time_limit
+        is_budget_half_spent = (
+            budget is not None and self._planner.room < (budget + 1) // 2 + self._goal.settings.count
+        )
+        return is_budget_half_spent or (limit is not None and self._seconds_to_limit() <= limit / 2)
+
+    def _next_confirmation(self, *, is_ending: bool) -> Call | None:
+        room = self._planner.room - sum(each.ticket is None for each in self._flights.values())
+        if room < 1 or self._seconds_to_limit() < 0:
+            self._confirmations.clear()
+            return None
+        if not self._confirmations:
+            due = self._confirmation.retries(is_ending=is_ending)
+            if is_ending or not self._has_listed_leaders:
+                due += self._confirmation.repeats(self._planner.leaders)
+            running = {each.confirms.key for each in self._flights.values() if each.confirms}
+            self._confirmations = [each for each in due if each.key not in running]
+            self._has_listed_leaders = self._planner.log.evaluations > 0 or bool(self.known)
+        if not self._confirmations:
+            return None
+        entry = self._confirmations.pop(0)
+        return self._launch(Planned(None, entry.x, entry.setting), entry)
 
     def close(self, *, is_interrupted: bool) -> None:
         """Withdraw the failures that were not their points' fault."""
@@ -152,7 +210,7 @@ class Solver:
                 each for each in recent if entries[each].cause and (entries[each].ended or 0) > since
             ]
         self._journal.withdraw(blameless)
-        self._note_writes(now=True)
+        self._recorder.close()
         if self._calls:
             remove_unfinished(self._calls)
             for number, path in kept_folders(self._calls, BEST).items():
@@ -167,7 +225,7 @@ class Solver:
     def result(self) -> Result:
         result = self._planner.result()
         if self._outage is None:
-            return result
+            return self._confirmation.applied_to(result, self._planner.status)
         failures = {self._outage: len(self._watch.suspects)}
         return replace(
             result,
@@ -180,19 +238,6 @@ class Solver:
 
     def with_errors(self, result: Result) -> Result:
         return self._planner.with_errors(result)
-
-    def _check_formulas(self, entry: Entry) -> None:
-        """Results show what no check before a call can."""
-        refuse_namesakes(self._problem, self._designs.as_built(entry.x, entry.setting), entry.results)
-        if len(self._goal.longest) > self._count_vectors:
-            self._count_vectors = len(self._goal.longest)
-            earlier = (each for each in self._journal.entries if not each.cause)
-            if cause := next(
-                filter(None, (self._goal.cut_short(each.x, each.results) for each in earlier)), None
-            ):
-                raise Rejudged(cause)
-        if entry.results and not self._are_formulas_checked:
-            self._are_formulas_checked = refuse_mistakes(self._problem, entry.x, entry.results, entry.setting)
 
     def _withdraw_stored(self, retry_failed: bool) -> list[Entry]:
         """Return the calls to make again. One that ran out of time is worth that once it is given more."""
@@ -207,6 +252,11 @@ class Solver:
 
     def _next_call(self) -> Planned | None:
         planner, seconds = self._planner, self._seconds_to_limit()
+        # The search does not know of the confirmations that are running.
+        if (
+            running := sum(each.ticket is None for each in self._flights.values())
+        ) and planner.room < running + 1:
+            return None
         in_time = seconds / self._pace() if self._pace() else math.inf
         found = planner.next_call(in_time) if planner.status is Status.RUNNING else None
         if found and self._seconds_to_limit() < 0:
@@ -227,7 +277,7 @@ class Solver:
         elapsed = time.monotonic() - self._began if self._began else 0.0
         return (self._definition.time_limit or math.inf) - elapsed
 
-    def _launch(self, planned: Planned) -> Call:
+    def _launch(self, planned: Planned, confirms: Entry | None = None) -> Call:
         ticket, values, setting = planned
         self._began = self._began or time.monotonic()
         if self._journal.ending:
@@ -239,10 +289,11 @@ class Solver:
             self._seed(values),
             lowest_free({flight.call.worker for flight in self._flights.values()}),
             self._calls,
-            FAILURE if is_repeat else self._planner.log.best,
+            FAILURE if is_repeat or confirms else self._planner.log.best,
             setting,
         )
-        self._flights[id(call)] = Flight(call, ticket, len(self._journal.entries))
+        call = self._recorder.prepared(call)
+        self._flights[id(call)] = Flight(call, ticket, len(self._journal.entries), confirms)
         self._on_progress(self._progress())
         return call
 
@@ -260,16 +311,11 @@ class Solver:
             and any(each.x == entry.x for each in self._planner.best_calls()[:1])
         )
 
-    def _keep_folder(self, answer: Answer, entry: Entry) -> None:
+    def _keep_folder(self, answer: Answer, entry: Entry, *, is_confirmation: bool) -> None:
         if self._calls and answer.folder:
-            kind = FAILED if entry.cause else BEST if self._is_best(entry) else None
+            is_best = self._is_best(entry) or (is_confirmation and not kept_folders(self._calls, BEST))
+            kind = FAILED if entry.cause else BEST if is_best else None
             keep_folder(self._calls, answer.folder, len(self._journal.entries), kind)
-
-    def _note_writes(self, overwritten: Sequence[str] = (), *, now: bool = False) -> None:
-        written = self._journal.manifest["written"]
-        if self._written and (new := {*overwritten, *self._written.find(now=now)}.difference(written)):
-            written += sorted(new)
-            self._journal.write_manifest()
 
     def _progress(self) -> Progress:
         log, left = self._planner.log, self._seconds_to_limit()

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 from asem_cli.problem.goal import Goal
 from asem_cli.problem.problem_file import ProblemFile
-from asem_cli.store.journal import Entry, Journal
+from asem_cli.store.entry import Entry
+from asem_cli.store.journal import Journal
 
 
 class Verdicts:
     def __init__(self, definition: ProblemFile, goal: Goal, journal: Journal, known: Sequence[Entry]) -> None:
-        self._definition, self._goal, self._search = definition, goal, journal.search
+        self._goal, self._search = goal, journal.search
+        self._read_by_command = [name for name in definition.results if name not in definition.variables]
         # By the id of each entry, which is kept so that no other gets that id.
         self._known: dict[int, tuple[Entry, bool | None]] = {}
         counts = (len(each.constraints) for each in (*journal.entries, *known) if not each.cause)
@@ -25,7 +27,7 @@ class Verdicts:
         goal = self._goal.at(entry.setting)
         if (entry.results and goal.objective is None) or (entry.setting and not self._goal.has_settings):
             return None
-        is_whole = bool(entry.results) and all(name in entry.results for name in self._definition.results)
+        is_whole = bool(entry.results) and all(name in entry.results for name in self._read_by_command)
         x = goal.designs.as_built(entry.x, entry.setting)
         if (not entry.cause or is_whole) and goal.gives_value(x, entry):
             if not self.constraint_counts:

@@ -1,7 +1,7 @@
 """The words of a command, with their placeholders."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,16 @@ FORMAT = r"[<>^=]?[-+]?0?\d*(?:\.\d+)?[a-zA-Z%]?"
 
 
 class Arguments:
-    def __init__(self, words: list[str], variables: Iterable[str], *, in_shell: bool = False) -> None:
-        """For a shell, the one word is the whole command."""
-        self._words, self._in_shell = words, in_shell
+    def __init__(
+        self,
+        words: list[str],
+        variables: Iterable[str],
+        *,
+        in_shell: bool = False,
+        unquoted: Collection[str] = (),
+    ) -> None:
+        """For a shell, the one word is the whole command. An `unquoted` word is dropped if it is empty."""
+        self._words, self._in_shell, self._unquoted = words, in_shell, unquoted
         names = "|".join(map(re.escape, [*variables, SEED, WORKER]))
         # Any other name is matched too, so that a misspelt one is noticed. But ${HOME} is the shell's.
         other = (r"(?<!\$)" if in_shell else "") + r"\{(?P<other>[^\W\d]\w*)\}"
@@ -47,9 +54,10 @@ class Arguments:
         filled: list[str] = []
         for word in self._words:
             if (found := self._pattern.fullmatch(word)) and found["name"]:
-                filled += _texts(found, values)
+                texts = _texts(found, values)
             else:
-                filled.append(self._pattern.sub(lambda each: ",".join(_texts(each, values)), word))
+                texts = [self._pattern.sub(lambda each: ",".join(_texts(each, values)), word)]
+            filled += [text for text in texts if len(text) or word not in self._unquoted]
         system.refuse_arguments(filled or [""])
         return filled
 
@@ -63,7 +71,8 @@ class Arguments:
             )
             for place, each in enumerate(_texts(found, values)):
                 script.add_text("" if not place else " " if is_alone else ",")
-                (script.add_value if found["name"] or found["other"] else script.add_text)(each)
+                is_value = (found["name"] or found["other"]) and len(each)
+                (script.add_value if is_value else script.add_text)(each)
         script.add_text(text[end:])
         return str(script)
 

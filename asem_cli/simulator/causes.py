@@ -22,6 +22,11 @@ SETUP_FAULTS = (
     r"^`.*gave [1-9]\d* values on its last line.*stdout: '.*\d",
     r"^`.*gave no result .*(no match|no JSON|no column).*\d",
 )
+# Of the moment, so that the same design may well work later.
+TRANSIENT = (
+    r"(?i)licen[cs](e|ing)|flexlm|lmgrd|connection|network is|temporar|try again|resource busy|no space left"
+    r"|quota exceeded|stale file handle|too many (requests|open files)|service unavailable|database is locked"
+)
 
 
 def printed(stdout: Path, stderr: Path) -> str:
@@ -51,6 +56,11 @@ def failure_kind(cause: str) -> str:
 
 def is_setup_fault(cause: str) -> bool:
     return any(re.search(pattern, cause, re.DOTALL) for pattern in SETUP_FAULTS)
+
+
+def is_transient(cause: str) -> bool:
+    """The command's own words do not count, since they may name a licence server."""
+    return re.search(TRANSIENT, re.sub(r"`.*` ", "", cause)) is not None
 
 
 def _led(line: str, cause: str) -> str:

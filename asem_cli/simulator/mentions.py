@@ -17,7 +17,7 @@ SCRIPTS_OF_WINDOWS = (".bat", ".cmd", ".ps1", ".vbs")
 BINARIES = (b"\x7fELF", b"MZ\x90\0", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe")
 # These name files without reading them.
 PROSE = (".log", ".out", ".md", ".rst", ".html", ".csv", ".tsv", ".jsonl")
-MAX_SCANNED_CHARACTERS = 1_000_000
+MAX_SCANNED_CHARACTERS, MAX_SETTINGS_BYTES = 1_000_000, 100_000
 COMMENT = re.compile(r"(?m)^[ \t]*(#(?![ \t]*include)|//|% |\* |\*\*|! |::|@?(?i:rem) ).*|[ \t]# .*")
 # What a shell, Jinja or a format fills in. It may stand for any name.
 FILLED_IN = re.compile(r"\$\{[^}\n]*\}|\$\w+|\{\{.*?\}\}|\{[\w:.]*\}|%[\d.]*[sdfg]")
@@ -64,13 +64,34 @@ def mentions_in_file(path: Path) -> set[Mention]:
     return mentions_in_text(COMMENT.sub("", text), is_script=is_code(path) or system.is_executable(path))
 
 
+def source_text(path: Path) -> str:
+    """Return the head of a script, a deck or a small file of settings, and nothing of a file of data."""
+    with suppress(OSError), open_text(path) as file:
+        if is_code(path) or (path.suffix.lower() not in PROSE and path.stat().st_size < MAX_SETTINGS_BYTES):
+            return file.read(MAX_SCANNED_CHARACTERS)
+    return ""
+
+
+def is_appended_to(name: str, text: str) -> bool:
+    """Say whether these scripts append to a file and never empty it, or else it is named as a log."""
+    variables = re.findall(rf"(\w+) *=[^=\n]*\b{re.escape(name)}", text) if name in text else []
+    target = "|".join([re.escape(name), *(rf"\b{each}\b" for each in variables)])
+    in_shell = rf"""\s*["']?[^\s;|&>]*(?:{target})"""
+    if re.search(rf"(?<!>)>(?!>){in_shell}", text):
+        return False
+    appending = rf"""(?:>>|tee -a){in_shell}|(?:{target})[^\n]*["']a[bt+]?["']"""
+    return re.search(appending, text) is not None or (
+        name.endswith(".log") and not re.search("""["']w["']""", text)
+    )
+
+
 def mentions_in_text(text: str, *, is_script: bool) -> set[Mention]:
     text = FILLED_IN.sub("*", text)
     quoted = re.findall(r"""(?=(["'])([^"'\n]{1,200})\1)""", text)
     found = {Mention(each, True) for _, each in quoted}
     found |= {Mention(word, "/" in word) for word in _words(text)}
     if is_script:
-        without_messages = re.sub(r"\b(echo|printf)\b[^;|&>\n]*", "", text)
+        without_messages = re.sub(r"\b(echo|printf)\b[^;|&>\n(`]*", "", text)
         found |= {Mention(word, True) for word in _words(without_messages)}
     return found
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from asem_cli.engine.core.gateway import Numbers
 from asem_cli.engine.core.space import Vector
+from asem_cli.simulator.file_state import FileUse
 
 Measured = float | Vector
 Results = Mapping[str, Measured]
@@ -37,9 +38,11 @@ class Outcome:
     results: dict[str, Measured] = field(default_factory=dict)
     cause: str | None = None
     timed_out: bool = False
-    warning: str | None = None
-    # The user's files whose copies the call wrote without reading them.
-    overwritten: tuple[str, ...] = ()
+    # Why no evaluation of this model can be trusted until the user has said what is meant.
+    refusal: str | None = None
+    files: FileUse = field(default_factory=FileUse)
+    # The columns of each table that a Python function has looked at.
+    columns: Mapping[str, frozenset[str]] = field(default_factory=dict)
 
 
 def has_value(results: Results, name: str) -> bool:

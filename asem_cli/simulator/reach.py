@@ -12,26 +12,36 @@ import re
 import shutil
 import sys
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from itertools import islice, pairwise
 from pathlib import Path
 
-from asem_cli.files.folder import is_ours
 from asem_cli.files.shipped import PACKAGE
 from asem_cli.simulator.mentions import (
     Mention,
     imported,
+    is_appended_to,
     mentions_in_file,
     mentions_in_strings,
     mentions_in_text,
     module_files,
+    source_text,
 )
 from asem_cli.simulator.setup import Setup
-from asem_cli.simulator.snapshot import snapshot
-from asem_cli.simulator.sources import IGNORED, is_environment, name_from, normal, source_of, walk
+from asem_cli.simulator.sources import (
+    is_environment,
+    is_ignored,
+    name_from,
+    normal,
+    source_of,
+    strings_of,
+    walk,
+)
 from asem_cli.system import system
 
-# A larger folder that a script only mentions is more likely old output than input.
+# The files of a larger folder that a script only mentions are not followed one by one.
 MAX_FOLDER_FILES, MAX_FOLDER_BYTES = 1_000, 50_000_000
+SET_BY_THE_SHELL = {"_", "PWD", "OLDPWD", "SHLVL"}
 # Many programs take a job's name and add the ending, as `ccx beam` reads beam.inp.
 DECK_ENDINGS = (".inp", ".in", ".i", ".dat", ".geo", ".cir", ".cfg", ".nml", ".par", ".bdf", ".sif", ".m")
 
@@ -46,6 +56,11 @@ class Reach:
         # Each absolute path that is mentioned, with the file that does so, or None for the command.
         self.absolute: dict[Path, Path | None] = {}
         self.too_large: set[Path] = set()
+        # The paths that are mentioned as they are, and not by a pattern or by their folder.
+        self.spelt_out: set[Path] = set()
+        # The paths that only a label or a scenario names.
+        self.of_labels: set[Path] = set()
+        self._words = definition.command_words()
         # How many folders a relative path climbs above the problem's.
         self.height = 0
         self._unread: list[Path] = []
@@ -59,6 +74,19 @@ class Reach:
         found = (self.paths | self.elsewhere) - self._ours
         return sorted(path for path in found if os.path.isfile(path) and os.access(path, os.R_OK))
 
+    @cached_property
+    def text(self) -> str:
+        """The command, and the text of every script, deck and file of settings that it reaches."""
+        return "\n".join([" ".join(self._words), *map(source_text, self.files())])
+
+    def environment_variables(self) -> set[str]:
+        """Find those that are set now, and whose names stand in the model's text."""
+        return (os.environ.keys() & set(re.findall(r"\w+", self.text))) - SET_BY_THE_SHELL
+
+    def is_log(self, name: str) -> bool:
+        """Say whether the model seems only to append to a file."""
+        return is_appended_to(Path(name).name, self.text)
+
     def _add_named(self, definition: Setup) -> None:
         folder = self._folder
         for name in [
@@ -71,7 +99,7 @@ class Reach:
             self.paths.update(walk(normal(folder / name)))
         for name in definition.result_files():
             self._add_parent(normal(folder / name))
-        words = definition.command_words()
+        words = self._words
         for word in words:
             for part in {word, word.partition("=")[2]}:
                 self._follow([Mention(part, True)], folder, is_named=True)
@@ -79,11 +107,12 @@ class Reach:
         for option, module in pairwise(words):
             if option == "-m":
                 self._add_files(module_files(f"{module}.__main__", folder))
-        # A label may be the name of a file.
-        self._follow(mentions_in_strings(definition.labels()), folder)
         for function in definition.callables().values():
             self.elsewhere.update(filter(None, [source_of(function)]))
-            self._follow(mentions_in_strings(snapshot(function).strings), folder)
+            self._follow(mentions_in_strings(strings_of(function)), folder)
+        before = set(self.paths)
+        self._follow(mentions_in_strings(definition.texts_given()), folder)
+        self.of_labels = self.paths - before
 
     def _read(self, path: Path) -> None:
         mentions = mentions_in_file(path)
@@ -129,10 +158,12 @@ class Reach:
         if "/" in relative:
             self._add_parent(normal(root / relative.partition("*")[0].rpartition("/")[0] / "any"))
         if "*" not in relative:
-            yield from [normal(root / relative)] if os.path.lexists(root / relative) else []
+            if os.path.lexists(root / relative):
+                self.spelt_out.add(normal(root / relative))
+                yield normal(root / relative)
         elif re.search(r"[./]", relative):
             pattern = "*".join(map(glob.escape, re.split(r"\*+", relative)))
-            for name in islice(glob.iglob(pattern, root_dir=root), MAX_FOLDER_FILES):
+            for name in glob.iglob(pattern, root_dir=root):
                 yield normal(root / name)
 
     def _add_absolute(self, path: Path, *, is_named: bool) -> None:
@@ -157,7 +188,7 @@ class Reach:
 
     def _is_ignored(self, path: Path) -> bool:
         own = [each for each in (path, *path.parents) if not self._folder.is_relative_to(each)]
-        return any(each.name in IGNORED or is_ours(each) for each in own)
+        return any(map(is_ignored, own))
 
     def _add_files(self, candidates: Iterable[Path]) -> None:
         for path in filter(os.path.isfile, candidates):

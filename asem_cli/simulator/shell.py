@@ -7,7 +7,9 @@ from asem_cli.system import system
 
 OPERATOR = re.compile(r"&&|\|\||\d?>>?|[<|&;`]|\$\(")
 ASSIGNMENT = re.compile(r"\s*([A-Za-z_]\w*=)")
-EXPANSION = re.compile(r"\$[A-Za-z_]\w*|(?<!\S)~/|(?<!\S)[\w./-]*\*\.\w+")
+EXPANSION = re.compile(r"\$\{?[A-Za-z_]\w*|%[A-Za-z_]\w+%|(?<!\S)~/|(?<!\S)[\w./-]*\*\.\w+")
+# Double quotes do not keep a shell from a variable. With a space in them they may hold a script for `sh -c`.
+QUOTED_VARIABLE = re.compile(r"""'[^']*'|"[^"\s\\$]*(\$[A-Za-z_]\w*)[^"\s]*"|"[^"]*\"""")
 
 
 def unquoted(text: str) -> str:
@@ -23,10 +25,11 @@ def find_operator(text: str) -> str | None:
     return found[0] if found else None
 
 
-def find_doubtful(text: str) -> str | None:
-    """The first thing that a shell would treat otherwise, though a program may well take it as it is."""
+def find_expansion(text: str) -> str | None:
+    """Find the first thing that a shell would expand, or would take for the start of another command."""
     plain = unquoted(text)
     if found := EXPANSION.search(plain):
         return found[0]
     firsts: list[str] = re.findall(r"\n\s*(\S+)", plain.strip())
-    return next((word for word in firsts if word.startswith("./") or shutil.which(word)), None)
+    programs = (word for word in firsts if word.startswith("./") or shutil.which(word))
+    return next(filter(None, [*QUOTED_VARIABLE.findall(text), *programs]), None)

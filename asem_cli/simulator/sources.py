@@ -5,7 +5,7 @@ import inspect
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 from asem_cli.files.folder import is_ours
@@ -14,9 +14,11 @@ from asem_cli.simulator.setup import Setup
 from asem_cli.system import system
 
 # No call reads these, though they lie in a case's folder.
-IGNORED = (".git", ".hg", ".svn", "__pycache__", ".ipynb_checkpoints", "asem-results")
+IGNORED = (".git", ".hg", ".svn", "__pycache__", ".ipynb_checkpoints", "asem-results", ".DS_Store")
 
 
+# Of the hidden folders that hold workers' copies.
+COPY_PREFIX = ".asem-copy-"
 normal = system.normal
 
 
@@ -50,8 +52,13 @@ def walk(path: Path) -> Iterator[Path]:
         for child in sorted(path.iterdir()) if not is_environment(path) else []:
             if child.is_symlink():
                 yield child
-            elif child.name not in IGNORED and not (child.is_dir() and is_ours(child)):
+            elif not is_ignored(child):
                 yield from walk(child)
+
+
+def is_ignored(path: Path) -> bool:
+    is_folder = os.path.isdir(path)  # noqa: PTH112
+    return path.name in IGNORED or path.name.startswith(COPY_PREFIX) or (is_folder and is_ours(path))
 
 
 def is_environment(path: Path) -> bool:
@@ -68,6 +75,20 @@ def source_of(function: Callable[..., Any] | object) -> Path | None:
             path = Path(inspect.getsourcefile(written if inspect.isroutine(written) else type(written)) or "")
             return path.resolve() if path.is_file() else None
     return None
+
+
+def strings_of(function: Any) -> list[str]:
+    """List the texts in a callable's code, closure, arguments and fields, any of which may name a file."""
+    values = [*getattr(function, "args", ()), *getattr(function, "keywords", {}).values()]
+    values += getattr(getattr(function, "__self__", function), "__dict__", {}).values()
+    if hasattr(function, "func"):  # a partial
+        values += strings_of(function.func)
+    with suppress(TypeError, ValueError, AttributeError):
+        written: Any = function if inspect.isroutine(function) else function.__call__
+        names = inspect.getclosurevars(written)
+        values += [*written.__code__.co_consts, *(written.__defaults__ or ())]
+        values += [*names.nonlocals.values(), *names.globals.values()]
+    return [str(each) for each in values if isinstance(each, str | PurePath)]
 
 
 def with_imports(waiting: Iterable[Path], folder: Path) -> list[Path]:
@@ -92,6 +113,7 @@ def fingerprints(files: Iterable[Path], folder: Path) -> dict[str, str]:
     """A digest of each file's content, by its path from `folder`."""
     digests = {}
     for path in files:
-        with path.open("rb") as file:
+        # A script may remove its own output at any moment.
+        with suppress(FileNotFoundError), path.open("rb") as file:
             digests[name_from(folder, path)] = hashlib.file_digest(file, "sha256").hexdigest()[:32]
     return digests

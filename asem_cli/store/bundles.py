@@ -12,7 +12,7 @@ from asem_cli.formulas.placing import chance_name
 from asem_cli.problem.designs import Values
 from asem_cli.problem.goal import Goal
 from asem_cli.problem.settings import spelt
-from asem_cli.store.journal import Entry
+from asem_cli.store.entry import Entry
 
 
 class Bundles:

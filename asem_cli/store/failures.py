@@ -5,6 +5,8 @@ from collections.abc import Iterable
 
 from asem_cli.simulator.causes import failure_kind
 
+OBJECTIVE = "the objective"
+
 
 def count_causes(causes: Iterable[str | None]) -> dict[str, int]:
     """How many calls failed in each way, commonest first. The first cause stands for those like it."""
@@ -13,5 +15,5 @@ def count_causes(causes: Iterable[str | None]) -> dict[str, int]:
     return dict(Counter(found).most_common())
 
 
-def stand_in_cause(value: float) -> str:
-    return f"the objective is {value:g}, which is taken to mean a failure"
+def stand_in_cause(value: float, output: str = OBJECTIVE) -> str:
+    return f"{output} is {value:g}, which is taken to mean a failure"

@@ -14,7 +14,7 @@ from asem_cli.problem.designs import Values
 from asem_cli.problem.goal import Goal
 from asem_cli.simulator.outcome import mean_results
 from asem_cli.store.bundles import parted
-from asem_cli.store.journal import Entry
+from asem_cli.store.entry import Entry
 
 
 class Measured(NamedTuple):

@@ -1,26 +1,45 @@
 """The manifest of a solve folder.
 
-`model`, `mentioned` and `held` are all that gives an evaluation its meaning, and `search` decides which
+`model`, `mentioned` and `rows` give an evaluation its meaning, and `surroundings` may. `search` decides which
 points are asked. `stops` decides when a search ends, and `shown` is what a report needs.
 """
 
 import hashlib
 import os
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from asem_cli.files.folder import is_ours
+from asem_cli.problem.tables import Columns
 from asem_cli.problem.user import UserProblem
 from asem_cli.problem.variables import Variable
-from asem_cli.simulator.snapshot import snapshot
-from asem_cli.simulator.sources import fingerprints, name_from
+from asem_cli.simulator.file_state import stamp_of
+from asem_cli.simulator.layout import MAX_MENTIONED_FILES
+from asem_cli.simulator.reach import Reach
+from asem_cli.simulator.secrets import SECRET_VARIABLE, Secrets, secrets_in_text
+from asem_cli.simulator.sources import fingerprints, name_from, walk
+from asem_cli.store.entry import Entry
 from asem_cli.store.format import FORMAT, VERSION
 from asem_cli.store.identity import describe_search
 
 RESULT_PREFIX, SIZE_PREFIX = "the result ", "the size of "
 NAMES = "the list of variables"
+# A secret gets a digest so short that it confirms no guess, and still shows 255 changes of 256.
+DIGEST_DIGITS, DIGITS_OF_A_SECRET = 5, 2
+
+
+class Doubt(NamedTuple):
+    """This is a change that may or may not have changed the model's outputs."""
+
+    reason: str
+    # It picks the evaluations that would show the change, unless all would.
+    concerns: Callable[[Entry], bool] | None = None
 
 
 def describe(problem: UserProblem, old: dict[str, Any], *, with_files: bool) -> dict[str, Any]:
@@ -34,6 +53,7 @@ def describe(problem: UserProblem, old: dict[str, Any], *, with_files: bool) -> 
         return fingerprints((path for path in paths if name_from(folder, path) not in written), folder)
 
     known = [folder / definition.known] if definition.known else []
+    still_there = {name: each for name, each in part(old, "mentioned").items() if (folder / name).exists()}
     sources = (
         [path for path in problem.sources() if path not in (problem.file, *known, *problem.table_files)]
         if with_files
@@ -43,32 +63,64 @@ def describe(problem: UserProblem, old: dict[str, Any], *, with_files: bool) -> 
         "format": FORMAT,
         "version": VERSION,
         "model": _settings(problem, old) | digests(sources),
-        "mentioned": digests(sorted(set(reached) - set(sources))),
-        "held": held_values(problem) if with_files else {},
-        "rows": part(old, "rows") | _rows(problem),
+        # A file that is out of use for a while must still be the same when it comes back.
+        "mentioned": still_there | digests(sorted(set(reached) - set(sources))),
+        "surroundings": _surroundings(problem) if with_files else {},
+        "rows": part(old, "rows") | cells_of(_tables(problem)),
+        "columns": part(old, "columns"),
         "written": written,
+        "leftovers": old.get("leftovers", []),
+        "caches": old.get("caches", []),
         "search": describe_search(problem),
         "stops": [
             definition.max_evaluations,
             definition.target,
-            *fingerprints(filter(Path.is_file, known), folder).values(),
+            *fingerprints(
+                (each for each in known if each.is_file() and not is_ours(each.parent)), folder
+            ).values(),
         ],
         "shown": {
             "title": definition.title or (problem.file.stem if problem.file else None),
             "file": problem.file.name if problem.file else None,
+            "lists_known": any(is_ours(each.parent) for each in known),
             "goal": problem.goal.stored(),
             "variables": {name: _as_given(each) for name, each in definition.variables.items()},
         },
     }
 
 
-def held_values(problem: UserProblem) -> dict[str, str]:
-    """A digest of each value that the problem's callables hold."""
+def masked_command(words: list[str] | None) -> list[str] | None:
+    """A new token makes no new model, and the manifest must be safe to share."""
+    return words and list(map(Secrets(secrets_in_text(" ".join(words))).masked, words))
+
+
+def environment_digests(reach: Reach) -> dict[str, str]:
+    """Return a digest of each environment variable that a model names."""
     return {
-        f"`{name}` in the {key}": digest
-        for key, function in problem.definition.callables().items()
-        for name, digest in snapshot(function).digests.items()
+        f"${name}": _digest(value, is_secret=bool(SECRET_VARIABLE.search(name) or secrets_in_text(value)))
+        for name in sorted(reach.environment_variables())
+        for value in [os.environ[name]]
     }
+
+
+def large_folders(reach: Reach, folder: Path) -> dict[str, str]:
+    """Return a digest of the names, sizes and times in each mentioned folder that is too large to read."""
+    listings = {path: islice(walk(path), MAX_MENTIONED_FILES) for path in sorted(reach.too_large)}
+    return {
+        name_from(folder, path): _digest([(each.name, stamp_of(each)) for each in below if each.is_file()])
+        for path, below in listings.items()
+    }
+
+
+def _surroundings(problem: UserProblem) -> dict[str, str]:
+    secrets = sorted(secrets_in_text(" ".join(problem.definition.command_template())))
+    of_command = {"a secret in the command": _digest(secrets, is_secret=True)} if secrets else {}
+    return environment_digests(problem.reach) | large_folders(problem.reach, problem.folder) | of_command
+
+
+def _digest(value: object, *, is_secret: bool = False) -> str:
+    digest = hashlib.sha256(repr(value).encode(errors="replace")).hexdigest()
+    return digest[: DIGITS_OF_A_SECRET if is_secret else DIGEST_DIGITS]
 
 
 def model_changes(old: dict[str, Any], new: dict[str, Any], problem: UserProblem) -> list[str]:
@@ -90,9 +142,11 @@ def model_changes(old: dict[str, Any], new: dict[str, Any], problem: UserProblem
     ]
     lost = [key for key in before if key not in files_after and not os.path.isfile(folder / key)]  # noqa: PTH113
     changed = [key for key in (*edited, *added, *lost) if before.get(key) != after.get(key) or key in edited]
-    rows = [key for key, cell in part(old, "rows").items() if new["rows"][key] != cell]
-    changed += rows[:3]
-    changed += _differences(part(old, "held"), new["held"]) if "held" in old else []
+    for name, read in problem.columns_read.items():
+        edits = _edited_cells(old, problem, name)
+        changed += [
+            key for key, (_, column) in edits.items() if column in (*read, *new["columns"].get(name, ()))
+        ][:3]
     return [key for key in changed if key not in new["written"]]
 
 
@@ -101,11 +155,28 @@ def is_edit(change: str) -> bool:
     return not change.startswith((RESULT_PREFIX, SIZE_PREFIX, "`outputs`")) and " of the row " not in change
 
 
-def come_or_gone(old: dict[str, Any], new: dict[str, Any]) -> str:
-    """Files that a script mentions, and that are there only now or only then. Most are markers or output."""
+def doubts_of_model(old: dict[str, Any], new: dict[str, Any], problem: UserProblem) -> list[Doubt]:
+    """List the changes that no digest can judge, but an evaluation can."""
+    folder, definition = problem.folder, problem.definition
     before, after = (part(each, "model").keys() | part(each, "mentioned").keys() for each in (old, new))
-    mentioned = part(old, "mentioned").keys() | new["mentioned"].keys() if "mentioned" in old else set()
-    return ", ".join(sorted((before ^ after) & mentioned - set(new["written"])))
+    # No stored evaluation has read the file of a new label or scenario.
+    came = new["mentioned"].keys() - before - {name_from(folder, path) for path in problem.reach.of_labels}
+    went = part(old, "mentioned").keys() - after
+    doubts = [Doubt(f"{name} came or went") for name in sorted((came | went) - set(new["written"]))[:3]]
+    changed = _differences(part(old, "surroundings"), new["surroundings"])
+    doubts += [Doubt(f"{name} may have changed") for name in changed[:3]]
+    doubts += [
+        Doubt(f"the {key} is a callable, whose values no file shows") for key in definition.callables()
+    ]
+    # Until a function has been seen at work, it may read any column.
+    for name in _tables(problem).keys() - new["columns"].keys() if not definition.command else ():
+        if rows := {row for row, _ in _edited_cells(old, problem, name).values()}:
+            doubts.append(Doubt(f"the table of {name} was edited", partial(_picks_any, problem, name, rows)))
+    return doubts
+
+
+def _picks_any(problem: UserProblem, name: str, rows: set[Any], entry: Entry) -> bool:
+    return not rows.isdisjoint(entry.x[problem.goal.designs.places[name]])
 
 
 def search_changes(old: dict[str, Any], new: dict[str, Any]) -> str:
@@ -121,8 +192,11 @@ def _settings(problem: UserProblem, old: dict[str, Any]) -> dict[str, Any]:
     # A result that is dropped for a while must still mean the same when it comes back.
     settings = {key: value for key, value in part(old, "model").items() if key.startswith(RESULT_PREFIX)}
     settings |= {
-        RESULT_PREFIX + name: reader.model_dump(exclude={"size"} if reader.all else {"size", "all"})
+        RESULT_PREFIX + name: reader.model_dump(
+            exclude={"size"} | {key for key in ("all", "after") if not getattr(reader, key)}
+        )
         for name, reader in definition.results.items()
+        if not reader.is_size_alone
     }
     for key in ("objective", "constraints", "outputs"):
         value = getattr(definition, key)
@@ -137,7 +211,7 @@ def _settings(problem: UserProblem, old: dict[str, Any]) -> dict[str, Any]:
             :32
         ]
     return settings | {
-        "`command`": definition.command_template() or None,
+        "`command`": masked_command(definition.command_template() or None),
         "`shell`": definition.shell or None,
         "`private`": (definition.private and not definition.templates) or None,
         "`templates`": sorted(problem.decks) or None,
@@ -145,14 +219,32 @@ def _settings(problem: UserProblem, old: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _rows(problem: UserProblem) -> dict[str, Any]:
-    """Each cell of a table that the model reads. Rows may come and go, but one that stays must not change."""
-    tables = {name: problem.definition.variables[name].table or {} for name in problem.columns_read}
+def cells_of(tables: Mapping[str, Columns]) -> dict[str, Any]:
+    """Rows may come and go, but a cell that the model reads must not change."""
     return {
-        f"{column} of the row {row} in `{name}`": cell
+        _cell_name(name, row, column): cell
         for name, table in tables.items()
-        for column in problem.columns_read[name]
-        for row, cell in zip(next(iter(table.values())), table[column], strict=True)
+        for column, cells in table.items()
+        for row, cell in zip(next(iter(table.values())), cells, strict=True)
+    }
+
+
+def _cell_name(name: str, row: Any, column: str) -> str:
+    return f"{column} of the row {row} in `{name}`"
+
+
+def _tables(problem: UserProblem) -> dict[str, Columns]:
+    return {name: each.table for name, each in problem.definition.variables.items() if each.table}
+
+
+def _edited_cells(old: dict[str, Any], problem: UserProblem, name: str) -> dict[str, tuple[Any, str]]:
+    """Find the row and the column of each cell of a table that differs from the stored one."""
+    table, stored = _tables(problem)[name], part(old, "rows")
+    return {
+        key: (row, column)
+        for column, cells in table.items()
+        for row, cell in zip(next(iter(table.values())), cells, strict=True)
+        if stored.get(key := _cell_name(name, row, column), cell) != cell
     }
 
 

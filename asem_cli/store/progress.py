@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
-    from asem_cli.store.journal import Entry
+    from asem_cli.store.entry import Entry
 
 PROGRESS = "progress.json"
 # The file lags the search by no more than this.
@@ -29,9 +29,8 @@ class Progress(NamedTuple):
     seconds_left: float | None
     # With fidelities, how much of the budget is spent.
     cost: float | None = None
-    # The call that has just ended, and what it warned of.
+    # The call that has just ended.
     entry: "Entry | None" = None
-    warning: str | None = None
 
     def stored(self) -> dict[str, Any]:
         """With the names of result.json."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from asem_cli.engine.core.errors import InputError
 from asem_cli.engine.core.failures import StandIns
 from asem_cli.engine.core.protocol import Value
-from asem_cli.files.folder import MANIFEST, read_json, read_manifest
+from asem_cli.files.folder import MANIFEST, read_manifest
 from asem_cli.files.line_log import read_lines
 from asem_cli.problem.designs import Designs, Values
 from asem_cli.problem.goal import Goal
@@ -21,12 +21,13 @@ from asem_cli.problem.user import as_given
 from asem_cli.problem.variables import Variable
 from asem_cli.simulator.outcome import plain
 from asem_cli.store.bundles import Bundles, parted
+from asem_cli.store.entry import Entry
 from asem_cli.store.failures import stand_in_cause
-from asem_cli.store.format import FORMAT, JOURNAL, KNOWN, RESULT, VERSION
+from asem_cli.store.format import FORMAT, KNOWN, VERSION
 from asem_cli.store.front import balanced_design, feasible_designs, front_of, shown
 from asem_cli.store.identity import search_id
-from asem_cli.store.journal import Entry
 from asem_cli.store.manifest import NAMES
+from asem_cli.store.migration import read_stored
 
 
 class Rating(NamedTuple):
@@ -74,18 +75,15 @@ class Study:
     ) -> None:
         self.calls, self.ending, self.known, self.folder = entries, ending or {}, list(known), folder
         names: list[str] = list(manifest["model"][NAMES])
-        # Version 1 has no `shown`, and tells little more than the names.
-        given = manifest.get("shown") or {"goal": {"maximize": manifest["search"]["`maximize`"] == "True"}}
+        given = manifest["shown"]
         self.title: str = given.get("title") or "asem solve"
         self.problem_file: str | None = given.get("file")
         self.is_by_hand = not (manifest["model"].get("`objective`") or manifest["model"].get("`command`"))
-        stored = given.get("variables") or {
-            name: _guessed(entries, place) for place, name in enumerate(names)
-        }
+        # Whether `known` is a file of this folder, so that its rows must be written to it again.
+        self.lists_known = bool(given.get("lists_known"))
+        stored = given["variables"]
         self.designs = Designs({name: Variable.model_validate(as_given(stored[name])) for name in names})
-        # Version 2 had no formulas, so each name in its goal is a result's.
-        results = {"results": list(dict.fromkeys(name for each in entries for name in each.results))}
-        self.goal_of_a_call = Goal.from_stored(self.designs, results | given["goal"])
+        self.goal_of_a_call = Goal.from_stored(self.designs, given["goal"])
         for entry in entries:
             self.goal_of_a_call.note_lengths(entry.results)
         self.goal = self.goal_of_a_call.over()
@@ -156,7 +154,7 @@ class Study:
     @property
     def own_calls(self) -> list[Entry]:
         """Those that count against the budget of the last search."""
-        return [each for each in self.calls if each.search in (None, self._search) and not each.withdrawn]
+        return [each for each in self.calls if each.search == self._search and not each.withdrawn]
 
     @property
     def front(self) -> list[dict[str, Any]]:
@@ -244,15 +242,9 @@ class Study:
         ]
 
 
-def _guessed(entries: list[Entry], place: int) -> dict[str, Any]:
-    values = list(dict.fromkeys(entry.x[place] for entry in entries))
-    return {"choices": values} if any(isinstance(each, str) for each in values) else {}
-
-
 def read_study(folder: Path) -> Study:
-    manifest = read_manifest(folder, FORMAT, VERSION)
+    manifest, entries, ending, _ = read_stored(folder, read_manifest(folder, FORMAT, VERSION))
     try:
-        calls, known = (list(read_lines(folder / name, Entry)) for name in (JOURNAL, KNOWN))
-        return Study(manifest, calls, read_json(folder / RESULT), known, folder)
+        return Study(manifest, entries, ending, list(read_lines(folder / KNOWN, Entry)), folder)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{folder / MANIFEST}: the file is damaged ({error!r})") from None

@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+import select
 import shlex
 import shutil
 import signal
@@ -10,7 +11,8 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
@@ -31,8 +33,7 @@ INTERRUPTED = {
     status for each in (*STOP_SIGNALS, signal.SIGINT, signal.SIGKILL) for status in (-each, 128 + each)
 }
 OWN_FOLDERS = ["/bin", "/sbin", "/usr", "/lib", "/lib64", "/etc", "/dev", "/proc", "/sys", "/run", "/var/log"]
-# Whether reading a file moves its time of access at once.
-SHOWS_READS = sys.platform == "linux"
+HAS_SYMBOLIC_LINKS = True
 PATH_WORD, PATH_FLAGS = re.compile(r"[\w./*+@~-]+"), re.NOFLAG
 WATCH_SECONDS = 0.2
 # A process that is about to end takes this for good, so that it starts no program meanwhile.
@@ -108,6 +109,12 @@ def link(path: Path, target: Path) -> None:
     path.symlink_to(target)
 
 
+def remove_link(path: Path) -> None:
+    """Remove a file or what `link` made, and never what that leads to."""
+    with suppress(OSError):
+        path.unlink()
+
+
 def move(path: Path, target: Path) -> None:
     path.replace(target)
 
@@ -127,7 +134,25 @@ class Program:
         with _STARTING:
             self.process = _start(arguments, folder, environment, streams)
 
-    def end(self) -> None:
+    def wait(self, seconds: float) -> int | None:
+        """Return the exit status, or None if it runs on."""
+        # Popen's own timeout polls, which adds a millisecond or more to each evaluation.
+        with suppress(KeyError, OSError):  # only Linux has this
+            handle = vars(os)["pidfd_open"](self.process.pid)
+            try:
+                (poll := select.poll()).register(handle, select.POLLIN)
+                return self.process.wait() if poll.poll(1000 * seconds) else None
+            finally:
+                os.close(handle)
+        with suppress(subprocess.TimeoutExpired):
+            return self.process.wait(seconds)
+        return None
+
+    def end(self, *, is_urgent: bool = False) -> None:
+        """One that fills the disk `is_urgent`, and gets no time to clean up."""
+        if is_urgent:
+            with suppress(OSError):
+                os.killpg(self.process.pid, signal.SIGKILL)
         descendants.end_descendants([self._mark], [self.process.pid], self._older)
 
 
@@ -165,12 +190,13 @@ def become_worker() -> None:
     os.setsid()
 
 
-def end_with(parent: int, mark: str) -> None:
+def end_with(parent: int, mark: str, clean_up: Callable[[], None]) -> None:
     """Wait for the parent's end, and then end this worker with all that it has started."""
     while os.getppid() == parent:
         time.sleep(WATCH_SECONDS)
     _STARTING.acquire()
     descendants.end_descendants([mark], [])
+    clean_up()
     os._exit(1)
 
 

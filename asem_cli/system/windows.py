@@ -10,7 +10,7 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from ctypes import wintypes
 from pathlib import Path
@@ -30,7 +30,7 @@ STOP_SIGNALS = [signal.SIGTERM, signal.SIGBREAK]
 # STATUS_CONTROL_C_EXIT
 INTERRUPTED = {0xC000013A}
 OWN_FOLDERS = [os.environ.get("SYSTEMROOT", r"C:\Windows")]
-SHOWS_READS = False
+HAS_SYMBOLIC_LINKS = False
 PATH_WORD, PATH_FLAGS = re.compile(r"(?:\b[A-Za-z]:(?=/))?[\w./*+@~-]+"), re.IGNORECASE
 BATCH_FILES, PROGRAMS = (".bat", ".cmd"), (".com", ".exe", ".bat", ".cmd")
 # A reader, or a virus scanner, holds a file for a moment.
@@ -64,20 +64,32 @@ class Script:
     """Built from the left. A value that cmd could misread is quoted, or else raises a ValueError."""
 
     def __init__(self) -> None:
-        self._text = ""
+        self._text, self._has_line_ended = "", False
 
     def __str__(self) -> str:
         return self._text
 
     def add_text(self, text: str) -> None:
         """Lines are commands, as they are to sh."""
-        self._text += re.sub(r"\s*\n\s*(?=\S)", " & ", text).replace("\n", " ")
+        for number, line in enumerate(text.split("\n")):
+            self._has_line_ended |= number > 0
+            self._add(line)
 
     def add_value(self, value: str) -> None:
         if found := UNQUOTABLE.search(value):
             raise ValueError(f"cmd cannot keep {value!r} as text, since it holds {found[0]!r}")
         is_in_quotes = self._text.count('"') % 2
-        self._text += value if is_in_quotes or HARMLESS.fullmatch(value) else _quoted(value)
+        self._add(value if is_in_quotes or HARMLESS.fullmatch(value) else _quoted(value))
+
+    def _add(self, text: str) -> None:
+        if self._has_line_ended and text.strip():
+            before, text, self._has_line_ended = self._text.rstrip(), text.lstrip(), False
+            if before.endswith((" \\", "^")):  # the line is continued
+                self._text = before[:-1]
+            else:
+                is_joined = not before or before.endswith(("&", "|", "(")) or text.startswith(("&", "|", ")"))
+                self._text = before + (" " if is_joined else " & ")
+        self._text += text
 
 
 def _quoted(text: str) -> str:
@@ -120,6 +132,13 @@ def link(path: Path, target: Path) -> None:
         shutil.copytree(source, path, dirs_exist_ok=True)
     elif source.is_file() and not path.exists():
         shutil.copy2(source, path)
+
+
+def remove_link(path: Path) -> None:
+    """Remove a file or what `link` made, and never what that leads to."""
+    with suppress(OSError):
+        path.unlink()  # a junction too
+    shutil.rmtree(path, ignore_errors=True)
 
 
 def move(path: Path, target: Path) -> None:
@@ -200,7 +219,13 @@ class Program:
             raise
         ctypes.WinDLL("ntdll").NtResumeProcess(wintypes.HANDLE(handle))
 
-    def end(self) -> None:
+    def wait(self, seconds: float) -> int | None:
+        """Return the exit status, or None if it runs on."""
+        with suppress(subprocess.TimeoutExpired):
+            return self.process.wait(seconds)
+        return None
+
+    def end(self, *, is_urgent: bool = False) -> None:
         """It waits for them, since their files cannot be moved or removed until then."""
         _kernel.TerminateJobObject(self._job, 1)
         counts, deadline = _Accounting(active=1), time.monotonic() + PATIENCE_SECONDS
@@ -233,10 +258,11 @@ def become_worker() -> None:
     _job_of(_winapi.GetCurrentProcess())
 
 
-def end_with(parent: int, mark: str) -> None:
+def end_with(parent: int, mark: str, clean_up: Callable[[], None]) -> None:
     """Wait for the parent's end, and then end this worker with all that it has started."""
     with suppress(OSError):
         _winapi.WaitForSingleObject(_winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent), _winapi.INFINITE)
+    clean_up()
     os._exit(1)
 
 

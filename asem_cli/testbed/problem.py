@@ -49,4 +49,6 @@ class Problem:
     question: Question | None = None
     noisy: bool = False
     equality_tolerance: float = EQUALITY_TOLERANCE
+    # The user's files that its evaluations have written.
+    written: set[str] = field(default_factory=set)
     first_failure: list[str] = field(default_factory=list)

@@ -137,9 +137,9 @@ def test_the_first_batch_makes_the_file(here, name):
 def test_slips_are_named(here):
     here.write("p.yaml", LAB)
     here.write("run.csv", "")
-    assert "Did you mean run.csv?" in batch(here)[1]
+    assert "Did you mean run.csv?" in batch(here, status=2)[1]
     here.write("runs.csv", "solvent,heat,yield\nwater,30,5\nethanl,40,7\n")
-    assert "line 3: solvent: unknown label 'ethanl'; did you mean 'ethanol'" in batch(here)[1]
+    assert "line 3: solvent: unknown label 'ethanl'; did you mean 'ethanol'" in batch(here, status=2)[1]
     for cell in ("n.d.", "<5"):
         here.write("runs.csv", f"solvent,heat,yield\nwater,30,5\nethanol,40,{cell}\n")
         assert f"line 3: yield: '{cell}' is not a number" in batch(here, status=2)[1]

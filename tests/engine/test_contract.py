@@ -44,7 +44,7 @@ class Crash(Exception):
     seed=st.integers(0, 1000),
     trouble=st.sampled_from([0, 0.01, 0.3, 0.9]),
     kinds=st.lists(
-        st.sampled_from([math.nan, math.inf, -math.inf, 1e308, -1e300, Crash]), min_size=1, max_size=2
+        st.sampled_from([math.nan, math.inf, -math.inf, 1e308, -1.2345e300, Crash]), min_size=1, max_size=2
     ),
     limits=st.integers(0, 2),
     noisy=st.booleans(),

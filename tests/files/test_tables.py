@@ -178,7 +178,7 @@ def test_large_json_may_hold_any_integer(tmp_path):
     ],
 )
 def test_only_a_row_of_units_is_skipped_below_the_header(here, first, loads):
-    assert read_columns(here.write("t.csv", f"load,process\n{first}\n2,ff\n3,ss\n"))["load"] == loads
+    assert read_columns(here.write("t.csv", f"load,process\n{first}\n2,ff\n3,ss\n")).columns["load"] == loads
 
 
 @pytest.mark.parametrize("cell", ["about 10", "<5", "10 kN"])
@@ -188,4 +188,6 @@ def test_a_slip_in_the_first_row_is_named(here, cell):
 
 
 def test_a_lone_column_of_labels(here):
-    assert read_columns(here.write("t.csv", "process\ntt\n\nff hot\n")) == {"process": ["tt", "ff hot"]}
+    assert read_columns(here.write("t.csv", "process\ntt\n\nff hot\n")).columns == {
+        "process": ["tt", "ff hot"]
+    }

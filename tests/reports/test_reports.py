@@ -124,7 +124,7 @@ def test_the_page_of_a_running_solve_stands_alone_and_keeps_text_as_text(here):
         f"title: <b>t</b>\nvariables: {variables}\nobjective: m.py:f\nminimize: '<i>$r^$'\nmax_evaluations: 8"
     )
     (here.path / "out/result.json").unlink()
-    with claim(here.path / "out", "asem solve", 4, print):
+    with claim(here.path / "out", "asem solve", 5):
         here.invoke("report", "out")
     page = Page(here.read("out/report.html"))
     assert {"<b>t</b>", "<b>a</b>", "<i>$r^$", "Failures by cause"} <= set(page.texts)

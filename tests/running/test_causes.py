@@ -28,7 +28,7 @@ def test_a_huge_round_value_is_counted_as_a_failure(here):
     result = here.solve(A)
     assert result["nfail"] == 3 and "1e+20" in str(result["failures"])
     assert "of which 3 failed" in here.invoke("report", "out").stdout
-    assert "huge and round" in here.solve(A + "maximize: true")["message"]
+    assert here.solve(A + "maximize: true")["x"] == {"a": 3}
 
 
 def test_but_not_where_it_is_an_ordinary_size():
@@ -73,7 +73,7 @@ def test_a_fault_that_no_point_can_mend_stops_the_search_early(here, model):
 
 def test_rows_of_known_evaluations_with_no_design_are_left_out_and_counted(here):
     here.write("old.csv", ",a,objective\n,mm,kg\n,,3\n,n/a,4\n,5,-1\n")
-    here.script("s.sh", "echo $1")
+    here.script("s.sh", "[ $1 = 5 ] && echo -1 || echo $1")
     result = here.solve(A + "known: old.csv")
     assert result["x"] == {"a": 5}
     assert "old.csv gives 1 evaluation, and 3 rows left out" in result["stderr"]

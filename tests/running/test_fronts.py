@@ -181,7 +181,9 @@ def test_a_raised_budget_goes_on_as_one_run_would_and_known_rows_join_the_front(
     resumed = solve(problem | {"max_evaluations": 13}, out="parts")
     assert resumed.front == solve(problem | {"max_evaluations": 13}).front
     here.write("old.csv", here.read("parts/front.csv") + "99,0.5,0.5,-1,-1\n")
-    assert objectives(solve(problem | {"known": "old.csv", "max_evaluations": 1})).tolist() == [[-1, -1]]
+    checked = solve(problem | {"known": "old.csv", "max_evaluations": 1})
+    assert objectives(checked).min() >= 0 and len(checked.front) >= len(resumed.front)
+    assert checked.status == "unconfirmed"
 
 
 @pytest.mark.workers

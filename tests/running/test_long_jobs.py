@@ -64,7 +64,11 @@ def test_a_constant_becomes_a_variable_and_its_calls_are_kept(here):
     here.write("deck", "BEGIN { print ({{ n }} - 2) ^ 2 + {{ load }} }")
     assert "give its value then as `was`" in here.solve(DECK % "load: {values: [3, 5]}", status=2)["stderr"]
     result = here.solve(DECK % "load: {values: [3, 5], was: 5}")
-    assert result["nfev"] == 4 and result["x"] == {"load": 3, "n": 2} and "edits to deck" in result["stderr"]
+    assert (
+        result["nfev"] == 4
+        and result["x"] == {"load": 3, "n": 2}
+        and "load became a variable" in result["stderr"]
+    )
     assert [each["load"] for each in here.rows("out/evaluations.csv")] == ["5"] * 4 + ["3"] * 4
     assert len(here.lines("out/earlier-1/journal.jsonl")) == 4
     # It excuses that one edit, and no later one.
@@ -73,13 +77,13 @@ def test_a_constant_becomes_a_variable_and_its_calls_are_kept(here):
 
 
 def test_was_fills_a_column_that_a_known_file_lacks(here):
-    here.write("old.csv", "n,objective\n0,-4\n")
+    here.write("old.csv", "n,objective\n0,-1\n")
     variables = {
         "n": {"type": "integer", "bounds": [0, 1]},
         "w": {"values": [1, 2], "size": 2, "was": [2, 1]},
     }
-    result = solve({"variables": variables, "objective": lambda n, w: n + w.sum(), "known": "old.csv"})
-    assert result.design == {"n": 0, "w": [2, 1]} and result.nfev == 7
+    result = solve({"variables": variables, "objective": lambda n, w: n + w[1] - w[0], "known": "old.csv"})
+    assert result.design == {"n": 0, "w": [2, 1]} and result.nfev == 8
     with pytest.raises(InputError, match="'oak' is not among the values"):
         solve({"variables": {"wood": {"choices": ["ash", "elm"], "was": "oak"}}, "objective": len})
 

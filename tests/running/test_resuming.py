@@ -5,7 +5,6 @@ import fcntl
 import json
 import os
 import shutil
-import sqlite3
 import sys
 from dataclasses import dataclass
 from functools import partial
@@ -91,16 +90,9 @@ def test_the_values_that_a_callable_holds_are_part_of_the_model(here, make):
     first = make(1)
     for objective in (first, first, make(1)):
         assert solve({"variables": VARIABLES, "objective": objective}, out="out").design == {"a": 1}
-    with pytest.raises(InputError, match=r"c` in the objective changed"):
+    with pytest.raises(InputError, match=r"was 0\.0, and is now 9\.0"):
         solve({"variables": VARIABLES, "objective": make(4)}, out="out")
     assert len(here.lines("out/journal.jsonl")) == 7
-
-
-def test_a_value_that_cannot_be_seen_is_named(here):
-    database = sqlite3.connect(":memory:")
-    with pytest.warns(UserWarning, match="cannot see into database"):
-        solve({"variables": VARIABLES, "objective": lambda a: a + database.total_changes}, out="out")
-    database.close()
 
 
 @pytest.fixture

@@ -198,7 +198,7 @@ def test_a_result_may_echo_an_input_and_is_refused_if_it_differs():
         "minimize": "x * heat",
     }
     assert solve(problem | {"objective": lambda x, heat: {"heat": heat}}).fun == 80
-    with pytest.raises(InputError, match="a result named heat, as an input is"):
+    with pytest.raises(InputError, match="an output named heat, as an input is"):
         solve(problem | {"objective": lambda x, heat: {"heat": heat + 9 / x}})
 
 

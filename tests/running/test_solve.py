@@ -65,7 +65,8 @@ def test_after_a_stop_only_the_call_under_way_is_repeated(here, solve, stop):
     with (here.path / "out/journal.jsonl").open("a") as journal:
         journal.write('{"x":[1.0,')
     assert solve("max_evaluations: 60") == unbroken
-    assert len(here.lines("calls")) == 61
+    # One more checks the stored evaluations, since $HANG_AT has changed.
+    assert len(here.lines("calls")) == 62
     assert here.read("out/evaluations.csv") == here.read("unbroken/evaluations.csv")
 
 
@@ -172,7 +173,7 @@ def test_a_finished_folder_makes_no_call_with_other_jobs_or_on_another_path(here
     assert len(here.lines("calls")) == first["nfev"]
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_a_journal_of_each_format_opens_whole(here, root, version):
     shutil.copytree(root / f"tests/stored/solve-{version}", "stored")
     assert "| size" in here.invoke("report", "stored/out").stdout
@@ -181,4 +182,4 @@ def test_a_journal_of_each_format_opens_whole(here, root, version):
         assert "4 evaluations, 4 of them from the journal" in result.stderr
         assert json.loads(result.stdout)["x"] == {"size": "large", "n": 1}
     assert len(here.lines("stored/out/journal.jsonl")) == 4
-    assert json.loads(here.read("stored/out/manifest.json"))["version"] == 4
+    assert json.loads(here.read("stored/out/manifest.json"))["version"] == 5

@@ -146,7 +146,8 @@ def test_the_result_is_written_before_any_analysis(here, monkeypatch):
     monkeypatch.setattr(ledger, "standard_errors", broken)
     here.write("m.py", "def f(a): return {'v': [a - 1, a - 2] + [0.5] * int(a)}")
     found = here.solve(
-        "{variables: {a: {bounds: [0, 4]}}, objective: 'm.py:f', minimize: sum(v**2), max_evaluations: 40}"
+        "{variables: {a: {bounds: [0, 4]}}, objective: 'm.py:f', minimize: sum(v**2), max_evaluations: 40,"
+        " results: {v: {size: any}}}"
     )
     assert found["fun"] == pytest.approx(0.75, rel=1e-4)
     assert "standard errors could not be made" in found["stderr"]

@@ -49,7 +49,7 @@ def test_a_table_in_a_deck_and_a_limit_on_a_vector(network):
     )
     assert "worst of 2 at [1]" in network.invoke("report", "out").stdout
     assert list(network.rows("out/evaluations.csv")[0])[-3:] == ["pressure[0]", "pressure[1]", "cost"]
-    assert network.solve(NETWORK + "known: out/evaluations.csv", "--out", "other")["nfev"] == 0
+    assert network.solve(NETWORK + "known: out/evaluations.csv", "--out", "other")["nfev"] == 1
 
 
 def test_another_formula_or_price_costs_no_call_but_another_diameter_is_an_edit(network):
@@ -130,10 +130,10 @@ def test_a_vector_in_a_command(here, shell):
     assert here.read("seen") == "6 7 7 -x=7,7 7 a b 5.0\n"
 
 
-@pytest.mark.parametrize("name", ["mass-kg", "sag (mm)", "total mass", "v(out)", "x", "max", "yield"])
+@pytest.mark.parametrize("name", ["mass-kg", "sag (mm)", "total mass", "v(out)", "max", "yield"])
 def test_text_that_is_a_results_name_means_that_result(name):
     def model(x):
-        return {"x": (x - 1) ** 2, name: (x - 1) ** 2, "other": x}
+        return {name: (x - 1) ** 2, "other": x}
 
     problem = {"variables": {"x": {"values": [0, 1, 2, 3]}}, "objective": model}
     assert solve(problem | {"minimize": name}).design == {"x": 1}
@@ -277,33 +277,3 @@ def test_a_variables_column_in_a_known_file_is_no_result(here, goal):
         "max_evaluations": 1,
     }
     assert solve(problem | goal).design == {"a": 0, "b": 3, "v": [1, 1]}
-
-
-def test_a_result_with_a_variables_name_is_read_back_from_its_own_column(here):
-    here.write("old.csv", "r,r_\n3,-7\n")
-    here.write("m.py", "def f(r):\n    return {'r': 1 + r}")
-    problem = {"variables": {"r": {"bounds": [0, 9]}}, "objective": "m.py:f", "minimize": "r"}
-    assert solve(problem | {"known": "old.csv", "max_evaluations": 1}).fun == -7
-
-
-@pytest.mark.parametrize(
-    ("body", "best"),
-    [
-        ("return {'cost': -n}", 4),
-        ("given = {'n': 1} | {'n': n}; return {'cost': -given['n']}", 4),
-        ("return {'cost': -n, 'notes': {'n': 'whole'}}", 4),
-        ("return {'cost': -n, 'n': n - 3}", 7),
-        ("found = {'n': n - 3}; return found | {'cost': -n}", 7),
-        ("found = {'cost': -n}; found['n'] = n - 3; return found", 7),
-        ("return dict(zip(['cost', 'n'], [-n, n - 3]))", 7),
-        ("return dict(zip(['cost', 'n'], [-n, n]))", 4),
-        ("found = dict(cost=-n); found.update(n=n - 3); return {**found}", 7),
-    ],
-)
-def test_a_variables_name_means_a_result_only_if_the_function_gives_one(here, body, best):
-    here.write("m.py", f"DEFAULTS = {{'n': 2}}\ndef f(n):\n    {body}")
-    problem = {"variables": {"n": {"type": "integer", "bounds": [0, 9]}}, "objective": "m.py:f"}
-    problem |= {"minimize": "cost", "subject_to": ["n <= 4"]}
-    assert solve(problem).design == solve(problem, out="out").design == {"n": best}
-    stored = here.read("out/journal.jsonl")
-    assert solve(problem, out="out").design == {"n": best} and here.read("out/journal.jsonl") == stored

@@ -109,14 +109,13 @@ CORNERS = """
 """
 
 
-def test_a_corner_that_drops_out_is_warned_of_and_fails_with_a_size(here):
+def test_a_corner_that_drops_out_is_unconfirmed_and_fails_with_a_size(here):
     here.write(
         "corners.py",
         "import sys\nr = int(sys.argv[1])\nfor bw in [50, 40, 12 / r][: 3 - (r > 6)]: print('bw =', bw)",
     )
-    found = here.solve(CORNERS % "")
-    assert found["message"].startswith("Warning: bw has 2 elements")
-    assert "`size`" in found["message"]
+    found = here.solve(CORNERS % "", status=1)
+    assert "bw has 2 elements" in found["message"] and "`size: 3`" in found["message"]
     hints = here.invoke("solve", "p.yaml", "--try").stderr
     assert "add `size: 3`" in hints
     assert "last matches 3 times" in hints
@@ -164,16 +163,6 @@ def test_a_helpers_keys_are_no_results(here):
     assert here.solve(stated)["x"]["width"] == pytest.approx(3)
 
 
-def test_a_result_from_known_says_so(here):
-    here.write("m.py", "def f(n): return n + 5")
-    here.write("coarse.csv", "n,objective\n3,1\n")
-    stated = "{variables: {n: {type: integer, bounds: [0, 5]}}, objective: 'm.py:f', known: coarse.csv}"
-    assert (
-        "never called there. Check it with `asem solve p.yaml --try --at best"
-        in here.solve(stated)["message"]
-    )
-
-
 def test_a_failure_shows_the_log_that_the_command_wrote(here):
     here.script("ccx", "echo '*ERROR in e_c3d: nonpositive jacobian'; exit 201")
     here.write("p.yaml", "{variables: {a: {}}, shell: true, command: './ccx {a} > ccx.log'}")
@@ -209,7 +198,8 @@ def test_evaluations_come_back_as_known(here, value):
     status = int(value != "1")
     here.solve(json.dumps(stated), status=status)
     (here.path / "out/evaluations.csv").rename("earlier.csv")
-    assert here.solve(json.dumps(stated | {"known": "earlier.csv"}), "--fresh", status=status)["nfev"] == 0
+    again = here.solve(json.dumps(stated | {"known": "earlier.csv"}), "--fresh", status=status)
+    assert again["nfev"] == (value == "1")  # that confirms the best row
 
 
 def test_a_rule_holds_to_the_last_bit():

@@ -172,12 +172,6 @@ def test_a_placeholder_takes_a_format(here):
     assert call(here, "print(sys.argv[1])", "{x:.2f}", values=(1.23456,)).objective == 1.23
 
 
-def test_a_black_box_whose_first_line_would_do_too_draws_a_warning(here):
-    outcome = call(here, "print(1); print(2)", "{input}")
-    assert outcome.objective == 2 and "NOMAD reads the first" in outcome.warning
-    assert call(here, "print('starting'); print(2)", "{input}").warning is None
-
-
 @pytest.mark.parametrize(("first", "cause"), [("", None), ("#!/bin/sh\r\n", "Windows line ends")])
 def test_a_script_runs_without_its_first_line_or_says_what_is_wrong_with_it(here, first, cause):
     (here.path / "bb").write_bytes(f"{first}echo $1\n".encode())

@@ -74,7 +74,6 @@ def test_a_result_file_must_come_from_its_own_call(here):
     here.write("sim.sh", '[ $1 = 0 ] || echo "f = $1" > out.txt')
     text = "variables: {n: {values: [0, 1], start: 1}}\ncommand: sh sim.sh {n}\nminimize: f\n"
     text += "results: {f: {file: out.txt, match: 'f = (.+)'}}"
-    assert "add `private: true`" in here.solve(text, "--jobs", 2, status=2)["stderr"]
     result = here.solve(text)
     assert result["x"] == {"n": 1} and "did not write out.txt" in str(result["failures"])
 
@@ -164,12 +163,13 @@ def test_100_megabytes_are_read_in_bounded_memory(tmp_path, reader, head, filler
     value, (_, peak) = Reader(**reader).read(tmp_path / "out"), tracemalloc.get_traced_memory()
     tracemalloc.stop()
     (tmp_path / "out").unlink()
-    assert value == 2.5 and peak < 50_000_000
+    # JSON is parsed whole, under a limit of its own.
+    assert value == 2.5 and peak < (500_000_000 if "key" in reader else 50_000_000)
 
 
 def test_output_above_the_limit_is_a_clear_failure(tmp_path):
     with (tmp_path / "out").open("wb") as file:
-        file.truncate(readers.MAX_BYTES + 1)
+        file.truncate(readers.MAX_OUTPUT_BYTES + 1)
     with pytest.raises(ValueError, match="stdout is larger than the limit of 250 MB"):
         Reader(match="f").read(tmp_path / "out")
 

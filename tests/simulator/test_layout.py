@@ -1,14 +1,12 @@
 """A case that runs by hand runs the same in a call, and nothing of the user's is written."""
 
 import os
-import re
 import shutil
 import sys
 
 import pytest
 
 from asem_cli import InputError
-from asem_cli.problem.doubts import doubts
 from asem_cli.problem.user import read_problem
 from asem_cli.simulator.templates import Deck
 
@@ -193,7 +191,7 @@ def test_a_result_that_a_call_did_not_append_is_not_the_earlier_one(here):
 
 def test_calls_that_all_give_one_value_are_pointed_out(here):
     here.write("d.in", "{{ a }}")
-    assert "All calls gave the same value" in here.solve(DECK + "command: echo 5")["message"]
+    assert "All calls gave the same value" in here.solve(DECK + "command: echo 5", status=1)["message"]
     assert "same value" not in here.solve(DECK + "command: cat d.in", "--fresh")["message"]
 
 
@@ -203,38 +201,13 @@ def test_calls_that_all_give_one_value_are_pointed_out(here):
         ("{% if r > 1 %}{% set n = 40 %}{% else %}{% set n = 20 %}{% endif %}{{ n }}", "40"),
         ("a\r\n{% if r > 1\r\n and r < 3 %}b\n{% endif %}{{ r\r\n}}\r\n", "a\r\nb\n2\r\n"),
         ("{# a\nnote #}${#list} {{ r }} {#open", "${#list} 2 {#open"),
+        ('x {#include "loads"\n}{{ r }}\n#{ y #}', 'x {#include "loads"\n}2\n#{ y #}'),
     ],
 )
 def test_what_a_deck_renders(tmp_path, text, rendered):
     (tmp_path / "d").write_bytes(text.encode())
     deck = Deck(tmp_path / "d", "d", ["r"])
-    assert deck.render({"r": 2}) == rendered.encode() and not deck.warnings
-
-
-@pytest.mark.parametrize(
-    ("problem", "deck", "warning"),
-    [
-        (DECK + "command: cat d.in", '{{ a }}\nx {#include "defaults"\n}\n#{ y #}', "d.in, lines 2 to 4: "),
-        (
-            "variables: {a: {choices: [0012, 2412]}}\ncommand: echo {a}",
-            "",
-            "0012 as the number 12; .* quote it",
-        ),
-        ("variables: {a: {choices: [1.10, 2]}}\ncommand: echo {a}", "", "1.10 as the number 1.1"),
-        (A + "command: echo {a} $HOME", "", r"\$HOME reaches the program as a plain argument"),
-        (DECK + "command: sh d.in", "cd HERE; echo {{ a }}", "your original and not the call's copy"),
-    ],
-)
-def test_a_likely_slip_draws_a_warning(here, problem, deck, warning):
-    here.write("d.in", deck.replace("HERE", str(here.path)))
-    (found,) = doubts(read_problem(here.write("p.yaml", problem)))
-    assert re.search(warning, found)
-
-
-def test_a_catalogue_of_plain_numbers_draws_none(here):
-    assert not doubts(
-        read_problem(here.write("p.yaml", "variables: {a: {values: [0.10, 1e3]}}\ncommand: echo {a}"))
-    )
+    assert deck.render({"r": 2}) == rendered.encode()
 
 
 def test_a_program_that_is_given_a_jobs_name_finds_its_deck(here, case):
@@ -248,4 +221,10 @@ def test_a_step_that_fails_leaves_no_call_with_the_output_of_a_run_by_hand(here)
     here.write("mesh", "-9")
     here.script("s.sh", "[ $1 = 0 ] || echo $1 > mesh; cat mesh")
     result = here.solve(A + "command: ./s.sh {a}\nprivate: true")
-    assert result["x"] == {"a": 1} and "read mesh as a run by hand left it" in str(result["failures"])
+    assert result["x"] == {"a": 1} and "read mesh, which it had not written" in str(result["failures"])
+
+
+def test_a_comment_that_may_be_the_decks_own_text_is_refused(tmp_path):
+    (tmp_path / "d").write_text("{{ r }}\nx {#load 5\n}\n#{ y #}")
+    with pytest.raises(InputError, match="d, lines 2 to 4: "):
+        Deck(tmp_path / "d", "d", ["r"])

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from asem_cli.engine.core.failures import LEAST_FAVOURABLE_STAND_IN
 from asem_cli.engine.core.history import Call, History, key_of
 from asem_cli.engine.core.protocol import FAILURE, Log, Ticket, Value
 from asem_cli.engine.core.question import FreeQuestion, Learnt, Question
@@ -22,6 +23,8 @@ EQUALITY_TOLERANCE = 1e-6
 MAX_CONSTRAINTS = 200
 # Under noise, the target is reached by the mean of this many calls.
 CALLS_FOR_TARGET = 4
+# Fewer designs may well tie. So many suggest a model that does not see its variables.
+SUSPICIOUS_TIES = 5
 
 
 class Gateway:
@@ -122,7 +125,10 @@ class Gateway:
             self.history.add(x[self._free], value._replace(violation=math.inf), learnt)
 
     def judge(self, f: float, constraints: Numbers = (), equalities: Numbers = ()) -> Value:
-        """An `f` of NaN or +inf marks a failed evaluation."""
+        """An `f` of NaN or +inf marks a failed evaluation, and so does one such as -1e20."""
+        if f <= -LEAST_FAVOURABLE_STAND_IN:
+            best = abs(self.log.best.f) if self.log.best.f < math.inf else 0.0
+            f = math.nan if self.history.stand_ins.marks_failure(f, best) else f
         if not f < math.inf:
             fits = self._counts in (None, (len(constraints), len(equalities)))
             return make_value(f, constraints, equalities, self._tolerance) if fits else FAILURE
@@ -169,19 +175,19 @@ class Gateway:
         log, status, mean, (x, best) = self.log, self.status, self._most_credible(), self.best()
         if status is not Status.RUNNING and best.violation > 0:
             status = Status.FAILED if best is FAILURE else Status.INFEASIBLE
-        elif status is Status.CONVERGED and log.seems_noisy:
+        elif status in (*SUCCESSES, Status.BUDGET, Status.TIME_LIMIT) and log.seems_noisy:
             status = Status.NOISY
         message = MESSAGES[status]
         if status is not self.status and self.status in (Status.BUDGET, Status.TIME_LIMIT):
             message += f" {MESSAGES[self.status]}"
         was_restarting = log.has_converged and status in (Status.BUDGET, Status.TIME_LIMIT)
         if log.seems_noisy and status is not Status.NOISY:
-            message, was_restarting = f"{message} {MESSAGES[Status.NOISY]}", False
+            message += f" {MESSAGES[Status.NOISY]}"
         elif was_restarting and log.front_size:
             message += " The front had stopped growing."
         elif was_restarting:
             message += " The search had converged, and went on to look for a better minimum."
-        if self._level_values > 1 and (log.front_size or 0) <= 1:
+        if self._level_values >= SUSPICIOUS_TIES and (log.front_size or 0) <= 1:
             message += f" {ALL_THE_SAME}"
         return Result(
             x=x,

@@ -42,7 +42,10 @@ MESSAGES = {
     Status.FAILED: "Every evaluation failed or gave no finite value.",
     Status.OUTAGE: "The model now fails at a point where it worked before.",
     Status.NOISY: "The model seems noisy, so this may be only its luckiest draw; set `noisy` to true.",
+    Status.UNCONFIRMED: "The result is not confirmed.",
 }
+# With these there is no design to trust or to doubt.
+NO_ANSWER = (Status.FAILED, Status.INFEASIBLE, Status.UNBOUNDED, Status.OVERFLOW, Status.OUTAGE)
 ALL_THE_SAME = (
     "All calls gave the same value, so this point is no better than any other. "
     "Check that the model reads the variables or its rendered deck, and that the right number is read back."
@@ -115,7 +118,8 @@ class Result:
         """A field that is newer than the pickle gets its default."""
         stages = tuple(Stage(**each) if isinstance(each, dict) else each for each in state["stages"])
         front = list(map(FrontDesign, state.get("front", [])))
-        Result.__init__(self, **state | {"stages": stages, "front": front})
+        fields: dict[str, Any] = {**state, "stages": stages, "front": front}
+        Result.__init__(self, **fields)
 
     def __str__(self) -> str:
         shown = ["message", "success", "status", "fun", "x", "maxcv", "nfev", "nit"]

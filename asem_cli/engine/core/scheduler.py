@@ -60,7 +60,7 @@ class Task:
 
 
 class Group:
-    """A group runs the moves of one fork. A move's number is its place in the supply, where None counts too."""
+    """A group runs the moves of one fork. A move's number is its place in the supply, None included."""
 
     def __init__(self, fork: Fork) -> None:
         self._fork, self._unstarted = fork, enumerate(fork.moves)

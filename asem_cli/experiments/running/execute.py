@@ -17,7 +17,7 @@ from asem_cli.experiments.peers.attempts import enclose
 from asem_cli.experiments.running.curve import Curve
 from asem_cli.experiments.running.guest import Guest
 from asem_cli.experiments.running.penalty import excesses, penalised
-from asem_cli.experiments.running.run import Record, Run
+from asem_cli.experiments.running.run import Record, Run, WorkerSlot
 from asem_cli.experiments.running.solvers import PAPER_SOLVER, Solver
 from asem_cli.experiments.running.starts import place_start
 from asem_cli.experiments.running.watch import Watch
@@ -31,7 +31,7 @@ from asem_cli.testbed.problem import Evaluate, Problem
 PATIENCE_SECONDS = 5
 
 
-def execute(run: Run, worker: int = 0) -> Record:
+def execute(run: Run, slot: WorkerSlot | None = None) -> Record:
     """Never raises: a run that goes wrong gives a failed record."""
     try:
         with ExitStack() as stack:
@@ -39,7 +39,7 @@ def execute(run: Run, worker: int = 0) -> Record:
                 return _solve(run, FAMILIES[run.spec.name].build(run.spec))
             from asem_cli.experiments.running.user_problem import open_user_problem
 
-            opened = open_user_problem(mirrored(run.file), run.spec.options, run.seed, worker)
+            opened = open_user_problem(mirrored(run.file), run.spec.options, run.seed, slot or WorkerSlot())
             problem, minimum = stack.enter_context(opened), run.spec.options.get("minimum")
             return _solve(run, replace(problem, minimum=None if minimum is None else problem.sign * minimum))
     except Exception as error:
@@ -117,6 +117,7 @@ def _solve(run: Run, problem: Problem) -> Record:
         answer=source,
         front=watch.arrivals,
         seconds=seconds,
+        written=sorted(problem.written),
     )
 
 

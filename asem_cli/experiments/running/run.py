@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator
@@ -20,6 +20,16 @@ from asem_cli.testbed.problem import Spec
 Start = float | list[float] | dict[str, list[float]] | None
 # Evaluations, iterations and the best feasible value.
 CurvePoint = tuple[int, int, float]
+
+
+class WorkerSlot(NamedTuple):
+    """This is what a run of a user's problem must know of the other runs."""
+
+    worker: int = 0
+    # Whether no other run is under way, so that it may work in the problem's own folder.
+    is_alone: bool = True
+    # The files that the problem is known to write.
+    outputs: Sequence[str] = ()
 
 
 class Points(Sequence[CurvePoint]):
@@ -93,6 +103,8 @@ class Record(Line):
     front: Sequence[list[float]] = Field(default=(), exclude_if=lambda front: not front)
     # The solver's own, without the problem's. It is not stored here, since it differs each time.
     seconds: float = Field(default=0.0, exclude=True)
+    # The user's files that its evaluations wrote.
+    written: Sequence[str] = Field(default=(), exclude=True)
 
     @property
     def failed(self) -> bool:

@@ -1,7 +1,9 @@
 """A problem file as an experiment sees it."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import count, islice
 from pathlib import Path
 from typing import Any
@@ -9,18 +11,19 @@ from typing import Any
 from asem_cli.engine.core.errors import InputError
 from asem_cli.engine.core.search import Outputs
 from asem_cli.engine.core.space import Vector
+from asem_cli.experiments.running.run import WorkerSlot
 from asem_cli.files.document import Document
 from asem_cli.problem.designs import Values
 from asem_cli.problem.goal import FAILED
-from asem_cli.problem.mistakes import refuse_namesakes
-from asem_cli.problem.user import UserProblem, as_given, make_problem, read_problem
-from asem_cli.running.model import Model, keep_count, open_model
+from asem_cli.problem.user import UserProblem, as_given, make_problem, read_problem, refuse_ambiguous_names
+from asem_cli.running.leftovers import Leftovers
+from asem_cli.running.model import Model, open_model
+from asem_cli.running.screening import Screening
 from asem_cli.running.worker import Call, call_seed, make_call
 from asem_cli.simulator.function import describe_exception, open_functions
-from asem_cli.simulator.mentions import is_code
 from asem_cli.simulator.sources import fingerprints, with_imports
 from asem_cli.store.bundles import bundle
-from asem_cli.store.journal import Entry
+from asem_cli.store.entry import Entry
 from asem_cli.testbed.problem import Problem
 
 
@@ -49,7 +52,9 @@ def open_suite(path: Path, function: str) -> Iterator[Iterator[UserProblem]]:
 
 
 @contextmanager
-def open_user_problem(path: Path, options: Mapping[str, Any], seed: int, worker: int) -> Iterator[Problem]:
+def open_user_problem(
+    path: Path, options: Mapping[str, Any], seed: int, slot: WorkerSlot
+) -> Iterator[Problem]:
     """`options` are those of its spec, with the fingerprints that it was planned with."""
     with ExitStack() as stack:
         if "suite" in options:
@@ -59,30 +64,37 @@ def open_user_problem(path: Path, options: Mapping[str, Any], seed: int, worker:
         else:
             problem = read_problem(path)
         _refuse_edits(problem, path, options["files"])
-        yield _as_problem(problem, stack.enter_context(open_model(problem)), seed, worker)
+        yield _as_problem(
+            problem, stack.enter_context(open_model(problem, is_alone=slot.is_alone)), seed, slot
+        )
 
 
 def _refuse_edits(problem: UserProblem, path: Path, expected: dict[str, str]) -> None:
     found = fingerprints(filter(Path.is_file, map(path.parent.joinpath, expected)), path.parent)
-    # The model itself may write any other file.
-    fixed = [
-        name for name in expected if name == path.name or name in problem.decks or is_code(path.parent / name)
-    ]
-    if any(found.get(name) != expected[name] for name in fixed):
+    if found != expected:
         raise InputError(f"{path.name} or its model was edited while the experiment ran")
 
 
-def _as_problem(problem: UserProblem, model: Model, seed: int, worker: int) -> Problem:
+def _as_problem(problem: UserProblem, model: Model, seed: int, slot: WorkerSlot) -> Problem:
     definition = problem.definition
     goal, designs, settings = problem.goal.over(), definition.designs, definition.settings
     question = problem.question(goal)
-    first_failure, counts, calls = list[str](), list[int](), count()
+    first_failure, calls, screening = list[str](), count(), Screening(problem)
+    leftovers, writes, written = Leftovers(problem, slot.outputs), Counter[str](), set[str]()
 
     def called(values: Values, scenario: int) -> Entry:
         seed_of_call, inputs = call_seed(definition.noisy, seed, next(calls)), settings.inputs(scenario)
-        call = Call(designs.design(values), seed_of_call, worker, setting=inputs)
-        outcome = keep_count(make_call(model, call).outcome, counts)
-        refuse_namesakes(problem, values, outcome.results)
+        call = leftovers.prepared(Call(designs.design(values), seed_of_call, slot.worker, setting=inputs))
+        answer = leftovers.vetted(call, make_call(model, call), partial(make_call, model))
+        if (use := answer.outcome.files).written:
+            leftovers.note(answer.outcome, use.written)
+            writes.update(use.written - (use.read or use.written) if problem.layout else use.written)
+            # In the problem's own folder, a file that changed only once may have been edited.
+            written.update(
+                name for name in use.written if writes[name] > int(slot.is_alone and not problem.layout)
+            )
+        outcome = screening(values, inputs, answer.outcome)
+        refuse_ambiguous_names(problem, outcome.results)
         given = {key: getattr(outcome, key) for key in ("objective", "constraints", "results", "cause")}
         return Entry.model_construct(x=values, **given)
 
@@ -105,4 +117,5 @@ def _as_problem(problem: UserProblem, model: Model, seed: int, worker: int) -> P
         noisy=definition.noisy,
         equality_tolerance=definition.equality_tolerance,
         first_failure=first_failure,
+        written=written,
     )

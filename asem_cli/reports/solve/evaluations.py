@@ -10,7 +10,9 @@ from asem_cli.files.text import spell
 from asem_cli.problem.known import actual_column, own_column
 from asem_cli.reports.exports import to_csv, to_json
 from asem_cli.reports.solve.cells import design_cells, result_cells
-from asem_cli.reports.solve.front import FRONT_CSV, front_csv
+from asem_cli.reports.solve.front import front_csv
+from asem_cli.store.entry import Entry
+from asem_cli.store.format import EVALUATIONS, FRONT
 from asem_cli.store.study import Rating, Study
 
 FIELDS = ("fun", "nfev", "nit", "maxcv", "success", "status", "message", "nfail", "failures", "results")
@@ -26,11 +28,11 @@ def result_json(result: Result, stopped: Status | None = None, *, has_front: boo
 
 
 def write_evaluations(folder: Path, study: Study) -> None:
-    write_file(folder / "evaluations.csv", evaluations_csv(study))
+    write_file(folder / EVALUATIONS, evaluations_csv(study))
     if study.goal.further:
-        write_file(folder / FRONT_CSV, front_csv(study))
+        write_file(folder / FRONT, front_csv(study))
     else:
-        (folder / FRONT_CSV).unlink(missing_ok=True)
+        (folder / FRONT).unlink(missing_ok=True)
     write_convergence(folder, study)
 
 
@@ -49,7 +51,7 @@ def evaluations_csv(study: Study) -> str:
 
 def evaluations_table(study: Study) -> tuple[list[str], list[list[Any]]]:
     """A row for each call, judged in its own setting."""
-    goal, calls = study.goal_of_a_call, study.calls
+    goal, calls = study.goal_of_a_call, [*study.calls, *_rows_of_known(study)]
     ratings = [Rating.of(goal, each) for each in calls]
     count = max((len(entry.constraints) for entry in calls), default=0)
     found = [result_cells(each.goal.with_formulas(each.x, each.entry.results)) for each in ratings]
@@ -69,7 +71,7 @@ def evaluations_table(study: Study) -> tuple[list[str], list[list[Any]]]:
     is_unseen = [each.spans_calls for each in goal.stated().objectives] or [False]
     rows = [
         [
-            number + 1,
+            number + 1 if number < len(study.calls) else None,
             *design_cells(goal, entry.x),
             *(spell(each) if isinstance(each, bool) else each for each in map(entry.setting.get, inputs)),
             *(None if unseen else each for each, unseen in zip(rating.objectives, is_unseen, strict=True)),
@@ -81,3 +83,9 @@ def evaluations_table(study: Study) -> tuple[list[str], list[list[Any]]]:
         for number, (entry, rating, cells) in enumerate(zip(calls, ratings, found, strict=True))
     ]
     return [first, *given, *rest, *result_columns], rows
+
+
+def _rows_of_known(study: Study) -> list[Entry]:
+    """If this very table is the `known` file, the rows that the journal lacks must not be lost."""
+    made = {each.key for each in study.calls if not each.withdrawn} if study.lists_known else set()
+    return [each for each in study.known if study.lists_known and (study.is_noisy or each.key not in made)]

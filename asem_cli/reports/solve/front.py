@@ -13,7 +13,6 @@ from asem_cli.reports.solve.cells import design_cells, result_cells
 from asem_cli.reports.table import MISSING, Table, number
 from asem_cli.store.study import Study
 
-FRONT_CSV = "front.csv"
 SHOWN_ROWS, SCREEN_COLUMNS, PAGE_COLUMNS = 10, 8, 40
 
 

@@ -11,11 +11,12 @@ from asem_cli.files.text import counted, spell
 from asem_cli.problem.goal import Goal
 from asem_cli.problem.kinds import Choice
 from asem_cli.problem.variables import Variable
-from asem_cli.reports.solve.front import FRONT_CSV, balanced_row, front_table
+from asem_cli.reports.solve.front import balanced_row, front_table
 from asem_cli.reports.solve.margins import Margin, margins
 from asem_cli.reports.table import MISSING, Report, Table, number
 from asem_cli.store.bundles import rejoined
 from asem_cli.store.failures import count_causes
+from asem_cli.store.format import FRONT
 from asem_cli.store.study import Study
 
 # A real this near a bound, as a share of its range, sits on it.
@@ -175,7 +176,7 @@ def objectives_line(objectives: Mapping[str, float]) -> str:
 def _front_line(study: Study) -> str:
     row = balanced_row(study)
     means = ", whose values are means" * study.is_noisy
-    size = f"The front has {counted(len(study.front), 'design')}{means}; see {FRONT_CSV}."
+    size = f"The front has {counted(len(study.front), 'design')}{means}; see {FRONT}."
     return f"{size} Row {row + 1} is the balanced one. {objectives_line(study.front[row]['objectives'])}"
 
 
@@ -188,7 +189,7 @@ def ending_line(outcome: Mapping[str, Any], stored: int) -> str:
 
 
 def bound_note(variable: Variable, value: Choice) -> str:
-    if variable.choices or variable.table or variable.labels() or variable.type == "boolean":
+    if variable.choices or variable.table or variable.labels() or variable.is_boolean:
         return ""
     place, (low, high) = variable.kind.encode(value), variable.kind.limits
     if place is None or low == high:

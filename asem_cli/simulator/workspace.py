@@ -1,0 +1,176 @@
+"""The folder of evaluations that have no private one: the problem's own, or a worker's copy of it."""
+
+import os
+import shutil
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from asem_cli.simulator.file_state import (
+    Change,
+    FileState,
+    FileUse,
+    Stamp,
+    Throttle,
+    mark_unread,
+    shows_reads,
+    stamp_of,
+    was_read,
+)
+from asem_cli.simulator.mirror import Mirror, list_for_copy, with_parents
+from asem_cli.simulator.reach import Reach
+from asem_cli.simulator.sources import COPY_PREFIX, name_from, normal
+from asem_cli.system import system
+
+# A model may reach so many folders above those that its files mention, by paths that it computes.
+LINKED_LEVELS = 3
+
+
+class OwnFolder:
+    """Evaluations run in the problem's own folder, one at a time."""
+
+    def __init__(self, folder: Path, reach: Reach) -> None:
+        self.folder, self._mentioned = folder, with_parents([folder, *reach.paths])
+        self._top = folder.parents[min(reach.height, len(folder.parents)) - 1] if reach.height else folder
+        self._shows_reads, self._throttle = shows_reads(folder), Throttle()
+        self._marked: dict[str, Stamp | None] = {}
+        self._stamps = self._list()
+
+    def begin(self, leftovers: Collection[str]) -> None:
+        """Prepare to see whether the next evaluation reads or writes these outputs of earlier ones."""
+        for name in leftovers:
+            mark_unread(self.folder / name, dates_back=True)
+        self._marked = {name: stamp_of(self.folder / name) for name in leftovers}
+        self._stamps |= self._marked
+
+    def end(self) -> FileUse:
+        """Say what the evaluation did. An edit that the user made meanwhile is among the written files."""
+        if self._throttle.is_due():
+            now = self._list()
+            self._throttle.note_look()
+        else:
+            now = {name: stamp_of(self.folder / name) for name in self._marked}
+        written = frozenset(name for name, stamp in now.items() if stamp and stamp != self._stamps.get(name))
+        self._stamps |= now
+        return FileUse(written, self._read())
+
+    def _read(self) -> frozenset[str] | None:
+        found = (name for name, stamp in self._marked.items() if was_read(self.folder / name, stamp))
+        return frozenset(found) if self._shows_reads else None
+
+    def _list(self) -> dict[str, Stamp | None]:
+        files = list_for_copy(self._top, self.folder, self._mentioned).files
+        return {self._name(name): stamp for name, stamp in files.items()}
+
+    def _name(self, from_top: str) -> str:
+        return from_top if self._top == self.folder else name_from(self.folder, self._top / from_top)
+
+
+class WorkingCopy(OwnFolder):
+    """Evaluations run in a worker's copy of the problem's folder, so those side by side share no file.
+
+    What an evaluation wrote is put into the user's folder when it ends, as if it had run there.
+    """
+
+    def __init__(self, folder: Path, reach: Reach, root: Path) -> None:
+        super().__init__(folder, reach)
+        self._original, self._reach, top = folder, reach, self._top
+        above = list(top.parents)[:LINKED_LEVELS] if system.HAS_SYMBOLIC_LINKS else []
+        self._mirror = Mirror(top, root / top.relative_to(above[-1] if above else top.parent))
+        self._mirror.update(listing := list_for_copy(top, folder, self._mentioned))
+        self._telltales = [
+            *listing.folders,
+            *(name for name in listing.files if str(top / name) in self._mentioned),
+        ]
+        self._updates, self._last_stamps = Throttle(), dict[Path, list[Stamp | None]]()
+        for original, copy in zip(above, self._mirror.target.parents, strict=False):
+            with suppress(OSError):
+                for name in set(os.listdir(original)) - set(os.listdir(copy)):  # noqa: PTH208
+                    system.link(copy / name, original / name)
+        self.folder = self._mirror.target / folder.relative_to(top)
+        # The files that this worker's evaluations have written, and those among them that they write anew.
+        self._own, self._rewritten = set[str](), set[str]()
+        # Of each new file that another worker had made too, and that may yet prove to be a log.
+        self._unsent = set[str]()
+
+    def begin(self, leftovers: Collection[str]) -> None:
+        mirror, self._marked = self._mirror, {}
+        if self._is_due(mirror.source, self._updates):
+            mirror.update(list_for_copy(mirror.source, self._original, self._mentioned), kept=self._own)
+            self._updates.note_look()
+        for name in leftovers:
+            path = normal(self.folder / name)
+            if state := mirror.states.get(name_from(mirror.target, path)):
+                mark_unread(path, dates_back=True)
+                state.stamp = self._marked[name] = stamp_of(path)
+
+    def end(self) -> FileUse:
+        mirror, read = self._mirror, self._read()
+        written = []
+        if self._is_due(mirror.target, self._throttle) or self._own:
+            written = [name for name in mirror.changed() if self._write_back(name)]
+            self._throttle.note_look()
+        names = (name_from(self.folder, mirror.target / name) for name in written)
+        return FileUse(frozenset(names), read)
+
+    def _is_due(self, top: Path, throttle: Throttle) -> bool:
+        """A quick function cannot wait for a whole listing. Most changes show in these few stamps."""
+        stamps = [stamp_of(f"{top}/{name}") for name in self._telltales]
+        has_changed, self._last_stamps[top] = stamps != self._last_stamps.get(top), stamps
+        return throttle.is_due() or has_changed
+
+    def _write_back(self, name: str) -> bool:
+        """Return whether the file is still there. One that was deleted stays in the user's folder."""
+        mirror, before = self._mirror, self._mirror.states.pop(name, None)
+        copy, original = mirror.target / name, mirror.source / name
+        change = before.change() if before else Change.CREATED
+        if change is Change.DELETED:
+            self._own.discard(name)
+            return False
+        if change is Change.REWRITTEN:
+            self._rewritten.add(name)
+        is_log = self._reach.is_log(name) if change is Change.CREATED else name not in self._rewritten
+        original.parent.mkdir(parents=True, exist_ok=True)
+        if is_log:
+            _append(copy, original, before.size if before and name not in self._unsent else 0)
+            self._unsent.discard(name)
+        elif change is Change.CREATED and original.exists():
+            self._unsent.add(name)
+        else:
+            _replace(copy, original)
+        self._own.add(name)
+        mirror.states[name] = state = FileState(copy)
+        state.expose_rewriting()
+        return True
+
+
+def _append(copy: Path, original: Path, start: int) -> None:
+    """Append in one write, so that the lines of two workers do not mix."""
+    with copy.open("rb") as source, original.open("ab", buffering=0) as target:
+        source.seek(start)
+        shutil.copyfileobj(source, target, 1 << 24)
+
+
+def _replace(copy: Path, original: Path) -> None:
+    """Replace in one step, since another worker may be copying the original."""
+    unfinished = original.with_name(f"{COPY_PREFIX}{os.getpid()}")
+    try:
+        shutil.copy2(copy, unfinished)
+        system.move(unfinished, original)
+    finally:
+        unfinished.unlink(missing_ok=True)
+
+
+@contextmanager
+def set_aside(folder: Path, names: Collection[str]) -> Iterator[None]:
+    """Hide some outputs of earlier evaluations for a while. They come back as they were."""
+    paths = [folder / name for name in names if (folder / name).is_file()]
+    hidden = {path: path.with_name(f"{path.name}.set-aside") for path in paths}
+    try:
+        for path, other in hidden.items():
+            system.move(path, other)
+        yield
+    finally:
+        for path, other in hidden.items():
+            with suppress(FileNotFoundError):
+                system.move(other, path)

@@ -1,0 +1,68 @@
+"""One line of the journal."""
+
+import base64
+import json
+import math
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainSerializer, PlainValidator
+
+from asem_cli.files.line_log import Line
+from asem_cli.problem.kinds import Choice
+from asem_cli.simulator.outcome import Measured
+
+# Longer vectors are stored as bytes, which are half the size of their text and far quicker to read.
+LONGEST_LISTED = 100
+
+
+def _read_result(stored: Any) -> Measured:
+    if isinstance(stored, dict):
+        return np.frombuffer(base64.b64decode(stored.get("float64", ""), validate=True), "<f8")
+    try:
+        return np.asarray(stored, dtype=float) if isinstance(stored, list | np.ndarray) else float(stored)
+    except TypeError as error:
+        raise ValueError(str(error)) from None
+
+
+def _write_result(value: Measured) -> Any:
+    if isinstance(value, float):
+        return value if math.isfinite(value) else json.dumps(value)
+    if len(value) <= LONGEST_LISTED and np.isfinite(value).all():
+        return value.tolist()
+    return {"float64": base64.b64encode(value.astype("<f8").tobytes()).decode()}
+
+
+StoredResult = Annotated[Any, PlainValidator(_read_result), PlainSerializer(_write_result, when_used="json")]
+
+
+class Entry(Line):
+    """One line of the journal: the values that the model received, each element apart, and what it gave."""
+
+    x: tuple[Choice, ...]
+    objective: float
+    constraints: tuple[float, ...] = ()
+    cause: str | None = None
+    # The limit in seconds, if the call ran into it.
+    timeout: float | None = None
+    results: dict[str, StoredResult] = {}
+    seed: int | None = None
+    began: float | None = None
+    ended: float | None = None
+    # A failure that is no longer held against its point, or against the budget.
+    withdrawn: bool = False
+    # It repeats a design, to test for an outage or to confirm a value. No search learns from it.
+    is_probe: bool = False
+    # To retrace the search: its id, the lines it began with, its workers, and the points it had asked for.
+    search: str | None = None
+    start: int = 0
+    jobs: int = 1
+    asked: int | None = None
+    # The inputs and actual values that the model got, and the budget that it used.
+    setting: dict[str, Choice] = {}
+    cost: float = 1.0
+
+    @property
+    def key(self) -> tuple[tuple[Choice, ...], frozenset[tuple[str, Choice]]]:
+        """This is the same for all evaluations of one design in one context."""
+        return self.x, frozenset(self.setting.items())

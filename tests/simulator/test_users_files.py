@@ -1,0 +1,208 @@
+"""Users' files stay as they are, evaluations do not disturb each other, and results are safe to share."""
+
+import json
+
+import pytest
+
+from asem_cli import solve
+
+X = "variables: {x: {type: integer, bounds: [0, 7]}}\n"
+SCRIPT = """
+    echo $1 >input.txt
+    echo $1 >>calls.txt
+    sleep 0.05
+    x=$(cat input.txt)
+    echo $(((x - 3) * (x - 3))) | tee result_$1.txt >out.txt
+    cat out.txt
+    """
+FUNCTION = """
+    import time
+    from pathlib import Path
+    HERE = Path(__file__).parent
+    LOG = HERE / "calls.txt"
+    def f(x):
+        (HERE / "input.txt").write_text(str(x))
+        with LOG.open("a") as log:
+            print(x, file=log)
+        time.sleep(0.05)
+        Path(f"result_{x}.txt").touch()
+        return (int(Path("input.txt").read_text()) - 3) ** 2
+    """
+
+
+def assert_all_are_right(here):
+    rows = [each for each in here.rows("out/evaluations.csv") if not each["failure"]]
+    assert sorted((int(each["x"]), float(each["objective"])) for each in rows) == [
+        (x, (x - 3) ** 2) for x in range(8)
+    ]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        "command: ./s.sh {x}\nresults: {f: {file: out.txt, match: (.+)}}\nminimize: f",
+        pytest.param("command: ./s.sh {x}", marks=pytest.mark.slow),
+        "objective: m.py:f",
+    ],
+)
+def test_evaluations_side_by_side_have_their_own_files_and_share_a_log(here, model):
+    here.script("s.sh", SCRIPT)
+    here.write("m.py", FUNCTION)
+    here.write("input.txt", "from a run by hand\n")
+    here.solve(X + model, "--jobs", 3)
+    assert_all_are_right(here)
+    assert sorted(here.lines("calls.txt")) == list("01234567")
+    assert len(list(here.path.glob("result_*.txt"))) == 8 and not list(here.path.glob(".*"))
+    assert "Checking" not in here.solve(X + model)["stderr"]
+
+
+@pytest.mark.slow
+def test_evaluations_that_leave_their_copies_go_on_one_at_a_time(here):
+    here.script("s.sh", f"cd {here.path}\n{SCRIPT}")
+    assert "Going on with one job" in here.solve(X + "command: ./s.sh {x}", "--jobs", 3)["stderr"]
+    assert_all_are_right(here)
+
+
+@pytest.mark.slow
+@pytest.mark.workers
+def test_runs_side_by_side_have_their_own_files(here):
+    here.script("s.sh", SCRIPT)
+    here.write("p.yaml", X + "command: ./s.sh {x}")
+    here.write(
+        "c.yaml", "{problems: {name: p.yaml, start: {range: [0, 7]}}, solvers: asem-plus, seeds: 0..3}"
+    )
+    here.invoke("run", "c.yaml", "--out", "out", "--jobs", 2)
+    assert {(each["f"], *each["x"]) for each in map(json.loads, here.lines("out/records.jsonl"))} == {(0, 3)}
+    assert "4 reused" in here.invoke("run", "c.yaml", "--out", "out").stderr and not list(
+        here.path.glob(".*")
+    )
+
+
+@pytest.mark.parametrize("line", ["cd CASE", "echo 1 >CASE/out.txt"])
+def test_a_private_script_that_names_its_original_is_refused(here, line):
+    here.script("s.sh", line.replace("CASE", str(here.path)))
+    here.write("out.txt", "mine")
+    problem = (
+        X + "command: ./s.sh {x}\nprivate: true\nresults: {f: {file: out.txt, match: (.+)}}\nminimize: f"
+    )
+    assert "Make that path relative" in here.solve(problem, status=2)["stderr"]
+    assert here.read("out.txt") == "mine"
+
+
+@pytest.mark.parametrize("start", [5, 0])
+@pytest.mark.parametrize("by_hand", [False, True])
+@pytest.mark.parametrize("keys", ["", "private: true"])
+def test_no_design_passes_on_the_mesh_of_another(here, keys, by_hand, start):
+    """The mesher fails below 3, where the stress would be far too high."""
+    here.script("s.sh", "[ $1 -lt 3 ] || echo $1 >mesh.txt\nmesh=$(cat mesh.txt) && echo $1 $((4 - mesh))")
+    if by_hand:
+        here.write("mesh.txt", "7\n")
+    problem = X.replace("]}", f"], start: {start}}}") + f"command: ./s.sh {{x}}\nconstraints: 1\n{keys}"
+    result = here.solve(problem)
+    assert result["x"] == {"x": 4}
+    assert {each["x"] for each in here.rows("out/evaluations.csv") if not each["failure"]} == set("34567")
+
+
+@pytest.mark.parametrize(
+    ("script", "extra"),
+    [
+        ("[ -f table.txt ] || echo 3 >table.txt\nx=$1; c=$(cat table.txt)", 1),
+        ("[ -f table.txt ] || echo $1 >table.txt\nx=$(cat table.txt); c=3", 1),
+    ],
+    ids=["a cache", "a mesh that is made only if there is none"],
+)
+def test_a_file_that_is_made_once_costs_one_evaluation_and_no_wrong_value(here, script, extra):
+    here.script("s.sh", f"echo $1 >>calls.log\n{script}\necho $(((x - c) * (x - c)))")
+    here.solve(X + "command: ./s.sh {x}")
+    assert_all_are_right(here)
+    assert len(here.lines("calls.log")) == 8 + extra
+
+
+@pytest.mark.parametrize("link", ["restart/state.txt", "restart"])
+def test_a_linked_file_that_the_solver_updates_stays_whole(here, link):
+    here.write("restart/state.txt", "0\n")
+    here.script(
+        "s.sh",
+        "old=$(cat restart/state.txt); echo 99 >restart/state.txt; echo $((old + ($1 - 3) * ($1 - 3)))",
+    )
+    here.solve(X + f"command: ./s.sh {{x}}\nprivate: true\nlinks: [{link}]")
+    assert_all_are_right(here)
+    assert here.read("restart/state.txt") == "0\n" and not list(here.path.glob(".*"))
+
+
+def test_a_large_folder_of_load_cases_is_there_and_is_watched(here):
+    for number in range(1001):
+        here.write(f"loads/{number}.txt", "1")
+    here.script("s.sh", "echo $(($1 + $(ls loads | wc -l)))")
+    problem = "variables: {x: {values: [0, 1]}}\ncommand: ./s.sh {x}\nprivate: true"
+    assert here.solve(problem)["fun"] == 1001
+    here.write("loads/new.txt", "1")
+    assert "loads may have changed" in here.solve(problem, status=2)["stderr"]
+
+
+@pytest.mark.parametrize(
+    "writing", ["seq 0 $1 >>trace.txt", 'name=trace; seq 0 $1 >>"$name.txt"', "seq 0 $1 >trace.txt"]
+)
+def test_a_result_file_is_read_right_without_being_written_to(here, writing):
+    here.script("s.sh", f"cp trace.txt seen_$1\n{writing}")
+    here.write("trace.txt", "0\n")
+    reader = "results: {t: {file: trace.txt, match: (.+), all: true, size: any}}\nminimize: len(t)"
+    here.solve(f"{X}command: ./s.sh {{x}}\n{reader}")
+    assert all(float(each["objective"]) == int(each["x"]) + 1 for each in here.rows("out/evaluations.csv"))
+    assert all(line.isdecimal() for x in range(8) for line in here.lines(f"seen_{x}"))
+
+
+def test_a_folders_own_evaluations_survive_as_known_with_fresh(here):
+    problem = X + "command: expr {x} + 1"
+    here.solve(problem)
+    for flags in (["--fresh"], [], ["--fresh"]):
+        assert here.solve(problem + "\nknown: out/evaluations.csv", *flags)["nfev"] == 1
+        assert sorted(each["x"] for each in here.rows("out/evaluations.csv")) == list("01234567")
+
+
+def test_a_report_replaces_no_page_of_the_users(here):
+    here.write("lab.yaml", X + "maximize: y\nknown: runs.csv")
+    here.write("runs.csv", "x,y\n1,5\n2,7\n")
+    here.write("lab-report.html", "mine")
+    for _ in range(2):
+        assert "lab-report2.html" in here.invoke("report", "lab.yaml").stderr
+    edited = here.write("lab-report2.html", here.read("lab-report2.html").replace("<h1>", "<h1>My "))
+    assert "lab-report3.html" in here.invoke("report", "lab.yaml").stderr
+    assert here.read("lab-report.html") == "mine" and "<h1>My " in edited.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("keys", ["", "private: true"])
+def test_no_secret_reaches_the_folder_of_results(here, monkeypatch, keys):
+    monkeypatch.setenv("DB_PASSWORD", "hunter2-env")
+    monkeypatch.setenv("DATABASE_URL", "postgres://me:hunter2-url@db/x")
+    here.write(".env", "export API_KEY='hunter2-file'\nLOAD=3\n")
+    padding = "printf '%0289d' 0"
+    here.script(
+        "s.sh",
+        f"""
+        . ./.env
+        echo "$* $API_KEY $DATABASE_URL" | tee written.txt >&2
+        [ $1 = 5 ] && {{ echo "error $DB_PASSWORD"; exit 1; }}
+        [ $1 = 6 ] && {{ echo "$DB_PASSWORD$({padding})0000"; exit 1; }}
+        echo $1
+        """,
+    )
+    problem = f"{X}command: ./s.sh {{x}} --api-token=hunter2-flag --password hunter2-word\n{keys}"
+    result = here.solve(problem)
+    assert result["nfail"] == 2 and "r2-" not in json.dumps(result)
+    here.invoke("report", "out")
+    files = [path for path in here.path.glob("out/**/*") if path.is_file()]
+    assert [path.name for path in files if b"r2-" in path.read_bytes() or path.name == ".env"] == []
+    assert not keys or any(path.name == "written.txt" for path in files)
+    rotated = here.solve(problem.replace("hunter2-flag", "a-new-token"))
+    assert f"{result['nfev']} of them from the journal" in rotated["stderr"]
+
+
+def test_a_secret_in_an_exception_is_masked(monkeypatch):
+    monkeypatch.setenv("SERVICE_TOKEN", "hunter2-env")
+
+    def refused(x):
+        raise PermissionError("hunter2-env is not valid")
+
+    result = solve({"variables": {"x": {"values": [1]}}, "objective": refused})
+    assert next(iter(result.failures)).startswith("PermissionError: *** is not valid")
