@@ -103,7 +103,7 @@ class RunInputs:
             self._count_ended[code] += 1
             if code.is_problem:
                 self._reported.update(str(code.folder / name) for name in reported)
-            self._look(code, is_forced=bool(reported) and self._count_ended[code] == 1)
+            self._look(code, is_forced=self._count_ended[code] <= 2)
         return sum(map(len, self.written.values())) > count
 
     def refuse_mixed_runs(self, workers: int) -> None:
@@ -133,5 +133,7 @@ class RunInputs:
             if owner is code and name not in self.written[code.name]:
                 is_there_at_once = changes[0] == (1, Change.CREATED)
                 is_reported = str(code.folder / name) in self._reported
-                if is_reported or is_there_at_once or len(changes) > 1 or watch.reach.is_log(name):
+                # A user may save a file twice, but hardly during each of the first two runs.
+                is_routine = [ended for ended, _ in changes[:2]] == [1, 2]
+                if is_reported or is_there_at_once or is_routine or watch.reach.is_log(name):
                     self.written[code.name].add(name)

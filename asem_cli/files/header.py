@@ -16,6 +16,8 @@ SEPARATORS = (";", "\t", ",", "|", " ")
 COMMENT_MARK = re.compile(r"\s*(#+|%+(?=\s|\w)|//|!|\*+(?=\s+[^\W\d]))")
 # A unit that stands apart from its name, as in "drag (N)" or "drag[N]".
 UNIT = r"\s+\([^()\s]*\)|\s*\[[^\[\]]*\]"
+# An East Asian keyboard may type a number in these forms.
+FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 NUMERAL = re.compile(
     r"[-+−]?([.,]?\d([\d.,'’]|[ \xa0\u202f]\d{3})*([eEdD]?[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE
 )
@@ -148,6 +150,8 @@ def _names(text: str, separator: str) -> tuple[str, ...]:
 
 def _text(cell: str) -> str:
     text = cell.strip().lstrip("\ufeff")
+    if not text.isascii() and is_number(narrow := text.translate(FULL_WIDTH)):
+        return narrow
     return text[1:] if text.startswith("'") and text.lstrip("'").startswith(FORMULA_MARKS) else text
 
 

@@ -51,7 +51,7 @@ def refuse_gaps_in_limit(node: Node) -> None:
     if node.gaps is None:
         return
     magnitudes = (each for each in node.walk() if _is_magnitude(each))
-    misfits = [part for each in magnitudes for part in each.walk() if _is_difference(part)]
+    misfits = [part for each in magnitudes for part in each.walk() if _is_sum(part)]
     excused = all_gaps(misfits)
     if excused is None or (node.gaps & ~excused).any():
         raise _refusal(node, excused)
@@ -62,12 +62,19 @@ def _refuse_unless_measured(reduction: str, node: Node) -> None:
     is_data = not (node.has_results or node.has_variables)
     if reduction in ("min", "max", "any", "all") and not is_data:
         refuse_gaps_in_limit(node)
-    elif not any(
-        _is_difference(each) or (_is_magnitude(each) and not each.has_variables) for each in node.walk()
-    ):
+    elif not any(map(_is_misfit, node.walk())):
         is_total, is_plain_column = reduction in ("sum", "mean"), bool(re.fullmatch(r"[\w.]+", node.text))
         if node.has_variables or (is_total and not is_data) or (reduction == "sum" and is_plain_column):
             raise _refusal(node)
+
+
+def _is_misfit(node: Node) -> bool:
+    """Say whether a node measures how far something lies from data that have gaps."""
+    if node.has_variables:
+        return _is_magnitude(node) and any(map(_is_sum, node.walk()))
+    # The minus before a term that is all data has been folded into it, which leaves that term no text.
+    has_minus = any(each.op == "neg" or (each.op == CONSTANT and not each.text) for each in node.args)
+    return _is_magnitude(node) or (_is_sum(node) and has_minus)
 
 
 def _is_magnitude(node: Node) -> bool:
@@ -75,13 +82,12 @@ def _is_magnitude(node: Node) -> bool:
     return node.gaps is not None and (node.op in ("abs", "**", "hypot") or is_square)
 
 
-def _is_difference(node: Node) -> bool:
-    """The sign of a term that is all data may have been folded into it."""
+def _is_sum(node: Node) -> bool:
     return node.gaps is not None and node.op == "+"
 
 
 def _kept(node: Node, gaps: Array) -> Node:
-    """At the leaves, so that a sum of squares is still seen to be one."""
+    """Mask the missing elements at the leaves, so that a sum of squares is still seen to be one."""
     if node.op == "interp":
         return node.with_args([_kept(node.args[0], gaps), *node.args[1:]])
     if node.op in EVERYTHING and EVERYTHING[node.op].is_elementwise and node.op != "present":

@@ -11,11 +11,11 @@ from asem_cli.engine.core.result import FrontDesign, Result, Stage, Status
 
 
 class StoredFields:
-    """This stands in for a private class, and keeps the fields of its pickled instance."""
+    """This is a stub for a private class, and keeps the fields of its pickled instance."""
 
 
 # Each module that an old pickle names and that is gone, with the classes to read in its place.
-STAND_INS: dict[str, dict[str, type]] = {
+STUBS: dict[str, dict[str, type]] = {
     "engine.space": {"Space": StoredFields},
     "engine.plus.parameters": {"PlusParameters": StoredFields},
     "engine.paper.parameters": {"AsemParameters": StoredFields},
@@ -23,9 +23,9 @@ STAND_INS: dict[str, dict[str, type]] = {
 }
 
 
-def offer_stand_ins() -> None:
+def offer_stubs() -> None:
     """Make the modules importable, since `pickle.load` takes no other way to find a class."""
-    for name, classes in STAND_INS.items():
+    for name, classes in STUBS.items():
         module = sys.modules[f"asem_cli.{name}"] = ModuleType(f"asem_cli.{name}")
         vars(module).update(classes)
 

@@ -9,6 +9,7 @@ from functools import cached_property
 from itertools import count, takewhile
 from pathlib import Path
 from typing import Any, NamedTuple, cast
+from unicodedata import normalize
 
 import numpy as np
 
@@ -151,7 +152,8 @@ def _limit_columns(header: Header, definition: ProblemFile) -> list[str]:
     found = {name for name in header.names if re.fullmatch(r"constraint_\d+_*", name, re.IGNORECASE)}
     limits = sorted(found - set(definition.variables), key=lambda name: int(re.sub(r"\D", "", name)))
     due = definition.count_constraints()
-    if len(limits) != due if due is not None else not limits:
+    has_wrong_count = not limits if due is None else len(limits) != due
+    if has_wrong_count:
         cause = f"it has {len(limits)} columns such as constraint_1, but the problem has {due or 'some'}"
         raise ValueError(cause)
     return limits
@@ -312,7 +314,7 @@ def _value(row: Row, name: str, kind: Real) -> Choice | None:
     labels = (
         [each for each in kind.values if isinstance(each, str | bool)] if isinstance(kind, Catalogue) else []
     )
-    for fold in (str, lambda each: str(each).strip().casefold()):
+    for fold in (str, lambda each: normalize("NFKC", str(each)).strip().casefold()):
         for label in labels:
             if fold(label) == fold(cell):
                 return label

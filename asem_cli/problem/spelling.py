@@ -60,7 +60,8 @@ class Spelling:
             are_switches = all(text.lower() in SWITCHES for text in texts)
             for text in set(texts):
                 value = parse_choice(text)
-                if is_for_text if isinstance(value, bool) else are_switches:
+                keeps_text = is_for_text if isinstance(value, bool) else are_switches
+                if keeps_text:
                     self._given[source, repr(value)] = SwitchText(text)
                 elif is_for_text and TRAILING_ZERO.fullmatch(text):
                     self._given[source, repr(value)] = WrittenNumber(text)

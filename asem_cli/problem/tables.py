@@ -25,6 +25,9 @@ def with_files_read(document: Document, folder: Path) -> tuple[Document, list[Pa
             raise document.error(place, f"{name}: cannot be read: {error.strerror}") from None
         except ValueError as error:
             raise document.error(place, f"{name}: {error}") from None
+        for key, cells in columns.items() if place[0] == "scenarios" and lines else ():
+            if None in cells:
+                raise document.error(place, f"{name}: line {lines[cells.index(None)]} has no {key}")
         if place[0] == "data" and any(None in cells for cells in columns.values()):
             row_places[str(place[1])] = [f"line {line} of {name}" for line in lines]
         return {key: list(map(_as_written, cells)) for key, cells in columns.items()}

@@ -122,9 +122,9 @@ class Campaign:
     def best_calls(self) -> list[Entry]:
         return []
 
-    def leaders(self) -> list[Values]:
+    def incumbents(self) -> list[Values]:
         if self._goal.further and not self._question.count_chances:
-            return self._open_ledger(self._whole, 1).leaders()
+            return self._open_ledger(self._whole, 1).incumbents()
         return [self._goal.designs.values(self.best()[0])]
 
     def result(self) -> Result:

@@ -49,16 +49,17 @@ class Turn(NamedTuple):
 
 
 class Command:
+    """This runs a problem's command for one design, and reads what it gave."""
+
     def __init__(self, problem: UserProblem, folder: Path) -> None:
         """`folder` is where it runs if it has no private one: the problem's own, or a worker's copy."""
         definition = self._definition = problem.definition
         self._original, self._folder, self._spelling = problem.folder, folder, problem.spelling
         self._decks, self._layout, self._environment = problem.decks, problem.layout, dict(os.environ)
-        # For each result file that is read whole: whether the model appends to it, once that is known.
+        # Of the result files that are read whole: those that may be logs or not, and those that are not.
         read_whole = {plain_name(each.file) for each in definition.results.values() if each.file and each.all}
-        self._appends: dict[str, bool | None] = {
-            name: problem.reach.is_log(name) or None for name in read_whole
-        }
+        self._of_unknown_kind = {name for name in read_whole if not problem.reach.is_log(name)}
+        self._written_anew = set[str]()
         redirected = pairwise(definition.command_words() if definition.shell else ())
         self._logs = [word for sign, word in redirected if sign in (">", ">>", "&>") and word != os.devnull]
         self._watched = {*definition.result_files(), *self._logs}
@@ -78,22 +79,27 @@ class Command:
     def __call__(self, design: Design, turn: Turn) -> Outcome:
         home = self.home(turn.scratch)
         folder = home if self._layout else self._folder
+        streams, logs = [home / STDOUT, home / STDERR], [folder / name for name in self._logs]
         for is_second_turn in (False, True):
             if is_second_turn:
                 shutil.rmtree(turn.scratch, ignore_errors=True)
             stamps = self._prepare(design, turn)
             before = {name: FileState(folder / name) for name in self._watched}
             for state in before.values():
-                state.expose_rewriting()
-            outputs = [home / STDOUT, home / STDERR, *(folder / name for name in self._logs)]
+                state.backdate()
             try:
                 status = run_program(
-                    self._filled(design, turn), folder, self._environment, outputs, self._definition.timeout
+                    self._filled(design, turn),
+                    folder,
+                    self._environment,
+                    [*streams, *logs],
+                    self._definition.timeout,
                 )
             except OSError as error:
                 return Outcome(cause=f"`{self.shown(design, turn)}` could not be started: {error.strerror}")
             starts = self._starts_of_new_text(before, is_repeat=is_second_turn)
-            if status not in system.INTERRUPTED and (status or None not in self._appends_now(starts)):
+            may_be_log = not status and any(starts[name] for name in self._of_unknown_kind)
+            if not (status in system.INTERRUPTED or may_be_log):
                 break
         outcome = self._outcome(status, folder, home, starts)
         if outcome.cause:
@@ -102,7 +108,8 @@ class Command:
             outcome = replace(
                 outcome, cause=cause if outcome.timed_out else led_by_complaint(cause, output, home / STDERR)
             )
-        for path in outputs[: None if self._layout and status is Ending.TOO_MUCH_OUTPUT else 2]:
+        # In the problem's own folder, a log is the user's.
+        for path in [*streams, *logs] if self._layout and status is Ending.TOO_MUCH_OUTPUT else streams:
             keep_head_and_tail(path)
         return replace(outcome, files=self._layout.use_of_copies(home, stamps)) if self._layout else outcome
 
@@ -115,16 +122,15 @@ class Command:
         starts: dict[str, int | None] = {}
         for name, state in before.items():
             change = state.change()
-            if name in self._appends and (
-                change is Change.REWRITTEN or (is_repeat and change is Change.APPENDED)
-            ):
-                self._appends[name] = change is Change.APPENDED
-            is_appended = change is Change.APPENDED and self._appends.get(name) is not False
-            starts[name] = None if change in (None, Change.DELETED) else state.size * is_appended
+            if name in self._of_unknown_kind and change is Change.REWRITTEN:
+                self._written_anew.add(name)
+            if change is Change.REWRITTEN or (is_repeat and change is Change.APPENDED):
+                self._of_unknown_kind.discard(name)
+            if change is None:
+                state.restore_time()
+            is_appended = change is Change.APPENDED and name not in self._written_anew
+            starts[name] = None if change in (None, Change.DELETED) else state.size if is_appended else 0
         return starts
-
-    def _appends_now(self, starts: dict[str, int | None]) -> list[bool | None]:
-        return [appends for name, appends in self._appends.items() if starts[name]]
 
     def _output(self, folder: Path, home: Path, starts: dict[str, int | None]) -> Path:
         """What the command sends to a file of its own is not in its stdout."""

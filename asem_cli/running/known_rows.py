@@ -64,7 +64,7 @@ def worth_searching(problem: UserProblem, rows: list[KnownRow]) -> list[KnownRow
     if len(rows) <= MOST_SEARCHED_ROWS or definition.noisy or goal.has_settings or is_rewritten:
         return rows
     try:
-        objectives, violations = _judged_at_once(problem, rows)
+        objectives, violations = _objectives_and_violations(problem, rows)
     except ValueError:  # as when its vectors differ in length
         return rows
     has_value = np.isfinite(objectives).all(axis=1) & ~np.isnan(violations)
@@ -78,7 +78,7 @@ def worth_searching(problem: UserProblem, rows: list[KnownRow]) -> list[KnownRow
     return list(compress(rows, is_chosen))
 
 
-def _judged_at_once(problem: UserProblem, rows: list[KnownRow]) -> tuple[Vector, Vector]:
+def _objectives_and_violations(problem: UserProblem, rows: list[KnownRow]) -> tuple[Vector, Vector]:
     """Return the objectives to minimise, as (rows, objectives), and each row's largest relative violation."""
     goal, outcomes = problem.goal, [row.outcome for row in rows]
     reading, variable = goal.reading(outcomes[0].results), goal.designs.of_values([row.x for row in rows])

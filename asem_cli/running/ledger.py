@@ -144,7 +144,7 @@ class Ledger:
         calls = [entry for entry in at_best if self._has_value(entry)]
         return calls if self._definition.noisy else calls[:1]
 
-    def leaders(self) -> list[Values]:
+    def incumbents(self) -> list[Values]:
         front = self._front() if self._goal.further else []
         return [each.x for each in front or self.best_calls()[:1]]
 

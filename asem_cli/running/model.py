@@ -22,7 +22,7 @@ from asem_cli.simulator.function import Functions, describe_exception, open_func
 from asem_cli.simulator.mirror import folder_for_copies
 from asem_cli.simulator.outcome import Measured, Outcome, plain
 from asem_cli.simulator.sources import name_from
-from asem_cli.simulator.workspace import OwnFolder, WorkingCopy, set_aside
+from asem_cli.simulator.workspace import OwnFolder, WorkingCopy, temporarily_renamed
 
 
 class Model:
@@ -64,8 +64,10 @@ class Model:
             outcome = self._evaluate(design, turn)
         else:
             self.workspace.begin(leftovers - turn.without)
-            with set_aside(self.workspace.folder, turn.without) if turn.without else nullcontext():
+            with temporarily_renamed(self.workspace.folder, turn.without) if turn.without else nullcontext():
                 outcome = self._evaluate(design, turn)
+                if self.workspace.must_repeat():
+                    outcome = self._evaluate(design, turn)
             outcome = replace(outcome, files=self.workspace.end())
         if self._rows:
             read = {

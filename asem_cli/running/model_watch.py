@@ -11,12 +11,12 @@ from asem_cli.running.recheck import best_entry, call_of, find_difference
 from asem_cli.running.worker import Answer, Evaluate
 from asem_cli.simulator.file_state import Change
 from asem_cli.simulator.file_watch import FileWatch
-from asem_cli.simulator.mentions import is_code
+from asem_cli.simulator.mentions import is_code, is_database
 from asem_cli.simulator.sources import name_from, normal, source_of
 from asem_cli.store.journal import Journal
 
-# A file that has changed so often, and never changed a value, is the model's own.
-HARMLESS_CHANGES = 2
+# After so many changes that have left the outputs as they were, a file is checked at doubling intervals.
+HARMLESS_CHANGES = 3
 # So many evaluations for each worker may come before the model first writes one of its outputs.
 EARLY_EVALUATIONS = 4
 
@@ -32,7 +32,7 @@ class ChangedFile:
     # How many of the journal's entries were stored before it changed.
     trusted: int
     # Whether it changed in the first round of evaluations, as the model's own outputs do.
-    is_early: bool
+    is_in_first_round: bool
     changes: list[Change] = field(default_factory=list)
 
 
@@ -46,8 +46,9 @@ class ModelWatch:
         definition, folder = problem.definition, problem.folder
         self._problem, self._journal, self._evaluate = problem, journal, evaluate
         self._files = FileWatch(folder, problem.reach, problem.find_reach)
-        self._first = self._trusted = self._trusted_for_new_files = len(journal.entries)
-        self.jobs, self._has_ended = 1, False
+        self._first = self._trusted = self._trusted_at_last_search = len(journal.entries)
+        self.jobs = 1
+        self._has_ended = self._has_stopped = False
         self._changed, self._harmless = dict[str, ChangedFile](), Counter[str]()
         # A callable has been loaded once and for all, so an edit of its file changes nothing now.
         loaded = filter(None, map(source_of, definition.callables().values()))
@@ -61,12 +62,16 @@ class ModelWatch:
         self._listed = [path for path in listed if not folder.is_relative_to(path)]
 
     @property
-    def is_in_doubt(self) -> bool:
+    def has_unexplained_changes(self) -> bool:
         return bool(self._changed) and bool(self._suspects() or self._shared())
+
+    @property
+    def has_explained_all(self) -> bool:
+        return not self._has_stopped and self._written.issuperset(self._changed)
 
     def is_input(self, name: str) -> bool:
         """Say whether a file is the user's, for all that is known."""
-        is_output = name in self._written or (name in self._changed and self._changed[name].is_early)
+        is_output = name in self._written or (name in self._changed and self._changed[name].is_in_first_round)
         return name in self._files.at_start and not is_output
 
     def note(self, answer: Answer) -> None:
@@ -87,10 +92,12 @@ class ModelWatch:
         self._has_ended = self._count_made > 1
         self._look(is_forced=True)
 
-    def discard_doubtful(self) -> None:
+    def discard_unexplained(self) -> None:
         """Withdraw what was stored after a change, if the command ends before that is explained."""
-        if late := [name for name in self._suspects() if not self._changed[name].is_early]:
-            self._discard_since(late)
+        suspects = (name for name in self._suspects() if self._harmless[name] < HARMLESS_CHANGES)
+        # With no evaluation from before the change, there is none to mix them with.
+        if not self._has_stopped and (names := [name for name in suspects if self._changed[name].trusted]):
+            self._discard_since(names)
 
     def settle(self) -> list[str]:
         """Explain the changes while nothing runs, or raise an InputError. Return the files that changed."""
@@ -103,14 +110,21 @@ class ModelWatch:
             return []
         if edited := list(filter(self._is_edit, suspects)):
             raise self._stop(edited, "")
-        own = self._check_by_evaluating(suspects)
+        own, saved_again = self._check_by_evaluating(suspects)
         self._harmless.update(suspects)
+        if self._has_ended:
+            # Another program may go on writing them for ever.
+            self._ignored.update(name for name in suspects if self._harmless[name] >= HARMLESS_CHANGES)
         self._output_folders |= {Path(name).parent for name in suspects if self._is_unnamed_and_new(name)}
-        inputs = [name for name in suspects if name not in own and self._harmless[name] < HARMLESS_CHANGES]
+        inputs = [name for name in suspects if name not in own]
         for name in suspects:
-            del self._changed[name]
+            if name in saved_again - self._ignored:
+                del self._changed[name].changes[:-1]
+            else:
+                del self._changed[name]
         self._journal.renew_digests(self._problem.folder, inputs)
-        self._mark_written(set(suspects) - set(inputs))
+        self._mark_written(own.intersection(suspects))
+        self._note_unexplained()
         return suspects
 
     @property
@@ -122,12 +136,15 @@ class ModelWatch:
             return set()
         for name in changes.keys() - self._ignored:
             is_new = changes[name] is Change.CREATED
-            trusted = self._trusted_for_new_files if is_new else self._trusted
-            is_early = self._count_made <= self.jobs * (2 if is_new else 1)
-            self._changed.setdefault(name, ChangedFile(trusted, is_early)).changes.append(changes[name])
+            needs_search = is_new or self._files.is_in_large_folder(name)
+            trusted = self._trusted_at_last_search if needs_search else self._trusted
+            is_in_first_round = self._count_made <= self.jobs * (2 if is_new else 1)
+            self._changed.setdefault(name, ChangedFile(trusted, is_in_first_round)).changes.append(
+                changes[name]
+            )
         self._trusted = len(self._journal.entries)
         if self._files.has_searched:
-            self._trusted_for_new_files = self._trusted
+            self._trusted_at_last_search = self._trusted
         self._mark_written([name for name in self._changed if self._is_models_own(name)])
         for name in self._written.intersection(self._changed):
             if (
@@ -136,24 +153,28 @@ class ModelWatch:
                 or self._changed[name].changes[-1] is Change.APPENDED
             ):
                 del self._changed[name]
-        # If the command ends now, these are more likely outputs than edits.
-        self._journal.note_written(
-            name for name, each in self._changed.items() if each.is_early and not self._is_edit(name)
-        )
+        self._note_unexplained()
         return set(changes)
+
+    def _note_unexplained(self) -> None:
+        """If the command ends now, the next one checks these by evaluating, and does not refuse at once."""
+        names = (name for name in self._changed if name not in self._written and not self._is_edit(name))
+        self._journal.note_unexplained(names)
 
     def _is_models_own(self, name: str) -> bool:
         file = self._changed[name]
         if name in self._written or name in self._written_back:
             return True
-        if file.is_early and file.changes[0] is Change.CREATED:
+        if file.is_in_first_round and file.changes[0] is Change.CREATED:
             self._output_folders.add(Path(name).parent)
         if self._is_unnamed_and_new(name) and Path(name).parent in self._output_folders:
+            return True
+        if is_database(name) and file.is_in_first_round:
             return True
         if set(file.changes) <= {Change.CREATED, Change.APPENDED} and self._files.reach.is_log(name):
             return True
         is_routine = len(file.changes) > 1 or file.changes[0] in (Change.CREATED, Change.DELETED)
-        return file.is_early and is_routine and not self._is_edit(name)
+        return file.is_in_first_round and is_routine and not self._is_edit(name)
 
     def _is_unnamed_and_new(self, name: str) -> bool:
         is_new = self._changed[name].changes[0] is Change.CREATED
@@ -165,22 +186,26 @@ class ModelWatch:
         path = normal(problem.folder / name)
         if file.changes[0] is Change.CREATED:
             return False
-        is_named = any(map(path.is_relative_to, self._listed))
-        if problem.layout and path not in {*reach.absolute, *reach.elsewhere}:
-            return is_named or not file.is_early or is_code(path)
-        return (is_named or is_code(path)) and (
-            not file.is_early or (is_code(path) and path in problem.sources())
-        )
+        is_named, is_program = any(map(path.is_relative_to, self._listed)), is_code(path)
+        is_out_of_reach = bool(problem.layout) and path not in {*reach.absolute, *reach.elsewhere}
+        if file.is_in_first_round:
+            # The first evaluation may build a program or a table that the others use.
+            return (is_named or is_program) if is_out_of_reach else is_program and path in problem.sources()
+        return is_named or is_program or is_out_of_reach
 
     def _suspects(self) -> list[str]:
-        """An early change gets a second round of evaluations in which to come again."""
-        is_early = self._count_made < 2 * self.jobs and not self._has_ended
-        unexplained = (name for name in self._changed if name not in self._written)
+        """List the unexplained files that cannot wait any longer for an explanation."""
         return sorted(
-            name
-            for name in unexplained
-            if not (is_early and self._changed[name].is_early) or self._is_edit(name)
+            name for name in self._changed if name not in self._written and not self._can_wait(name)
         )
+
+    def _can_wait(self, name: str) -> bool:
+        """A change in the first round may come again in the second, which shows that the model makes it."""
+        file = self._changed[name]
+        if self._has_ended or self._is_edit(name):
+            return False
+        awaits_second_round = file.is_in_first_round and self._count_made < 2 * self.jobs
+        return awaits_second_round or len(file.changes) < 2 ** (self._harmless[name] - HARMLESS_CHANGES + 1)
 
     def _shared(self) -> list[str]:
         rewritten = (name for name, each in self._changed.items() if Change.REWRITTEN in each.changes)
@@ -188,29 +213,40 @@ class ModelWatch:
             name
             for name in rewritten
             if self.jobs > 1 and name in self._written and len(self._changed[name].changes) > 1
+            if not is_database(name)
         ]
 
-    def _check_by_evaluating(self, suspects: list[str]) -> set[str]:
-        """Repeat an evaluation from before the change. Return the files that the model is seen to write."""
+    def _check_by_evaluating(self, suspects: list[str]) -> tuple[set[str], set[str]]:
+        """Repeat an evaluation from before the change, and stop the search if its outputs differ.
+
+        Return the files that the model is seen to write, and the others that changed meanwhile.
+        """
         problem, journal = self._problem, self._journal
         trusted = min(self._changed[name].trusted for name in suspects)
         earlier = journal.entries[:trusted] or journal.entries[:1]
         entry = best_entry(problem, journal.manifest, earlier)
         difference = entry and find_difference(problem, entry, earlier, self._evaluate)
-        own = self._look(is_forced=True)
+        meanwhile = self._look(is_forced=True)
+        # The design did not write them the first time, unless it ran while they changed.
+        own = {name for name in meanwhile.intersection(suspects) if not self._changed[name].trusted}
         if not difference:
-            return own
-        # The first evaluations may have read an old output, as when their mesher failed.
-        if trusted <= EARLY_EVALUATIONS * self.jobs:
+            return own, meanwhile - own
+        # The difference may come from an output that only some designs write, as when a mesher fails.
+        are_new = self._files.at_start.isdisjoint(suspects)
+        if are_new or trusted <= EARLY_EVALUATIONS * self.jobs:
             self._evaluate(call_of(problem, journal.entries[-1]))
             if set(suspects) <= (own := own | self._look(is_forced=True)):
-                journal.discard(range(trusted), f"it may have read {suspects[0]} as a run by hand left it")
-                return own
+                if not are_new:
+                    cause = f"it may have read {suspects[0]} as a run by hand left it"
+                    journal.discard(range(trusted), cause)
+                return own, set()
         raise self._stop(suspects, f" At the best design, {difference}.")
 
     def _stop(self, names: list[str], evidence: str) -> InputError:
         self._discard_since(names)
-        self._journal.unnote_written(names)
+        self._journal.note_unexplained([])
+        self._changed.clear()
+        self._has_stopped = True
         return InputError(
             f"{self._problem.document.source}: {', '.join(names)} changed while the search ran.{evidence} "
             "The evaluations from before that are kept. Undo the edit to go on, or start again with --fresh"

@@ -53,7 +53,7 @@ class Planner(Protocol):
 
     def best_calls(self) -> list[Entry]: ...
 
-    def leaders(self) -> list[Values]:
+    def incumbents(self) -> list[Values]:
         """List the best design so far, or the designs of the front."""
 
     def result(self) -> Result: ...

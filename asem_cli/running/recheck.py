@@ -10,7 +10,7 @@ from asem_cli.engine.core.space import Vector
 from asem_cli.problem.user import UserProblem
 from asem_cli.running.worker import Call, Evaluate
 from asem_cli.simulator.arguments import SEED
-from asem_cli.simulator.outcome import Given, plain
+from asem_cli.simulator.outcome import Given, has_value, plain
 from asem_cli.store.entry import Entry
 from asem_cli.store.study import Rating, Study
 
@@ -21,7 +21,7 @@ REPLICATIONS, SIGNIFICANCE = 4, 1e-4
 
 
 def outputs_by_name(given: Given, *, is_named: bool) -> dict[str, Vector]:
-    """The objective of a model with named outputs is a formula, which the user is free to change."""
+    """Return an evaluation's outputs. If they are named, the objective is a formula and not among them."""
     unnamed = {"the constraints": given.constraints} | (
         {} if is_named else {"the objective": given.objective}
     )
@@ -43,7 +43,7 @@ def _are_close(old: Vector, new: Vector) -> bool:
 
 
 def needed_outputs(problem: UserProblem, given: Given) -> set[str]:
-    """Any other output may differ from call to call and do no harm, as a run time does."""
+    """Return the outputs that an objective or a constraint uses. Any other may vary, as a run time does."""
     return {"the objective", "the constraints", *problem.goal.stated(given.results).needs}
 
 
@@ -74,27 +74,28 @@ def find_difference(
     problem: UserProblem, entry: Entry, entries: Sequence[Entry], evaluate: Evaluate
 ) -> str | None:
     """Evaluate an entry's design again, and say in words how today's model differs there, if it does."""
-    is_unseeded = problem.definition.noisy and not problem.uses(SEED)
-    draws, suspects = list[Given](), list[str]()
-    while len(draws) < REPLICATIONS:
-        if (outcome := evaluate(call_of(problem, entry)).outcome).cause and not outcome.results:
-            return f"it fails now: {outcome.cause}"
-        draws.append(outcome)
-        if not (suspects := suspects or differing_outputs(entry, outcome)):
-            return None
-        if len(draws) == 2 and not is_unseeded:
-            scattering = differing_outputs(*draws)
-            if steady := [name for name in suspects if name not in scattering]:
-                return _in_words(steady[0], entry, outcome)
-        if len(draws) == 2 and not (
-            suspects := sorted(needed_outputs(problem, entry).intersection(suspects))
-        ):
-            return None
-    stored = [
-        each for each in entries if (each.x, each.setting) == (entry.x, entry.setting) and not each.cause
-    ]
-    moved = (name for name in suspects if _has_moved(name, stored, draws))
-    return next((_in_words(name, entry, draws[0]) for name in moved), None)
+    call, needed = call_of(problem, entry), needed_outputs(problem, entry)
+    first = evaluate(call).outcome
+    if first.cause and (not first.results or needed & entry.results.keys() - _with_values(first)):
+        return f"it fails now: {first.cause}"
+    if not (differing := differing_outputs(entry, first)):
+        return None
+    draws = [first, evaluate(call).outcome]
+    # A random model with no seed may give one whole number twice, so that shows nothing.
+    if not problem.definition.noisy or problem.uses(SEED):
+        scattering = differing_outputs(*draws)
+        if repeatable := [name for name in differing if name not in scattering]:
+            return _in_words(repeatable[0], entry, first)
+    if needed.isdisjoint(differing):
+        return None
+    draws += [evaluate(call).outcome for _ in range(REPLICATIONS - len(draws))]
+    stored = [each for each in entries if each.key == entry.key and not each.cause]
+    moved = (name for name in differing if name in needed and _has_moved(name, stored, draws))
+    return next((_in_words(name, entry, first) for name in moved), None)
+
+
+def _with_values(given: Given) -> set[str]:
+    return {name for name in given.results if has_value(given.results, name)}
 
 
 def _has_moved(name: str, stored: Sequence[Given], draws: Sequence[Given]) -> bool:
@@ -102,10 +103,12 @@ def _has_moved(name: str, stored: Sequence[Given], draws: Sequence[Given]) -> bo
     from scipy.special import stdtrit
 
     old, new = (np.array([_output(name, each).mean() for each in group]) for group in (stored, draws))
-    freedom = len(old) + len(new) - 2
-    variance = (len(old) * old.var() + len(new) * new.var()) / freedom
-    error = np.sqrt(variance * (1 / len(old) + 1 / len(new)))
-    return bool(abs(old.mean() - new.mean()) > stdtrit(freedom, 1 - SIGNIFICANCE / 2) * error)
+    degrees_of_freedom = len(old) + len(new) - 2
+    variance = (len(old) * old.var() + len(new) * new.var()) / degrees_of_freedom
+    standard_error = np.sqrt(variance * (1 / len(old) + 1 / len(new)))
+    return bool(
+        abs(old.mean() - new.mean()) > stdtrit(degrees_of_freedom, 1 - SIGNIFICANCE / 2) * standard_error
+    )
 
 
 def _output(name: str, given: Given) -> Vector:

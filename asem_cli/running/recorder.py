@@ -1,13 +1,14 @@
 """The one way from a worker's answer to the journal, for a search and for a sample alike."""
 
 import time
+from dataclasses import replace
 from typing import Any
 
 from asem_cli.problem.mistakes import refuse_mistakes, without_echoes
 from asem_cli.problem.user import UserProblem
 from asem_cli.running.leftovers import Leftovers
 from asem_cli.running.model_watch import EARLY_EVALUATIONS, ModelWatch
-from asem_cli.running.screening import Screening
+from asem_cli.running.validation import OutputValidation
 from asem_cli.running.worker import Answer, Call, Evaluate
 from asem_cli.simulator.outcome import Outcome
 from asem_cli.store.entry import Entry
@@ -20,9 +21,10 @@ class Recorder:
     def __init__(
         self, problem: UserProblem, journal: Journal, known: list[Entry], evaluate: Evaluate
     ) -> None:
-        self._problem, self._journal, self._evaluate, goal = problem, journal, evaluate, problem.goal
-        self._screening = Screening(problem, [*journal.entries, *known])
-        self._watch = ModelWatch(problem, journal, evaluate)
+        self._problem, self._journal, self._evaluate = problem, journal, evaluate
+        goal = problem.goal
+        self._validation = OutputValidation(problem, [*journal.entries, *known])
+        self._watch = ModelWatch(problem, journal, self._evaluate_for_check)
         self._leftovers = Leftovers(problem, journal.manifest["leftovers"], journal.manifest["caches"])
         self._count_vectors, self._are_formulas_checked = len(goal.longest), False
         # The first evaluations by their numbers, which ran before it was known what the model writes.
@@ -35,9 +37,9 @@ class Recorder:
             refuse_mistakes(problem, entry.x, entry.results, entry.setting)
 
     @property
-    def is_in_doubt(self) -> bool:
+    def has_unexplained_changes(self) -> bool:
         """Whether no evaluation may start until those that run have ended, and `settle` has been called."""
-        return self._watch.is_in_doubt
+        return self._watch.has_unexplained_changes
 
     def prepared(self, call: Call) -> Call:
         return self._leftovers.prepared(call)
@@ -47,7 +49,7 @@ class Recorder:
 
     def entry_of(self, call: Call, answer: Answer, **fields: Any) -> Entry:
         x, ended = self._problem.goal.designs.flatten(call.design), time.time()
-        outcome = self._screening(x, call.setting, answer.outcome)
+        outcome = self._validation(x, call.setting, answer.outcome)
         return Entry(
             x=x,
             **{key: getattr(outcome, key) for key in ("objective", "constraints", "results", "cause")},
@@ -74,13 +76,13 @@ class Recorder:
     def settle(self) -> None:
         """Explain the changes in the model's files, or raise an InputError. No evaluation is running."""
         journal, leftovers, changed = self._journal, self._leftovers, self._watch.settle()
-        for name in leftovers.names.intersection(filter(self._watch.is_input, changed)):
+        for name in leftovers.names & {each for each in changed if self._watch.is_input(each)}:
             # The user saved it during the first evaluation, which seemed to have written it.
             leftovers.forget(name)
             new = range(self._first, len(journal.entries))
             journal.withdraw(number for number in new if name in (journal.entries[number].cause or ""))
         leftovers.add([name for name in changed if not self._watch.is_input(name)])
-        journal.note_leftovers(leftovers.names, leftovers.caches)
+        journal.note_leftovers(leftovers.proven, leftovers.caches)
 
     def end(self) -> None:
         """Look at the files once more. That may put the evaluations in doubt."""
@@ -88,14 +90,20 @@ class Recorder:
 
     def close(self) -> None:
         self._watch.end()
-        self._watch.discard_doubtful()
-        self._journal.renew_large_folders(self._problem)
+        if self._watch.has_explained_all:
+            self._journal.renew_large_folders(self._problem)
+        self._watch.discard_unexplained()
+
+    def _evaluate_for_check(self, call: Call) -> Answer:
+        """Leave alone a file that was written only once, since it may be the user's new input."""
+        call, proven = self.prepared(call), frozenset(self._leftovers.proven)
+        return self._evaluate(replace(call, leftovers=proven, without=call.without & proven))
 
     def _note_leftovers(self, outcome: Outcome, written: list[str]) -> None:
         journal, leftovers = self._journal, self._leftovers
         leftovers.note(outcome, written)
         if written or outcome.files.read:
-            journal.note_leftovers(leftovers.names, leftovers.caches)
+            journal.note_leftovers(leftovers.proven, leftovers.caches)
         for number, earlier in list(self._earliest.items()):
             if earlier.files.read and (stale := leftovers.read_by(earlier)):
                 journal.discard([number], f"it read {min(stale)} as a run by hand left it")
@@ -109,8 +117,7 @@ class Recorder:
         if len(goal.longest) > self._count_vectors:
             self._count_vectors = len(goal.longest)
             # An output that is now seen to be a vector was cut short wherever it was one number.
-            journal.revision += any(
-                goal.cut_short(each.x, each.results) for each in journal.entries if not each.cause
-            )
+            if any(goal.cut_short(each.x, each.results) for each in journal.entries if not each.cause):
+                journal.invalidate()
         if entry.results and not self._are_formulas_checked:
             self._are_formulas_checked = refuse_mistakes(self._problem, entry.x, entry.results, entry.setting)

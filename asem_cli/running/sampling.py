@@ -115,10 +115,10 @@ class Sampler:
     def ask(self) -> Call | None:
         if not self._workers and not self._waiting:
             self._recorder.end()
-        if not self._workers and (self._recorder.is_in_doubt or not self._waiting):
+        if not self._workers and (self._recorder.has_unexplained_changes or not self._waiting):
             self._recorder.settle()
             self._waiting = self._missing()
-        if self._recorder.is_in_doubt or not self._waiting:
+        if self._recorder.has_unexplained_changes or not self._waiting:
             return None
         definition, (x, setting) = self._problem.definition, self._waiting.pop()
         self._workers.add(worker := lowest_free(self._workers))

@@ -21,7 +21,7 @@ from asem_cli.running.worker import Answer, Call, RemoteModel, make_call
 from asem_cli.simulator.mirror import remove_workers_copies
 from asem_cli.simulator.outcome import Outcome
 from asem_cli.store.entry import Entry
-from asem_cli.store.manifest import Doubt
+from asem_cli.store.manifest import PossibleChange
 
 T = TypeVar("T")
 
@@ -41,9 +41,9 @@ class Bench:
         except ProcessDied as error:
             return _recovered(call, error)
 
-    def recheck(self, manifest: dict[str, Any], entries: list[Entry], doubt: Doubt) -> str | None:
-        """Evaluate the best stored design that a doubt concerns, and say how the model differs there."""
-        entry = best_entry(self.problem, manifest, entries, doubt.concerns)
+    def recheck(self, manifest: dict[str, Any], entries: list[Entry], change: PossibleChange) -> str | None:
+        """Evaluate the best stored design that a change concerns, and say how the model differs there."""
+        entry = best_entry(self.problem, manifest, entries, change.concerns)
         return find_difference(self.problem, entry, entries, self.call_once) if entry else None
 
     def run(self, solver: Solver | Sampler) -> None:

@@ -52,6 +52,8 @@ class Flight:
 
 
 class Solver:
+    """This hands the driver a search's evaluations, and those that test for an outage or confirm a result."""
+
     def __init__(
         self,
         problem: UserProblem,
@@ -92,9 +94,7 @@ class Solver:
     def ask(self) -> Call | None:
         if self._outage or any(flight.tests_for_outage for flight in self._flights.values()):
             return None
-        if self._recorder.is_in_doubt or (
-            self._revision != self._journal.revision and not self._confirmations
-        ):
+        if self._recorder.has_unexplained_changes or (self._must_replan and not self._confirmations):
             if self._flights:
                 return None
             self._settle()
@@ -115,7 +115,9 @@ class Solver:
         if call := self._next_confirmation(is_ending=True):
             return call
         self._recorder.end()
-        return self.ask() if self._recorder.is_in_doubt or self._revision != self._journal.revision else None
+        if self._confirmation.rests_on_superseded(self.known, self._planner.incumbents):
+            self._journal.invalidate()
+        return self.ask() if self._recorder.has_unexplained_changes or self._must_replan else None
 
     def tell(self, call: Call, answer: Answer) -> None:
         journal, planner = self._journal, self._planner
@@ -132,7 +134,7 @@ class Solver:
         )
         if flight.confirms and self._confirmation.overturns(flight.confirms, entry):
             entry = entry.model_copy(update={"is_probe": False})
-            journal.revision += 1
+            journal.invalidate()
         self._recorder.store(entry, answer, self.jobs)
         self._cost += entry.cost
         self._watch.note(entry, flight.stored_before)
@@ -146,6 +148,15 @@ class Solver:
             planner.stop(Status.FAILED)
         self._keep_folder(answer, entry, is_confirmation=flight.confirms is not None)
         self._on_progress(self._progress()._replace(entry=entry))
+
+    @property
+    def _must_replan(self) -> bool:
+        return self._revision != self._journal.revision
+
+    @property
+    def _count_outside_search(self) -> int:
+        """The running evaluations that the search has not asked for, and so does not count yet."""
+        return sum(each.ticket is None for each in self._flights.values())
 
     def _plan(self) -> None:
         """Build the search from the journal as it is now."""
@@ -168,11 +179,11 @@ class Solver:
             self._planner.end_as_before()
         self._revision, self._failed = journal.revision, self._planner.count_failures()
         self._cost = sum(each.cost for each in journal.own_calls())
-        self._confirmations, self._has_listed_leaders = list[Entry](), False
+        self._confirmations, self._has_listed_incumbents = list[Entry](), False
 
     def _settle(self) -> None:
         self._recorder.settle()
-        if self._revision != self._journal.revision:
+        if self._must_replan:
             self._plan()
 
     def _is_halfway(self) -> bool:
@@ -184,17 +195,17 @@ class Solver:
         return is_budget_half_spent or (limit is not None and self._seconds_to_limit() <= limit / 2)
 
     def _next_confirmation(self, *, is_ending: bool) -> Call | None:
-        room = self._planner.room - sum(each.ticket is None for each in self._flights.values())
+        room = self._planner.room - self._count_outside_search
         if room < 1 or self._seconds_to_limit() < 0:
             self._confirmations.clear()
             return None
         if not self._confirmations:
             due = self._confirmation.retries(is_ending=is_ending)
-            if is_ending or not self._has_listed_leaders:
-                due += self._confirmation.repeats(self._planner.leaders)
+            if is_ending or not self._has_listed_incumbents:
+                due += self._confirmation.replications(self._planner.incumbents)
             running = {each.confirms.key for each in self._flights.values() if each.confirms}
             self._confirmations = [each for each in due if each.key not in running]
-            self._has_listed_leaders = self._planner.log.evaluations > 0 or bool(self.known)
+            self._has_listed_incumbents = self._planner.log.evaluations > 0 or bool(self.known)
         if not self._confirmations:
             return None
         entry = self._confirmations.pop(0)
@@ -252,10 +263,7 @@ class Solver:
 
     def _next_call(self) -> Planned | None:
         planner, seconds = self._planner, self._seconds_to_limit()
-        # The search does not know of the confirmations that are running.
-        if (
-            running := sum(each.ticket is None for each in self._flights.values())
-        ) and planner.room < running + 1:
+        if self._count_outside_search and planner.room - self._count_outside_search < 1:
             return None
         in_time = seconds / self._pace() if self._pace() else math.inf
         found = planner.next_call(in_time) if planner.status is Status.RUNNING else None

@@ -21,7 +21,7 @@ class Change(Enum):
 
 
 class Stamp(NamedTuple):
-    """These two differ once a file has been written."""
+    """A stamp is a file's time of modification and its size."""
 
     modified: int
     size: int
@@ -41,6 +41,7 @@ class FileState:
     def __init__(self, path: Path) -> None:
         self.path, self.stamp = path, stamp_of(path)
         self.size = self.stamp.size if self.stamp else 0
+        self._true_time = self.stamp.modified if self.stamp else 0
         self._end = self._read_old_end() if self.size else b""
 
     def change(self) -> Change | None:
@@ -53,12 +54,23 @@ class FileState:
         has_old_lines = not self.size or (self._end.endswith(b"\n") and self._read_old_end() == self._end)
         return Change.APPENDED if now.size > self.size and has_old_lines else Change.REWRITTEN
 
-    def expose_rewriting(self) -> None:
+    def backdate(self) -> None:
         """Date a new file back, or writing it again within one tick of the clock would not show."""
-        if self.stamp and abs(time.time_ns() - self.stamp.modified) < TICK_NANOSECONDS:
-            with suppress(OSError):
-                os.utime(self.path, ns=(self.stamp.modified, self.stamp.modified - 2 * TICK_NANOSECONDS))
+        if self.stamp:
+            is_new = abs(time.time_ns() - self.stamp.modified) < TICK_NANOSECONDS
+            self._true_time, earlier = (
+                self.stamp.modified,
+                self.stamp.modified - 2 * TICK_NANOSECONDS * is_new,
+            )
+            with suppress(OSError):  # this also takes back our own read
+                os.utime(self.path, ns=(self._true_time, earlier))
             self.stamp = stamp_of(self.path)
+
+    def restore_time(self) -> None:
+        """Undo `backdate` on a file that nothing has written since."""
+        if self.stamp:
+            with suppress(OSError):
+                os.utime(self.path, ns=(self.path.stat().st_atime_ns, self._true_time))
 
     def _read_old_end(self) -> bytes:
         with suppress(OSError), self.path.open("rb") as file:
@@ -103,16 +115,16 @@ def was_read(path: Path, marked: Stamp | None) -> bool:
 class Throttle:
     """This keeps the looks at a folder to a small share of the time, since a large one is slow to list."""
 
-    SHARE, LONGEST_PAUSE, FREE_LOOKS = 0.01, 60.0, 2
+    SHARE, LONGEST_PAUSE = 0.01, 60.0
 
-    def __init__(self) -> None:
-        self._next_look, self._began, self._looks = 0.0, 0.0, 0
+    def __init__(self, free_looks: int = 2) -> None:
+        self._next_look, self._began, self._free_looks = 0.0, 0.0, free_looks
 
     def is_due(self) -> bool:
         self._began = time.monotonic()
-        return self._looks < self.FREE_LOOKS or self._began >= self._next_look
+        return self._free_looks > 0 or self._began >= self._next_look
 
     def note_look(self) -> None:
         """Note the end of a look that began right after `is_due`."""
-        self._looks += 1
+        self._free_looks -= 1
         self._next_look = self._began + min((time.monotonic() - self._began) / self.SHARE, self.LONGEST_PAUSE)

@@ -13,11 +13,15 @@ from asem_cli.simulator.mentions import is_binary, is_code
 from asem_cli.simulator.mirror import Listing, Mirror
 from asem_cli.simulator.reach import Reach
 from asem_cli.simulator.setup import Setup
-from asem_cli.simulator.sources import is_environment, name_from, normal, walk
+from asem_cli.simulator.sources import (
+    MAX_MENTIONED_BYTES,
+    MAX_MENTIONED_FILES,
+    is_environment,
+    name_from,
+    normal,
+    walk,
+)
 from asem_cli.system import system
-
-# Of a folder that a script only mentions. More is refused, since it may as well be old output.
-MAX_MENTIONED_FILES, MAX_MENTIONED_BYTES = 100_000, 1_000_000_000
 
 
 class Layout:
@@ -61,7 +65,9 @@ class Layout:
         names = (*self._folders, *self._copies, *self._links, *self._protected, *definition.result_files())
         height = max(reach.height, *(normal(Path(name)).parts.count("..") for name in ("", *names)))
         # Where the problem's folder lies within the call's.
-        self.home = Path(*[*["case"] * height, *folder.parts[1:]][-height:]) if height else Path()
+        # Near the root, there are fewer folders above it than a path may climb.
+        padded = [*["case"] * height, *folder.parts[1:]]
+        self.home = Path(*padded[-height:]) if height else Path()
 
     @property
     def copied_bytes(self) -> int:
@@ -174,7 +180,7 @@ def _all_below(path: Path, name: str, *, is_output: bool) -> set[Path]:
 
 
 def _whole_listing(path: Path) -> Listing:
-    listing = Listing([""], {}, [])
+    listing = Listing([""], {}, [], set())
     for each in walk(path):
         name = name_from(path.parent, each)
         if each.is_file() and (stamp := stamp_of(each)):

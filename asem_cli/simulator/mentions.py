@@ -72,6 +72,11 @@ def source_text(path: Path) -> str:
     return ""
 
 
+def is_database(name: str) -> bool:
+    """Say whether a file is named as a database, which has its own locks and must not be copied."""
+    return re.search(r"\.(db|sqlite3?|duckdb)(-journal|-wal|-shm)?$", name) is not None
+
+
 def is_appended_to(name: str, text: str) -> bool:
     """Say whether these scripts append to a file and never empty it, or else it is named as a log."""
     variables = re.findall(rf"(\w+) *=[^=\n]*\b{re.escape(name)}", text) if name in text else []

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from asem_cli.simulator.file_state import FileState, Stamp, stamp_of
+from asem_cli.simulator.mentions import is_database
 from asem_cli.simulator.sources import COPY_PREFIX, is_environment, is_ignored
 from asem_cli.system import system
 
@@ -58,6 +59,8 @@ class Listing(NamedTuple):
     files: dict[str, Stamp]
     # Those that a copy only links to.
     links: list[str]
+    # The links to files of the problem's folder that came after the limit on their number.
+    passed_over: set[str]
 
 
 def list_for_copy(top: Path, folder: Path, mentioned: Collection[str]) -> Listing:
@@ -65,7 +68,7 @@ def list_for_copy(top: Path, folder: Path, mentioned: Collection[str]) -> Listin
 
     `top` is that folder or one above it. `mentioned` has absolute paths, with all the folders above them.
     """
-    listing, waiting = Listing([], {}, []), deque([""])
+    listing, waiting = Listing([], {}, [], set()), deque([""])
     room, room_in_bytes, inside = MAX_UNMENTIONED_FILES, MAX_UNMENTIONED_BYTES, os.path.join(folder, "")  # noqa: PTH118
     while waiting:
         parent = waiting.popleft()
@@ -78,7 +81,7 @@ def list_for_copy(top: Path, folder: Path, mentioned: Collection[str]) -> Listin
             name, is_mentioned = parent + entry.name, entry.path in mentioned
             is_wanted = is_mentioned or (room > 0 and entry.path.startswith(inside))
             room -= not is_mentioned and is_wanted
-            is_file = is_wanted and entry.is_file(follow_symlinks=False)
+            is_file = is_wanted and entry.is_file(follow_symlinks=False) and not is_database(name)
             stamp = stamp_of(entry.path) if is_file else None
             if stamp and stamp.size <= (MAX_COPIED_FILE_BYTES if is_mentioned else room_in_bytes):
                 listing.files[name] = stamp
@@ -93,6 +96,8 @@ def list_for_copy(top: Path, folder: Path, mentioned: Collection[str]) -> Listin
                 entry.path.startswith(inside) and not is_ignored(Path(entry.path))
             ):
                 listing.links.append(name)
+                if not is_wanted and entry.path.startswith(inside) and entry.is_file(follow_symlinks=False):
+                    listing.passed_over.add(name)
     return listing
 
 
@@ -114,7 +119,7 @@ class Mirror:
         # Each copied file as it was when it was last looked at, and its original when it was copied.
         self.states: dict[str, FileState] = {}
         self._originals: dict[str, Stamp] = {}
-        self._links = set[str]()
+        self._links, self._linked_files = set[str](), dict[str, Stamp | None]()
 
     def update(self, listing: Listing, kept: Collection[str] = ()) -> None:
         """Copy what is new or has changed, and remove what has gone. The `kept` files stay as they are."""
@@ -130,6 +135,8 @@ class Mirror:
             if not (os.path.lexists(self.target / name) or name.startswith(linked)):
                 system.link(self.target / name, self.source / name)
                 self._links.add(name)
+                if name in listing.passed_over:
+                    self._linked_files[name] = stamp_of(self.source / name)
         for name in self._originals.keys() - listing.files.keys() - set(kept):
             if not (self.source / name).exists():
                 self.discard(name)
@@ -143,11 +150,22 @@ class Mirror:
                 each for each in _entries(self.target / parent) if parent + each.name not in self._links
             ):
                 if entry.is_dir(follow_symlinks=False):
-                    waiting += [f"{parent}{entry.name}/"] * (entry.name != "__pycache__")
+                    if entry.name != "__pycache__":
+                        waiting.append(f"{parent}{entry.name}/")
                 elif entry.is_file(follow_symlinks=False):
                     found[parent + entry.name] = stamp_of(entry.path)
         before = {name: state.stamp for name, state in self.states.items()}
         return [name for name in before | found if before.get(name) != found.get(name)]
+
+    def copy_written_links(self) -> bool:
+        """Replace each link whose small file has been written by a copy. Return whether there was any."""
+        now = {name: stamp_of(self.source / name) for name in self._linked_files}
+        written = {name: stamp for name, stamp in now.items() if stamp and stamp != self._linked_files[name]}
+        for name, stamp in written.items():
+            del self._linked_files[name]
+            self._links.remove(name)
+            self._copy(name, stamp)
+        return bool(written)
 
     def discard(self, name: str) -> None:
         (self.target / name).unlink(missing_ok=True)

@@ -12,15 +12,17 @@ SECRET_WORD = (
     r"(?:pass(?:word|wd|phrase)|secret|token|credentials?|(?:api|access|private|licen[cs]e)[-_]?key"
     r"|(?<![a-z])(?:pass|auth)|[-_]pwd)"
 )
-SECRET_VARIABLE = re.compile(
-    rf"(?:{SECRET_WORD}|_key|_pat)(?:_(?!file|path|dir|sock)[a-z\d]+)?$", re.IGNORECASE
+# Such as SECRET_KEY, OPENAI_KEY or DB_PASSWORD_PROD, and not PASSWORD_FILE.
+SECRET_NAME = (
+    rf"(?:{SECRET_WORD}|(?<!sort)(?<!-)[-_]key|_pat)(?:[-_](?!file|path|dir|sock|limit|count)[a-z\d]+)?"
 )
+SECRET_VARIABLE = re.compile(f"{SECRET_NAME}$", re.IGNORECASE)
 # A value with a brace or a dollar sign is filled in later, and one with a bracket is code.
 VALUE = r"""(?:"([^"${\n]+)"|'([^'{\n]+)'|([^\s"'${(&;|<>]+)(?![^\s"'&;|<>]))"""
 WRITTEN_SECRETS = (
-    re.compile(rf"""{SECRET_WORD}["']?[ \t]*[=:][ \t]*{VALUE}""", re.IGNORECASE),
+    re.compile(rf"""{SECRET_NAME}["']?[ \t]*[=:][ \t]*{VALUE}""", re.IGNORECASE),
     re.compile(
-        rf"(?:(?<!\S)--?[\w-]*{SECRET_WORD}|\bBearer|Authorization: *(?:Basic|token))\s+(?!-){VALUE}", re.I
+        rf"(?:(?<!\S)--?[\w-]*{SECRET_NAME}|\bBearer|Authorization: *(?:Basic|token))\s+(?!-){VALUE}", re.I
     ),
     re.compile(r"://[^/\s:@]*:([^/\s@${]+)@"),
     re.compile(r"""(?<!\S)(?:-u|--user)[ =]["']?[\w.@-]+:([^\s"'${]+)"""),

@@ -19,6 +19,8 @@ IGNORED = (".git", ".hg", ".svn", "__pycache__", ".ipynb_checkpoints", "asem-res
 
 # Of the hidden folders that hold workers' copies.
 COPY_PREFIX = ".asem-copy-"
+# Of a folder that a script only mentions. No more is copied or watched, since it may as well be old output.
+MAX_MENTIONED_FILES, MAX_MENTIONED_BYTES = 100_000, 1_000_000_000
 normal = system.normal
 
 

@@ -1,6 +1,7 @@
 """The folder of evaluations that have no private one: the problem's own, or a worker's copy of it."""
 
 import os
+import re
 import shutil
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
@@ -17,6 +18,7 @@ from asem_cli.simulator.file_state import (
     stamp_of,
     was_read,
 )
+from asem_cli.simulator.mentions import is_database
 from asem_cli.simulator.mirror import Mirror, list_for_copy, with_parents
 from asem_cli.simulator.reach import Reach
 from asem_cli.simulator.sources import COPY_PREFIX, name_from, normal
@@ -24,6 +26,9 @@ from asem_cli.system import system
 
 # A model may reach so many folders above those that its files mention, by paths that it computes.
 LINKED_LEVELS = 3
+RENAMED = ".asem-renamed"
+# The folder is listed after each of the first evaluations, however quick, to learn what they write.
+FULLY_OBSERVED_EVALUATIONS = 32
 
 
 class OwnFolder:
@@ -32,9 +37,12 @@ class OwnFolder:
     def __init__(self, folder: Path, reach: Reach) -> None:
         self.folder, self._mentioned = folder, with_parents([folder, *reach.paths])
         self._top = folder.parents[min(reach.height, len(folder.parents)) - 1] if reach.height else folder
-        self._shows_reads, self._throttle = shows_reads(folder), Throttle()
+        self._shows_reads, self._throttle = shows_reads(folder), Throttle(FULLY_OBSERVED_EVALUATIONS)
         self._marked: dict[str, Stamp | None] = {}
         self._stamps = self._list()
+        # A command that was killed may have left one renamed.
+        for name in [each for each in self._stamps if each.endswith(RENAMED)]:
+            system.move(folder / name, folder / name.removesuffix(RENAMED))
 
     def begin(self, leftovers: Collection[str]) -> None:
         """Prepare to see whether the next evaluation reads or writes these outputs of earlier ones."""
@@ -42,6 +50,10 @@ class OwnFolder:
             mark_unread(self.folder / name, dates_back=True)
         self._marked = {name: stamp_of(self.folder / name) for name in leftovers}
         self._stamps |= self._marked
+
+    def must_repeat(self) -> bool:
+        """Say whether the evaluation has shared a file with other workers, which it now has to itself."""
+        return False
 
     def end(self) -> FileUse:
         """Say what the evaluation did. An edit that the user made meanwhile is among the written files."""
@@ -78,20 +90,27 @@ class WorkingCopy(OwnFolder):
         above = list(top.parents)[:LINKED_LEVELS] if system.HAS_SYMBOLIC_LINKS else []
         self._mirror = Mirror(top, root / top.relative_to(above[-1] if above else top.parent))
         self._mirror.update(listing := list_for_copy(top, folder, self._mentioned))
-        self._telltales = [
+        self._polled_paths = [
             *listing.folders,
             *(name for name in listing.files if str(top / name) in self._mentioned),
         ]
+        self._link_checks = Throttle()
         self._updates, self._last_stamps = Throttle(), dict[Path, list[Stamp | None]]()
         for original, copy in zip(above, self._mirror.target.parents, strict=False):
             with suppress(OSError):
                 for name in set(os.listdir(original)) - set(os.listdir(copy)):  # noqa: PTH208
                     system.link(copy / name, original / name)
         self.folder = self._mirror.target / folder.relative_to(top)
+        # A database that does not exist yet must be made once, in the user's folder.
+        databases = filter(is_database, re.findall(r"[\w./-]+", reach.text))
+        for name in databases if system.HAS_SYMBOLIC_LINKS else ():
+            with suppress(OSError):
+                if not Path(name).is_absolute():
+                    system.link(self.folder / name, folder / name)
         # The files that this worker's evaluations have written, and those among them that they write anew.
         self._own, self._rewritten = set[str](), set[str]()
         # Of each new file that another worker had made too, and that may yet prove to be a log.
-        self._unsent = set[str]()
+        self._not_written_back = set[str]()
 
     def begin(self, leftovers: Collection[str]) -> None:
         mirror, self._marked = self._mirror, {}
@@ -104,6 +123,13 @@ class WorkingCopy(OwnFolder):
                 mark_unread(path, dates_back=True)
                 state.stamp = self._marked[name] = stamp_of(path)
 
+    def must_repeat(self) -> bool:
+        if not self._link_checks.is_due():
+            return False
+        has_shared = self._mirror.copy_written_links()
+        self._link_checks.note_look()
+        return has_shared
+
     def end(self) -> FileUse:
         mirror, read = self._mirror, self._read()
         written = []
@@ -115,7 +141,7 @@ class WorkingCopy(OwnFolder):
 
     def _is_due(self, top: Path, throttle: Throttle) -> bool:
         """A quick function cannot wait for a whole listing. Most changes show in these few stamps."""
-        stamps = [stamp_of(f"{top}/{name}") for name in self._telltales]
+        stamps = [stamp_of(f"{top}/{name}") for name in self._polled_paths]
         has_changed, self._last_stamps[top] = stamps != self._last_stamps.get(top), stamps
         return throttle.is_due() or has_changed
 
@@ -132,15 +158,15 @@ class WorkingCopy(OwnFolder):
         is_log = self._reach.is_log(name) if change is Change.CREATED else name not in self._rewritten
         original.parent.mkdir(parents=True, exist_ok=True)
         if is_log:
-            _append(copy, original, before.size if before and name not in self._unsent else 0)
-            self._unsent.discard(name)
+            _append(copy, original, before.size if before and name not in self._not_written_back else 0)
+            self._not_written_back.discard(name)
         elif change is Change.CREATED and original.exists():
-            self._unsent.add(name)
+            self._not_written_back.add(name)
         else:
             _replace(copy, original)
         self._own.add(name)
         mirror.states[name] = state = FileState(copy)
-        state.expose_rewriting()
+        state.backdate()
         return True
 
 
@@ -162,10 +188,10 @@ def _replace(copy: Path, original: Path) -> None:
 
 
 @contextmanager
-def set_aside(folder: Path, names: Collection[str]) -> Iterator[None]:
+def temporarily_renamed(folder: Path, names: Collection[str]) -> Iterator[None]:
     """Hide some outputs of earlier evaluations for a while. They come back as they were."""
     paths = [folder / name for name in names if (folder / name).is_file()]
-    hidden = {path: path.with_name(f"{path.name}.set-aside") for path in paths}
+    hidden = {path: path.with_name(path.name + RENAMED) for path in paths}
     try:
         for path, other in hidden.items():
             system.move(path, other)

@@ -17,14 +17,14 @@ from asem_cli.store.manifest import large_folders
 
 
 class Journal:
-    """With no folder it stores nothing."""
+    """The journal is the list of evaluations, with their manifest. With no folder it stores nothing."""
 
     def __init__(self, folder: Path | None, manifest: dict[str, Any], entries: list[Entry]) -> None:
         self.folder, self.manifest, self.entries = folder, manifest, entries
         self.search = search_id(manifest["search"])
         # How this search ended when it last ran, if nothing has changed that could make it go on.
         self.ending: dict[str, Any] = {}
-        # It grows whenever a stored entry changes its meaning, so that a search that has seen it starts anew.
+        # It grows whenever a stored entry changes its meaning.
         self.revision = 0
         self._files = ExitStack()
         self._append: Callable[[Line], None] | None = None
@@ -45,8 +45,12 @@ class Journal:
             self.reopen_search()
             for number in chosen:
                 self.entries[number] = self.entries[number].model_copy(update={"withdrawn": True, **changes})
-            self.revision += 1
+            self.invalidate()
             self.rewrite()
+
+    def invalidate(self) -> None:
+        """Make every search that has seen the entries start anew from them."""
+        self.revision += 1
 
     def discard(self, numbers: Iterable[int], cause: str) -> None:
         """Withdraw evaluations whose outputs may not be the model's, and drop those outputs."""
@@ -57,8 +61,9 @@ class Journal:
         if new := set(names):
             self._update("written", sorted(new.union(self.manifest["written"])))
 
-    def unnote_written(self, names: Collection[str]) -> None:
-        self._update("written", [each for each in self.manifest["written"] if each not in names])
+    def note_unexplained(self, names: Iterable[str]) -> None:
+        """List the files that have changed during the search, and that the model may have written."""
+        self._update("unexplained", sorted(names))
 
     def renew_digests(self, folder: Path, names: Collection[str]) -> None:
         """Take files as they are now, after their change has been shown to change no output."""
@@ -67,10 +72,9 @@ class Journal:
             kind = "model" if name in self.manifest["model"] else "mentioned"
             others = {key: each for key, each in self.manifest[kind].items() if key != name}
             self._update(kind, others | ({name: digests[name]} if name in digests else {}))
-        self.unnote_written(names)
 
     def renew_large_folders(self, problem: UserProblem) -> None:
-        """The evaluations may have added their outputs to one."""
+        """Take each as it is now, once every change in it has been explained."""
         self._update(
             "surroundings", self.manifest["surroundings"] | large_folders(problem.reach, problem.folder)
         )

@@ -20,10 +20,9 @@ from asem_cli.problem.tables import Columns
 from asem_cli.problem.user import UserProblem
 from asem_cli.problem.variables import Variable
 from asem_cli.simulator.file_state import stamp_of
-from asem_cli.simulator.layout import MAX_MENTIONED_FILES
 from asem_cli.simulator.reach import Reach
 from asem_cli.simulator.secrets import SECRET_VARIABLE, Secrets, secrets_in_text
-from asem_cli.simulator.sources import fingerprints, name_from, walk
+from asem_cli.simulator.sources import MAX_MENTIONED_FILES, fingerprints, name_from, plain_name, walk
 from asem_cli.store.entry import Entry
 from asem_cli.store.format import FORMAT, VERSION
 from asem_cli.store.identity import describe_search
@@ -32,9 +31,10 @@ RESULT_PREFIX, SIZE_PREFIX = "the result ", "the size of "
 NAMES = "the list of variables"
 # A secret gets a digest so short that it confirms no guess, and still shows 255 changes of 256.
 DIGEST_DIGITS, DIGITS_OF_A_SECRET = 5, 2
+MOST_NAMED = 3
 
 
-class Doubt(NamedTuple):
+class PossibleChange(NamedTuple):
     """This is a change that may or may not have changed the model's outputs."""
 
     reason: str
@@ -69,6 +69,7 @@ def describe(problem: UserProblem, old: dict[str, Any], *, with_files: bool) -> 
         "rows": part(old, "rows") | cells_of(_tables(problem)),
         "columns": part(old, "columns"),
         "written": written,
+        "unexplained": [],
         "leftovers": old.get("leftovers", []),
         "caches": old.get("caches", []),
         "search": describe_search(problem),
@@ -127,18 +128,14 @@ def model_changes(old: dict[str, Any], new: dict[str, Any], problem: UserProblem
     """What differs that could change a value, in words."""
     folder, before, after = problem.folder, part(old, "model"), new["model"]
     files_before, files_after = before | part(old, "mentioned"), after | new["mentioned"]
-    named = {
-        name_from(folder, folder / each)
-        for word in problem.definition.command_words()
-        for each in word.split("=", 1)
-    }
-    # A file that the command names, and that was not there when it first ran, is one that it writes.
-    new["written"] += sorted(named & after.keys() - files_before.keys())
     edited = [key for key, value in files_before.items() if files_after.get(key, value) != value]
     # A new result takes nothing from the others, and nor does a file that is only no longer listed.
     new_sizes = [f"{SIZE_PREFIX}`{name}`" for name in after[NAMES] if name not in before.get(NAMES, [])]
     added = [
-        key for key in after if key not in (*files_before, *new_sizes) and not key.startswith(RESULT_PREFIX)
+        key
+        for key in after
+        if key not in (*files_before, *new_sizes, *_named_files(problem))
+        and not key.startswith(RESULT_PREFIX)
     ]
     lost = [key for key in before if key not in files_after and not os.path.isfile(folder / key)]  # noqa: PTH113
     changed = [key for key in (*edited, *added, *lost) if before.get(key) != after.get(key) or key in edited]
@@ -146,8 +143,14 @@ def model_changes(old: dict[str, Any], new: dict[str, Any], problem: UserProblem
         edits = _edited_cells(old, problem, name)
         changed += [
             key for key, (_, column) in edits.items() if column in (*read, *new["columns"].get(name, ()))
-        ][:3]
-    return [key for key in changed if key not in new["written"]]
+        ][:MOST_NAMED]
+    return [key for key in changed if key not in (*new["written"], *old.get("unexplained", ()))]
+
+
+def _named_files(problem: UserProblem) -> set[str]:
+    """Return the command's words as names of files. One that is new may be an input or an output."""
+    words = (each for word in problem.definition.command_words() for each in word.split("=", 1))
+    return {name_from(problem.folder, problem.folder / each) for each in words}
 
 
 def is_edit(change: str) -> bool:
@@ -155,24 +158,40 @@ def is_edit(change: str) -> bool:
     return not change.startswith((RESULT_PREFIX, SIZE_PREFIX, "`outputs`")) and " of the row " not in change
 
 
-def doubts_of_model(old: dict[str, Any], new: dict[str, Any], problem: UserProblem) -> list[Doubt]:
+def possible_changes(old: dict[str, Any], new: dict[str, Any], problem: UserProblem) -> list[PossibleChange]:
     """List the changes that no digest can judge, but an evaluation can."""
     folder, definition = problem.folder, problem.definition
-    before, after = (part(each, "model").keys() | part(each, "mentioned").keys() for each in (old, new))
-    # No stored evaluation has read the file of a new label or scenario.
-    came = new["mentioned"].keys() - before - {name_from(folder, path) for path in problem.reach.of_labels}
-    went = part(old, "mentioned").keys() - after
-    doubts = [Doubt(f"{name} came or went") for name in sorted((came | went) - set(new["written"]))[:3]]
+    before, after = (part(each, "model") | part(each, "mentioned") for each in (old, new))
+    came = (after.keys() - before.keys()) & {*new["mentioned"], *_named_files(problem)} - set(new["written"])
+    went = part(old, "mentioned").keys() - after.keys() - set(new["written"])
+    of_labels = {name_from(folder, path) for path in problem.reach.of_labels}
+    possible = [
+        PossibleChange(f"{name} came or went") for name in sorted((came - of_labels) | went)[:MOST_NAMED]
+    ]
+    possible += [
+        PossibleChange(f"{name} came", partial(_names_file, name)) for name in sorted(came & of_labels)
+    ]
+    unexplained = (name for name in old.get("unexplained", ()) if before.get(name) != after.get(name))
+    possible += [PossibleChange(f"{name} changed during the last search") for name in unexplained]
     changed = _differences(part(old, "surroundings"), new["surroundings"])
-    doubts += [Doubt(f"{name} may have changed") for name in changed[:3]]
-    doubts += [
-        Doubt(f"the {key} is a callable, whose values no file shows") for key in definition.callables()
+    possible += [PossibleChange(f"{name} may have changed") for name in changed[:MOST_NAMED]]
+    possible += [
+        PossibleChange(f"the {key} is a callable, whose values no file shows")
+        for key in definition.callables()
     ]
     # Until a function has been seen at work, it may read any column.
     for name in _tables(problem).keys() - new["columns"].keys() if not definition.command else ():
         if rows := {row for row, _ in _edited_cells(old, problem, name).values()}:
-            doubts.append(Doubt(f"the table of {name} was edited", partial(_picks_any, problem, name, rows)))
-    return doubts
+            possible.append(
+                PossibleChange(f"the table of {name} was edited", partial(_picks_any, problem, name, rows))
+            )
+    return possible
+
+
+def _names_file(name: str, entry: Entry) -> bool:
+    return any(
+        isinstance(each, str) and plain_name(each) == name for each in (*entry.x, *entry.setting.values())
+    )
 
 
 def _picks_any(problem: UserProblem, name: str, rows: set[Any], entry: Entry) -> bool:

@@ -7,11 +7,16 @@ from asem_cli.engine.core.errors import InputError
 from asem_cli.engine.core.result import Status
 from asem_cli.files.folder import MANIFEST, read_json
 from asem_cli.files.line_log import read_lines
+from asem_cli.problem.spelling import SwitchText, WrittenNumber
+from asem_cli.problem.user import UserProblem
 from asem_cli.simulator.secrets import Secrets, secrets_in_text
 from asem_cli.store.entry import Entry
 from asem_cli.store.format import JOURNAL, RESULT, VERSION
 from asem_cli.store.identity import search_id
-from asem_cli.store.manifest import NAMES, cells_of, masked_command
+from asem_cli.store.manifest import NAMES, PossibleChange, cells_of, masked_command
+
+# From this format on, the model gets listed values as they were written.
+KEEPS_SPELLING = 5
 
 
 class Stored(NamedTuple):
@@ -81,3 +86,32 @@ def _from_4(stored: Stored) -> None:
     goal = shown["goal"]
     shadowing = {name for each in stored.entries for name in each.results if name in goal.get("data", {})}
     goal["results"] = [*goal["results"], *sorted(shadowing)]
+
+
+def changes_of_spelling(entries: list[Entry], problem: UserProblem) -> list[PossibleChange]:
+    """Return the check that an earlier folder needs, or refuse it if its booleans were text.
+
+    Before format 5, the model got true and false as text, 1.10 as 1.1, and an empty label as an argument.
+    """
+    goal = problem.goal
+    names = [name for name, each in goal.designs.variables.items() for _ in each.elements]
+    offered = goal.designs.offered() | goal.settings.offered()
+
+    def given(entry: Entry) -> list[tuple[str, Any]]:
+        return [*zip(names, entry.x, strict=False), *entry.setting.items()]
+
+    for name, text in {each for entry in entries for each in given(entry) if isinstance(each[1], str)}:
+        listed = offered.get(name, {}).get(None, [])
+        if text.lower() in ("true", "false") and text not in listed and bool in map(type, listed):
+            raise InputError(
+                f'{problem.document.source}: the stored evaluations had {name} as the text "{text}", '
+                "and it is now a boolean. Start again with --fresh, which keeps the old journal, "
+                'or write "true" and "false" in quotes to go on as before'
+            )
+
+    def is_respelt(entry: Entry) -> bool:
+        values = [problem.spelling({name: value})[name] for name, value in given(entry)]
+        has_false_word = any(isinstance(each, SwitchText) and not each for each in values)
+        return has_false_word or "" in values or WrittenNumber in map(type, values)
+
+    return [PossibleChange("the model now gets some labels as they are written", is_respelt)]

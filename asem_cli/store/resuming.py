@@ -10,7 +10,6 @@ from typing import Any
 
 from asem_cli.engine.core.errors import InputError
 from asem_cli.files.folder import MANIFEST, claim, read_any_manifest
-from asem_cli.problem.spelling import SwitchText, WrittenNumber
 from asem_cli.problem.user import UserProblem
 from asem_cli.simulator.causes import is_setup_fault
 from asem_cli.store.entry import Entry
@@ -18,23 +17,21 @@ from asem_cli.store.format import CALLS, EVALUATIONS, FORMAT, FRONT, JOURNAL, VE
 from asem_cli.store.journal import Journal
 from asem_cli.store.manifest import (
     NAMES,
-    Doubt,
+    PossibleChange,
     describe,
-    doubts_of_model,
     is_edit,
     model_changes,
     part,
+    possible_changes,
     search_changes,
 )
-from asem_cli.store.migration import Stored, read_stored
+from asem_cli.store.migration import KEEPS_SPELLING, Stored, changes_of_spelling, read_stored
 from asem_cli.store.new_variables import NewVariables
 from asem_cli.system import system
 
 Say = Callable[[str], None]
 # This evaluates a stored design again, and says how today's model differs there, if it does.
-Recheck = Callable[[dict[str, Any], list[Entry], Doubt], str | None]
-# From this format on, the model gets listed values as they were written.
-KEEPS_SPELLING = 5
+Recheck = Callable[[dict[str, Any], list[Entry], PossibleChange], str | None]
 
 
 @contextmanager
@@ -46,7 +43,7 @@ def open_journal(
         stored = read_stored(folder, manifest) if folder and manifest and not fresh else None
         stored = stored if stored and _is_worth_keeping(stored, problem) else None
         if folder and (folder / JOURNAL).exists() and not stored:
-            say(f"Starting again. The earlier journal is kept as {_set_aside(folder)}.")
+            say(f"Starting again. The earlier journal is kept as {_archive(folder)}.")
         described = describe(problem, stored.manifest if stored else {}, with_files=bool(folder))
         journal = Journal(folder, described, stored.entries if stored else [])
         stack.callback(journal.close)
@@ -93,7 +90,7 @@ def _has_values(entry: Entry, problem: UserProblem) -> bool:
 
 
 def _carry_over(journal: Journal, stored: Stored, problem: UserProblem, say: Say, recheck: Recheck) -> None:
-    """Nothing is written until every doubt is settled."""
+    """Nothing is written until every change has been checked."""
     old, entries = stored.manifest, journal.entries
     changes, added = model_changes(old, journal.manifest, problem), NewVariables(old, problem)
 
@@ -110,23 +107,22 @@ def _carry_over(journal: Journal, stored: Stored, problem: UserProblem, say: Say
             f". If {added.unstated[0]} was a constant, give its value then as `was`" if added.unstated else ""
         )
         raise refusal(f"{', '.join(refused)} changed since {journal.folder} was written", hint)
-    doubts = doubts_of_model(old, journal.manifest, problem)
+    possible = possible_changes(old, journal.manifest, problem)
     if added.are_stated:
         entries[:] = [each.model_copy(update={"x": added.widened(each.x)}) for each in entries]
-        doubts.append(Doubt(f"{', '.join(added.names)} became a variable"))
+        possible.append(PossibleChange(f"{', '.join(added.names)} became a variable"))
     if stored.version < KEEPS_SPELLING:
-        doubts += _doubts_of_spelling(entries, problem, journal)
-    general = [each.reason for each in doubts if not each.concerns]
-    for doubt in [
-        *[Doubt(" and ".join(general))] * bool(general),
-        *(each for each in doubts if each.concerns),
-    ]:
-        say(f"Checking the stored evaluations against today's model, since {doubt.reason}.")
-        if difference := recheck(journal.manifest, entries, doubt):
-            found = f"{doubt.reason}. At the best stored design, {difference}"
+        possible += changes_of_spelling(entries, problem)
+    # One evaluation serves all the changes that any evaluation would show.
+    general = " and ".join(each.reason for each in possible if not each.concerns)
+    particular = [each for each in possible if each.concerns and any(map(each.concerns, entries))]
+    for change in [PossibleChange(general), *particular] if general else particular:
+        say(f"Checking the stored evaluations against today's model, since {change.reason}.")
+        if difference := recheck(journal.manifest, entries, change):
+            found = f"{change.reason}. At the best stored design, {difference}"
             raise refusal(f"{found}. The model has changed since {journal.folder} was written")
     if added.are_stated and journal.folder:
-        kept = _set_aside(journal.folder, copies=True)
+        kept = _archive(journal.folder, copies=True)
         say(
             f"The stored calls now have {', '.join(added.names)}, from `was`. "
             f"The journal as it was is in {kept}."
@@ -142,42 +138,7 @@ def _carry_over(journal: Journal, stored: Stored, problem: UserProblem, say: Say
         journal.withdraw(n for n, each in enumerate(entries) if each.cause and "" in each.x)
 
 
-def _doubts_of_spelling(entries: list[Entry], problem: UserProblem, journal: Journal) -> list[Doubt]:
-    """Version 0.1 gave the model true and false as text, 1.10 as 1.1, and an empty label as an argument."""
-    goal = problem.goal
-    names = [name for name, each in goal.designs.variables.items() for _ in each.elements]
-    offered = goal.designs.offered() | goal.settings.offered()
-
-    def given(entry: Entry) -> list[tuple[str, Any]]:
-        return [*zip(names, entry.x, strict=False), *entry.setting.items()]
-
-    for name, text in {each for entry in entries for each in given(entry) if isinstance(each[1], str)}:
-        listed = offered.get(name, {}).get(None, [])
-        if (
-            text.lower() in ("true", "false")
-            and text not in listed
-            and any(type(each) is bool for each in listed)
-        ):
-            raise InputError(
-                f"{problem.document.source}: the evaluations in {journal.folder} "
-                f'gave the model {name} as the text "{text}", '
-                "and it is now a boolean. Start again with --fresh, which keeps the old journal, "
-                'or write "true" and "false" in quotes to go on as before'
-            )
-
-    def is_respelt(entry: Entry) -> bool:
-        values = (problem.spelling({name: value})[name] for name, value in given(entry))
-        return any(
-            isinstance(each, WrittenNumber) or (isinstance(each, SwitchText) and not each) or each == ""
-            for each in values
-        )
-
-    return [Doubt("the model now gets some labels as they are written", is_respelt)] * any(
-        map(is_respelt, entries)
-    )
-
-
-def _set_aside(folder: Path, *, copies: bool = False) -> Path:
+def _archive(folder: Path, *, copies: bool = False) -> Path:
     """Keep the journal, with the manifest that says which model it belongs to."""
     kept = next(path for number in count(1) if not (path := folder / f"earlier-{number}").exists())
     kept.mkdir()

@@ -99,6 +99,11 @@ def test_values_stay_text(case, shell):
     assert not Path("hit").exists()
 
 
+def test_each_line_of_a_shell_command_runs(case):
+    command = "{python} echo.py first {word}\n{python} echo.py {word} second\n"
+    assert arguments_given(command, ["a b"], shell=True) == [["a b", "second"], ["first", "a b"]]
+
+
 @only_windows
 def test_a_batch_file_by_its_drive_and_with_backslashes(case):
     write(bin__run_bat=f'@"{sys.executable}" "%~dp0..\\echo.py" %*')

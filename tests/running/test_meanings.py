@@ -92,6 +92,7 @@ def test_a_quoted_script_keeps_its_dollars(here, command):
         ("subject_to", "stress == 2 +- bars.allowed", True),
         ("minimize", "sum(stress * bars.allowed)", True),
         ("minimize", "n * sum(bars.allowed)", True),
+        ("minimize", "sum(stress * bars.allowed + stress)", True),
         ("minimize", "sum((stress - bars.allowed)**2)", False),
         ("subject_to", "abs(stress - bars.allowed) <= 9", False),
         ("subject_to", "stress == bars.allowed +- 9", False),
@@ -105,6 +106,18 @@ def test_an_empty_cell_is_left_out_only_of_a_misfit(here, key, formula, is_refus
         "stderr"
     ]
     assert ("line 4 of bars.csv" in said) == is_refused
+
+
+def test_an_empty_cell_of_a_scenario_is_named_by_its_line(here):
+    here.write("cases.csv", "load,wind\n1,2\n3,\n")
+    problem = f"{ONE}scenarios: cases.csv\nminimize: n + load + wind"
+    assert "cases.csv: line 3 has no wind" in here.solve(problem, status=2)["stderr"]
+
+
+def test_full_width_digits_and_letters_are_read(here):
+    here.write("old.csv", "kind,objective\n\uff41,\uff11\uff12\nb,13\n")
+    here.write("lab.yaml", "variables: {kind: {values: [a, b]}}\nminimize: objective\nknown: old.csv")
+    assert load_study("lab.yaml").calls[["kind", "objective"]].to_numpy().tolist() == [["a", 12], ["b", 13]]
 
 
 def test_a_misspelt_label_is_refused_and_a_dropped_one_is_left_out(here):
@@ -236,7 +249,10 @@ def test_a_design_that_met_a_licence_error_is_tried_again(here, keys):
 
 
 @pytest.mark.parametrize("variable", ["{bounds: [0, 9]}", "{type: integer, bounds: [0, 9]}"])
-def test_noise_that_was_not_declared_is_no_success(here, variable):
+@pytest.mark.parametrize(
+    ("imported", "draw"), [("import random", "random.gauss"), ("from random import gauss", "gauss")]
+)
+def test_noise_that_was_not_declared_is_no_success(here, variable, imported, draw):
     random.seed(0)
-    here.write("m.py", "import random\ndef f(x): return (x - 3) ** 2 + random.gauss(10, 1)")
+    here.write("m.py", f"{imported}\ndef f(x): return (x - 3) ** 2 + {draw}(10, 1)")
     assert here.solve(f"variables: {{x: {variable}}}\nobjective: m.py:f", status=1)["status"] == "noisy"

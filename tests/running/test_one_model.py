@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import signal
 
 import numpy as np
 import pytest
@@ -38,8 +39,41 @@ def test_an_edit_while_the_search_runs_stops_it(here, monkeypatch, keys):
     assert here.solve(problem)["x"] == {"x": 3} and of_load(3, values(here))
 
 
+def test_harmless_edits_do_not_excuse_a_later_one(here, monkeypatch, tmp_path_factory):
+    editor = tmp_path_factory.mktemp("elsewhere") / "editor"
+    editor.write_text('case $1 in [4-9]|1[01]) echo "# saved" >>load.txt;; 16) echo 8 >load.txt;; esac')
+    monkeypatch.setenv("EDITOR", f"sh {editor}")
+    here.script("s.sh", f"echo $1 >>calls.log\n$EDITOR $(wc -l <calls.log)\nload=$(head -1 load.txt)\n{BOWL}")
+    here.write("load.txt", "3\n")
+    problem = X.replace("9", "29") + "command: ./s.sh {x}"
+    assert "load.txt changed while the search ran" in here.solve(problem, status=2)["stderr"]
+    assert of_load(3, values(here))
+
+
+def test_a_file_that_keeps_changing_costs_few_checks(here):
+    beat = "[ $(wc -l <calls.log) -gt 3 ] && echo $$ >beat.txt"
+    here.script("s.sh", f"echo $1 >>calls.log\n{beat}\nload=3\n{BOWL}")
+    here.write("beat.txt", "0")
+    assert here.solve(X.replace("9", "39") + "command: ./s.sh {x}")["x"] == {"x": 3}
+    assert len(here.lines("calls.log")) <= 40 + 8
+
+
+@pytest.mark.slow
+def test_an_edit_just_before_an_interrupt_is_not_taken_for_an_output(here):
+    wait = "[ $(wc -l <calls.log) = 5 ] && sleep 60"
+    here.script("s.sh", f"echo $1 >>calls.log\n{wait}\nload=$(cat load.txt)\n{BOWL}")
+    here.write("load.txt", "3\n")
+    problem = X + "command: ./s.sh {x}"
+    process = here.start("solve", here.write("p.yaml", problem), "--out", "out")
+    here.wait_for(lambda: len(here.lines("calls.log")) == 5)
+    here.write("load.txt", "7\n")
+    process.send_signal(signal.SIGINT)
+    here.finish(process, 130)
+    assert "load.txt" in here.solve(problem, status=2)["stderr"] and of_load(3, values(here))
+
+
 def test_a_file_that_appears_while_the_search_runs_stops_it(here):
-    appear = "[ $(wc -l <calls.log) = 5 ] && echo 7 >override.txt"
+    appear = "[ $(wc -l <calls.log) = 5 ] && echo 8 >override.txt"
     here.script("s.sh", f"echo $1 >>calls.log\n{appear}\nload=$(cat override.txt || echo 3)\n{BOWL}")
     assert "override.txt changed" in here.solve(X + "command: ./s.sh {x}", status=2)["stderr"]
     assert of_load(3, values(here))
@@ -94,6 +128,37 @@ def test_an_environment_variable_is_checked_by_one_evaluation(here, monkeypatch,
     monkeypatch.setenv("LOAD", "7")
     assert "$LOAD may have changed" in here.solve(X + model, status=2)["stderr"]
     assert stored == (here.read("out/manifest.json"), here.read("out/journal.jsonl"))
+
+
+@pytest.mark.parametrize(
+    "model", ["command: ./s.sh {x} load.txt", "command: ./s.sh {x} {case}\nscenarios: {case: [load.txt]}"]
+)
+def test_a_named_file_that_comes_later_is_checked(here, model):
+    here.script("s.sh", f"load=$(cat $2 || echo 3)\n{BOWL}")
+    here.solve(X + model)
+    here.write("load.txt", "7")
+    assert "load.txt" in here.solve(X + model, status=2)["stderr"]
+
+
+def test_an_output_that_the_check_no_longer_gives_is_a_change(here, monkeypatch):
+    here.script("s.sh", 'echo mass = $1\n[ -n "$LOAD" ] && echo stress = $((LOAD - $1))\nexit 0')
+    results = "results: {mass: {match: 'mass = (.+)'}, stress: {match: 'stress = (.+)'}}"
+    problem = f"{X}command: ./s.sh {{x}}\n{results}\nminimize: mass\nsubject_to: [stress <= 0]"
+    monkeypatch.setenv("LOAD", "3")
+    assert here.solve(problem)["x"] == {"x": 3}
+    monkeypatch.setenv("LOAD", "")
+    assert "$LOAD may have changed" in here.solve(problem, status=2)["stderr"]
+
+
+def test_an_edit_in_a_large_folder_stops_the_search(here, monkeypatch):
+    monkeypatch.setenv("CASE", str(here.path))
+    for number in range(1001):
+        here.write(f"loads/{number}", "3")
+    edit = '[ $(wc -l <calls.log) = 5 ] && echo 8 >"$CASE/$first"'
+    first = "first=$(find loads -type f | sort | head -1)"
+    here.script("s.sh", f"echo $1 >>calls.log\n{first}\n{edit}\nload=$(cat $first)\n{BOWL}")
+    assert "loads/0 changed while" in here.solve(X + "command: ./s.sh {x}", status=2)["stderr"]
+    assert of_load(3, values(here))
 
 
 def test_a_file_that_comes_or_goes_is_checked(here):
@@ -186,6 +251,14 @@ def test_a_row_of_known_that_the_budget_cannot_confirm_is_no_success(here):
     assert solve(KNOWN | {"max_evaluations": 20}, out="out").design == {"x": 3}
 
 
+def test_a_row_of_known_does_not_win_under_noise_either(here):
+    rng = np.random.default_rng(0)
+    here.write("old.csv", "x,objective\n8,0.4\n")
+    noisy = {"objective": lambda x: 39 + abs(x - 3) + rng.normal(0, 0.05), "noisy": True}
+    result = solve(KNOWN | noisy | {"max_evaluations": 40})
+    assert result.design == {"x": 3} and result.fun == pytest.approx(39, abs=0.2)
+
+
 def test_a_long_known_file_loses_no_row(here):
     rows = (f"{a},{b},{(a - 17) ** 2 + (b - 40) ** 2}" for a in range(50) for b in range(50) if a or b)
     here.write("old.csv", "\n".join(["a,b,objective", *rows]))
@@ -227,6 +300,18 @@ def test_an_experiment_runs_again_when_an_input_changes(here, monkeypatch):
     assert run() == (False, 202)
     monkeypatch.setenv("MORE", "10")
     assert [run(), run()] == [(False, 212), (True, 212)]
+
+
+def test_a_file_that_is_saved_twice_during_an_experiment_is_still_an_input(here, monkeypatch):
+    monkeypatch.setenv("CASE", str(here.path))
+    edit = 'case $(wc -l <calls.log) in 25) echo 5 >"$CASE/load.txt";; 35) echo 7 >"$CASE/load.txt";; esac'
+    here.script("s.sh", f"echo $1 >>calls.log\n{edit}\nload=$(cat load.txt)\n{BOWL}")
+    here.write("load.txt", "3\n")
+    here.write("p.yaml", X + "command: ./s.sh {x}")
+    here.write("c.yaml", "{problems: p.yaml, solvers: asem-plus, seeds: 0..4}")
+    assert "load.txt" in here.invoke("run", "c.yaml", "--out", "out", status=2).stderr
+    here.invoke("run", "c.yaml", "--out", "out")
+    assert {tuple(each["x"]) for each in map(json.loads, here.lines("out/records.jsonl"))} == {(7,)}
 
 
 @pytest.fixture

@@ -1,6 +1,8 @@
 """Users' files stay as they are, evaluations do not disturb each other, and results are safe to share."""
 
 import json
+import sqlite3
+from contextlib import closing
 
 import pytest
 
@@ -57,6 +59,46 @@ def test_evaluations_side_by_side_have_their_own_files_and_share_a_log(here, mod
 
 
 @pytest.mark.slow
+def test_evaluations_side_by_side_share_a_database(here):
+    here.write(
+        "m.py",
+        """
+        import sqlite3, time
+        def f(x):
+            with sqlite3.connect("runs.db", timeout=30) as database:
+                database.execute("create table if not exists runs (x)")
+                database.execute("insert into runs values (?)", [x])
+            time.sleep(0.05)
+            return (x - 3) ** 2
+        """,
+    )
+    for _ in range(2):
+        here.solve(X + "objective: m.py:f", "--jobs", 3, "--fresh")
+    with closing(sqlite3.connect("runs.db")) as database:
+        assert sorted(x for (x,) in database.execute("select x from runs")) == sorted([*range(8)] * 2)
+
+
+@pytest.mark.slow
+def test_a_work_file_among_thousands_of_others_is_not_shared(here):
+    for number in range(2100):
+        here.write(f"a{number}", "")
+    here.write("work", "0")
+    here.write(
+        "m.py",
+        """
+        import pathlib, time
+        FILE = pathlib.Path("krow"[::-1])
+        def f(x):
+            FILE.write_text(str(x))
+            time.sleep(0.2)
+            return (int(FILE.read_text()) - 3) ** 2
+        """,
+    )
+    here.solve(X + "objective: m.py:f", "--jobs", 3)
+    assert_all_are_right(here)
+
+
+@pytest.mark.slow
 def test_evaluations_that_leave_their_copies_go_on_one_at_a_time(here):
     here.script("s.sh", f"cd {here.path}\n{SCRIPT}")
     assert "Going on with one job" in here.solve(X + "command: ./s.sh {x}", "--jobs", 3)["stderr"]
@@ -103,15 +145,36 @@ def test_no_design_passes_on_the_mesh_of_another(here, keys, by_hand, start):
     assert {each["x"] for each in here.rows("out/evaluations.csv") if not each["failure"]} == set("34567")
 
 
+def test_no_design_passes_on_a_mesh_that_the_command_itself_writes(here):
+    here.script("mesh.sh", "echo $((100 + $1))")
+    here.script("solve.sh", "mesh=$(cat mesh.dat) && echo $((mesh + 50 * $1))")
+    command = "shell: true\ncommand: '[ {x} -ge 2 ] && ./mesh.sh {x} > mesh.dat; ./solve.sh {x}'"
+    assert here.solve(X + command)["x"] == {"x": 2}
+
+
+def test_a_flag_that_one_design_leaves_does_not_mark_the_others(here):
+    flag = "[ $1 = 7 ] && touch buckled.flag\n[ -f buckled.flag ] && echo 16 && exit"
+    here.script("s.sh", f"sleep 0.1\n{flag}\necho $((($1 - 3) * ($1 - 3)))")
+    here.solve(X + "command: ./s.sh {x}")
+    assert_all_are_right(here)
+
+
+def test_a_file_that_a_killed_command_left_renamed_comes_back(here):
+    here.write("mesh.txt.asem-renamed", "mine")
+    here.solve(X + "command: expr {x} + 1")
+    assert here.read("mesh.txt") == "mine"
+
+
 @pytest.mark.parametrize(
     ("script", "extra"),
     [
         ("[ -f table.txt ] || echo 3 >table.txt\nx=$1; c=$(cat table.txt)", 1),
         ("[ -f table.txt ] || echo $1 >table.txt\nx=$(cat table.txt); c=3", 1),
+        ("mkdir build && echo 3 >build/table.txt\nx=$1; c=$(cat build/table.txt) || exit 1", 2),
     ],
-    ids=["a cache", "a mesh that is made only if there is none"],
+    ids=["a cache", "a mesh that is made only if there is none", "a build"],
 )
-def test_a_file_that_is_made_once_costs_one_evaluation_and_no_wrong_value(here, script, extra):
+def test_a_file_that_is_made_once_costs_a_repeat_and_no_wrong_value(here, script, extra):
     here.script("s.sh", f"echo $1 >>calls.log\n{script}\necho $(((x - c) * (x - c)))")
     here.solve(X + "command: ./s.sh {x}")
     assert_all_are_right(here)
@@ -198,8 +261,9 @@ def test_no_secret_reaches_the_folder_of_results(here, monkeypatch, keys):
     assert f"{result['nfev']} of them from the journal" in rotated["stderr"]
 
 
-def test_a_secret_in_an_exception_is_masked(monkeypatch):
-    monkeypatch.setenv("SERVICE_TOKEN", "hunter2-env")
+@pytest.mark.parametrize("name", ["SERVICE_TOKEN", "SECRET_KEY", "MAPS_KEY", "DB_PASSWORD_PROD"])
+def test_a_secret_in_an_exception_is_masked(monkeypatch, name):
+    monkeypatch.setenv(name, "hunter2-env")
 
     def refused(x):
         raise PermissionError("hunter2-env is not valid")

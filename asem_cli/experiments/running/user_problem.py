@@ -18,7 +18,7 @@ from asem_cli.problem.goal import FAILED
 from asem_cli.problem.user import UserProblem, as_given, make_problem, read_problem, refuse_ambiguous_names
 from asem_cli.running.leftovers import Leftovers
 from asem_cli.running.model import Model, open_model
-from asem_cli.running.screening import Screening
+from asem_cli.running.validation import OutputValidation
 from asem_cli.running.worker import Call, call_seed, make_call
 from asem_cli.simulator.function import describe_exception, open_functions
 from asem_cli.simulator.sources import fingerprints, with_imports
@@ -79,21 +79,22 @@ def _as_problem(problem: UserProblem, model: Model, seed: int, slot: WorkerSlot)
     definition = problem.definition
     goal, designs, settings = problem.goal.over(), definition.designs, definition.settings
     question = problem.question(goal)
-    first_failure, calls, screening = list[str](), count(), Screening(problem)
+    first_failure, calls, validation = list[str](), count(), OutputValidation(problem)
     leftovers, writes, written = Leftovers(problem, slot.outputs), Counter[str](), set[str]()
 
     def called(values: Values, scenario: int) -> Entry:
-        seed_of_call, inputs = call_seed(definition.noisy, seed, next(calls)), settings.inputs(scenario)
+        number = next(calls)
+        seed_of_call, inputs = call_seed(definition.noisy, seed, number), settings.inputs(scenario)
         call = leftovers.prepared(Call(designs.design(values), seed_of_call, slot.worker, setting=inputs))
         answer = leftovers.vetted(call, make_call(model, call), partial(make_call, model))
         if (use := answer.outcome.files).written:
             leftovers.note(answer.outcome, use.written)
             writes.update(use.written - (use.read or use.written) if problem.layout else use.written)
-            # In the problem's own folder, a file that changed only once may have been edited.
-            written.update(
-                name for name in use.written if writes[name] > int(slot.is_alone and not problem.layout)
-            )
-        outcome = screening(values, inputs, answer.outcome)
+            # In the problem's own folder, a file that changes only now and then may have been edited.
+            is_exact = answer.is_from_copy or problem.layout
+            least = 1 if is_exact else max(2, (number + 1) / 2)
+            written.update(name for name in use.written if writes[name] >= least)
+        outcome = validation(values, inputs, answer.outcome)
         refuse_ambiguous_names(problem, outcome.results)
         given = {key: getattr(outcome, key) for key in ("objective", "constraints", "results", "cause")}
         return Entry.model_construct(x=values, **given)

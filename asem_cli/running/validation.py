@@ -13,7 +13,7 @@ from asem_cli.store.entry import Entry
 from asem_cli.store.failures import OBJECTIVE, stand_in_cause
 
 
-class Screening:
+class OutputValidation:
     """This fails an evaluation that lacks constraints or elements, or that would win by a value of 1e20."""
 
     def __init__(self, problem: UserProblem, earlier: Sequence[Entry] = ()) -> None:
@@ -53,7 +53,7 @@ class Screening:
     def _stand_in_cause(
         self, x: Values, setting: Inputs, outcome: Outcome, huge: dict[str, float]
     ) -> str | None:
-        """One that makes the design the worst or infeasible is left to the search, which learns from it."""
+        """Return a cause of failure if a sentinel value would let the design win. Other sentinels stand."""
         goal = self._goal.at(setting)
         rank = goal.rank(goal.designs.as_built(x, setting), outcome)
         if max(rank.f, rank.violation) >= LEAST_FAVOURABLE_STAND_IN:
