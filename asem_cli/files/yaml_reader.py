@@ -144,7 +144,7 @@ def _joined_by_comma(left: yaml.Node, right: yaml.Node) -> bool:
         and isinstance(right, yaml.ScalarNode)
         and right.start_mark.index == left.end_mark.index + 1
         and not (left.style or right.style)
-        and re.fullmatch(r"[-+]?\d+,(\d+|\d{3}\.\d+)", f"{left.value},{right.value}") is not None
+        and re.fullmatch(r"(.*[<>=] *)?[-+]?\d+,(\d+|\d{3}\.\d+)", f"{left.value},{right.value}") is not None
     )
 
 
@@ -165,7 +165,7 @@ def _refuse_commas_in_numbers(items: list[yaml.Node]) -> None:
     joined = [pair for pair in pairs if _joined_by_comma(*pair)]
     has_spaces = any(right.start_mark.index > left.end_mark.index + 1 for left, right in pairs)
     has_thousands = any(
-        re.fullmatch(r"[-+]?[1-9]\d{0,2},0\d\d(\.\d+)?", f"{left.value},{right.value}")
+        re.fullmatch(r"[-+]?[1-9]\d{0,2},0\d\d(\.\d+)?|.*[<>=].*", f"{left.value},{right.value}")
         for left, right in joined
     )
     if joined and (has_spaces or has_thousands):

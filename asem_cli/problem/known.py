@@ -37,6 +37,7 @@ LARGEST_SHARE = 1.5
 # A variable that reaches so far may count in percent.
 PERCENT_RANGE = 10
 NEAR_MISS = 0.75
+SUMMARY = re.compile(r"(?i)(mean|average|avg|median|total|sum|min(imum)?|max(imum)?|best|std|stdev):?")
 
 
 class KnownRow(NamedTuple):
@@ -214,7 +215,7 @@ class _RowReader:
         try:
             given: list[Any] = [self._variable(row, slot) for slot in designs.slots]
         except ValueError:
-            if may_be_units:
+            if may_be_units or any(map(SUMMARY.fullmatch, row.cells)):
                 raise NoDesign from None
             raise
         if not may_be_units and None not in given:
@@ -225,8 +226,30 @@ class _RowReader:
             None in given
             and not goal.conditions.switched_off(point[None])[0][[each is None for each in given]].all()
         ):
+            if not may_be_units and 0 < given.count(None) < len(given) and self._may_be_best(row):
+                # An empty cell may mean "as above".
+                label = designs.labels[given.index(None)]
+                raise ValueError(
+                    f"it has no {label}, and its result may be the best. Fill that in, or delete it"
+                )
             raise NoDesign
         return values
+
+    def _may_be_best(self, row: Row) -> bool:
+        """Say whether a row that was typed by hand has the least or the greatest number of an output."""
+        if self._header.places(self._failure) or any(map(SUMMARY.fullmatch, row.cells)):
+            return False
+        return any(
+            is_number(row.text(name)) and row.number(name) in ends for name, ends in self._ranges.items()
+        )
+
+    @cached_property
+    def _ranges(self) -> dict[str, tuple[float, float]]:
+        numbers = {
+            name: [row.number(name) for row in self._rows if is_number(row.text(name))]
+            for name in self._outputs
+        }
+        return {name: (min(each), max(each)) for name, each in numbers.items() if any(each)}
 
     def _variable(self, row: Row, slot: Slot) -> Choice | None:
         if slot.variable.was is not None and not self._header.places(slot.label):
@@ -287,11 +310,7 @@ class _RowReader:
 
     @cached_property
     def _columns_of_shares(self) -> set[str]:
-        bare = {
-            name: [row.number(name) for row in self._rows if is_number(row.text(name))]
-            for name in self._outputs
-        }
-        return {name for name, numbers in bare.items() if any(numbers) and max(numbers) <= LARGEST_SHARE}
+        return {name for name, (_, greatest) in self._ranges.items() if greatest <= LARGEST_SHARE}
 
 
 def _setting(row: Row, goal: Goal) -> Inputs:

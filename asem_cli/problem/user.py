@@ -30,7 +30,7 @@ from asem_cli.simulator.arguments import SEED, WORKER
 from asem_cli.simulator.layout import Layout
 from asem_cli.simulator.mentions import is_code, source_text
 from asem_cli.simulator.reach import Reach
-from asem_cli.simulator.secrets import Secrets, secrets_in_environment, secrets_in_text
+from asem_cli.simulator.secrets import Secrets, secrets_in_environment, secrets_in_file, secrets_in_text
 from asem_cli.simulator.source_hints import columns_read, written_keys
 from asem_cli.simulator.sources import fingerprints, normal, plain_name, source_files, source_of
 from asem_cli.simulator.templates import Deck
@@ -74,7 +74,7 @@ class UserProblem:
     @cached_property
     def secrets(self) -> Secrets:
         of_command = secrets_in_text(" ".join(self.definition.command_template()))
-        return Secrets(secrets_in_environment() | of_command | secrets_in_text(self.reach.text))
+        return Secrets(secrets_in_environment() | of_command.union(*map(secrets_in_file, self.reach.files())))
 
     @cached_property
     def returned_names(self) -> set[str]:

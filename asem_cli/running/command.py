@@ -32,7 +32,7 @@ STDOUT, STDERR, POINT, OUTPUT = "asem.stdout", "asem.stderr", "point.txt", "poin
 # A placeholder for the copy of the problem's folder.
 HOME = "asem_home"
 TWO_RESULTS = (
-    "the first line of the command's output would do as its result, and so would the last. NOMAD reads the "
+    "an earlier line of the command's output would do as its result, and so would the last. NOMAD reads the "
     "first, and asem the last. Print only one such line, or say under `results` which is meant"
 )
 

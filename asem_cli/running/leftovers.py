@@ -61,9 +61,9 @@ class Leftovers:
             )
 
     def add(self, written: Collection[str]) -> None:
-        text = self._problem.reach.text
+        reach = self._problem.reach
         self._writes.update(written)
-        self._mentioned.update(name for name in written if Path(name).name in text and not self._is_log(name))
+        self._mentioned.update(name for name in written if reach.has_word(name) and not self._is_log(name))
 
     def forget(self, name: str) -> None:
         """Take back a file that has turned out to be the user's input."""
@@ -89,12 +89,11 @@ class Leftovers:
         remark = f"read {min(stale)}, which it had not written. If that is an input, list it under `files`"
         if stale & self._fails_without:
             return replace(answer, outcome=Outcome(cause=f"the evaluation {remark}", files=first.files))
-        again = evaluate(replace(call, leftovers=self.names, without=stale | call.without))
+        again, stale = self._without(stale, call, evaluate)
         second = again.outcome
         is_built_once = bool(second.cause) and self._are_built_once(stale, evaluate)
         answer, dropped = (answer, again) if is_built_once else (again, answer)
-        if isinstance(dropped.folder, Path):
-            shutil.rmtree(dropped.folder, ignore_errors=True)
+        _remove_folder(dropped)
         if is_built_once:
             self.caches |= stale
             return answer
@@ -108,9 +107,24 @@ class Leftovers:
             self._always_removed |= stale
         return answer
 
+    def _without(
+        self, stale: frozenset[str], call: Call, evaluate: Evaluate
+    ) -> tuple[Answer, frozenset[str]]:
+        """Repeat an evaluation without these files, and without any that it then reads in their place."""
+        answer = evaluate(replace(call, leftovers=self.names, without=stale | call.without))
+        if answer.outcome.cause or not (more := self.read_by(answer.outcome) - stale - call.without):
+            return answer, stale
+        _remove_folder(answer)
+        return self._without(stale | more, call, evaluate)
+
     def _are_built_once(self, names: frozenset[str], evaluate: Evaluate) -> bool:
         """Repeat the one evaluation that wrote these files, to see whether it now leaves them alone."""
         if any(self._writes[name] > 1 or name not in self._writers for name in names):
             return False
         outcome = evaluate(replace(self._writers[min(names)], leftovers=self.names)).outcome
         return not outcome.cause and names.isdisjoint(outcome.files.written)
+
+
+def _remove_folder(answer: Answer) -> None:
+    if isinstance(answer.folder, Path):
+        shutil.rmtree(answer.folder, ignore_errors=True)

@@ -19,6 +19,7 @@ from asem_cli.problem.mistakes import without_echoes
 from asem_cli.problem.user import UserProblem
 from asem_cli.running.command import Command, Turn
 from asem_cli.simulator.function import Functions, describe_exception, open_functions
+from asem_cli.simulator.layout import may_be_written
 from asem_cli.simulator.mirror import folder_for_copies
 from asem_cli.simulator.outcome import Measured, Outcome, plain
 from asem_cli.simulator.sources import name_from
@@ -188,12 +189,11 @@ def open_model(problem: UserProblem, *, is_alone: bool = True) -> Iterator[Model
         layout, workspace = problem.layout, None
         if layout and layout.has_protected_links:
             layout.protect_links(stack.enter_context(folder_for_copies(problem.folder)))
-        elif not layout and is_alone:
+        elif not layout and is_alone and not _may_write_to_links(problem):
             workspace = OwnFolder(problem.folder, problem.reach)
         elif not layout:
-            workspace = WorkingCopy(
-                problem.folder, problem.reach, stack.enter_context(folder_for_copies(problem.folder))
-            )
+            root = stack.enter_context(folder_for_copies(problem.folder))
+            workspace = WorkingCopy(problem.folder, problem.reach, root, problem.definition.links)
         folder = workspace.folder if workspace else problem.folder
         functions = Functions(folder)
         if problem.definition.function_files():
@@ -202,3 +202,7 @@ def open_model(problem: UserProblem, *, is_alone: bool = True) -> Iterator[Model
         elif folder != problem.folder:
             stack.enter_context(chdir(folder))
         yield Model(problem, functions, workspace)
+
+
+def _may_write_to_links(problem: UserProblem) -> bool:
+    return any(may_be_written(problem.folder / name) for name in problem.definition.links)

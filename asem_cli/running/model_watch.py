@@ -7,7 +7,7 @@ from pathlib import Path
 
 from asem_cli.engine.core.errors import InputError
 from asem_cli.problem.user import UserProblem
-from asem_cli.running.recheck import best_entry, call_of, find_difference
+from asem_cli.running.recheck import call_of, check_stored
 from asem_cli.running.worker import Answer, Evaluate
 from asem_cli.simulator.file_state import Change
 from asem_cli.simulator.file_watch import FileWatch
@@ -74,8 +74,8 @@ class ModelWatch:
         is_output = name in self._written or (name in self._changed and self._changed[name].is_in_first_round)
         return name in self._files.at_start and not is_output
 
-    def note(self, answer: Answer) -> None:
-        """Look at the files after the evaluation that was stored last."""
+    def note(self, answer: Answer) -> list[str]:
+        """Look at the files after the last evaluation, and return its outputs outside the case."""
         use, problem = answer.outcome.files, self._problem
         if answer.is_remote and self._count_made == 1:
             sent = problem.needed_elsewhere() - problem.reach.absolute.keys()
@@ -85,7 +85,18 @@ class ModelWatch:
             self._mark_written(use.written - use.read)
         elif answer.is_from_copy:
             self._written_back |= use.written
-        self._look(is_forced=self._count_made <= 2 * self.jobs)
+        changed = self._look(is_forced=self._count_made <= 2 * self.jobs) & self._written
+        if problem.layout or self.jobs > 1:
+            return []
+        return [name for name in changed if normal(problem.folder / name) in self._files.reach.elsewhere]
+
+    def rewritten_inputs(self) -> set[str]:
+        """List the user's files that the model writes too, as `sed -i` does to a file of settings."""
+        candidates = (self._written & self._files.at_start) - set(self._problem.definition.result_files())
+        reach, folder = self._files.reach, self._problem.folder
+        return {
+            name for name in candidates if normal(folder / name) in reach.spelt_out and not reach.is_log(name)
+        }
 
     def end(self) -> None:
         """Take a last look, after which no change can be left to explain itself."""
@@ -115,9 +126,10 @@ class ModelWatch:
         if self._has_ended:
             # Another program may go on writing them for ever.
             self._ignored.update(name for name in suspects if self._harmless[name] >= HARMLESS_CHANGES)
-        self._output_folders |= {Path(name).parent for name in suspects if self._is_unnamed_and_new(name)}
+        for name in filter(self._is_unnamed_and_new, self._changed):
+            self._output_folders.update(_folders_of(name))
         inputs = [name for name in suspects if name not in own]
-        for name in suspects:
+        for name in self._changed.keys() & suspects:
             if name in saved_again - self._ignored:
                 del self._changed[name].changes[:-1]
             else:
@@ -147,14 +159,16 @@ class ModelWatch:
             self._trusted_at_last_search = self._trusted
         self._mark_written([name for name in self._changed if self._is_models_own(name)])
         for name in self._written.intersection(self._changed):
-            if (
-                self.jobs == 1
-                or name in self._written_back
-                or self._changed[name].changes[-1] is Change.APPENDED
-            ):
+            if self.jobs == 1 or name in self._written_back or self._only_grows(name):
                 del self._changed[name]
         self._note_unexplained()
         return set(changes)
+
+    def _only_grows(self, name: str) -> bool:
+        """Say whether a file is a log. One that is rewritten seems to grow if it was last seen empty."""
+        changes = self._changed[name].changes
+        may_be_log = Change.REWRITTEN not in changes or self._files.reach.is_log(name)
+        return changes[-1] is Change.APPENDED and may_be_log
 
     def _note_unexplained(self) -> None:
         """If the command ends now, the next one checks these by evaluating, and does not refuse at once."""
@@ -166,8 +180,8 @@ class ModelWatch:
         if name in self._written or name in self._written_back:
             return True
         if file.is_in_first_round and file.changes[0] is Change.CREATED:
-            self._output_folders.add(Path(name).parent)
-        if self._is_unnamed_and_new(name) and Path(name).parent in self._output_folders:
+            self._output_folders.update(_folders_of(name))
+        if self._is_unnamed_and_new(name) and not self._output_folders.isdisjoint(_folders_of(name)):
             return True
         if is_database(name) and file.is_in_first_round:
             return True
@@ -224,23 +238,23 @@ class ModelWatch:
         problem, journal = self._problem, self._journal
         trusted = min(self._changed[name].trusted for name in suspects)
         earlier = journal.entries[:trusted] or journal.entries[:1]
-        entry = best_entry(problem, journal.manifest, earlier)
-        difference = entry and find_difference(problem, entry, earlier, self._evaluate)
+        with_no_earlier = {name for name in suspects if not self._changed[name].trusted}
+        difference = check_stored(problem, journal.manifest, earlier, self._evaluate)
         meanwhile = self._look(is_forced=True)
         # The design did not write them the first time, unless it ran while they changed.
-        own = {name for name in meanwhile.intersection(suspects) if not self._changed[name].trusted}
+        own = (meanwhile & with_no_earlier) | self._written
         if not difference:
             return own, meanwhile - own
         # The difference may come from an output that only some designs write, as when a mesher fails.
         are_new = self._files.at_start.isdisjoint(suspects)
         if are_new or trusted <= EARLY_EVALUATIONS * self.jobs:
             self._evaluate(call_of(problem, journal.entries[-1]))
-            if set(suspects) <= (own := own | self._look(is_forced=True)):
+            if set(suspects) <= (own := own | self._look(is_forced=True) | self._written):
                 if not are_new:
                     cause = f"it may have read {suspects[0]} as a run by hand left it"
                     journal.discard(range(trusted), cause)
                 return own, set()
-        raise self._stop(suspects, f" At the best design, {difference}.")
+        raise self._stop(suspects, f" {difference}.")
 
     def _stop(self, names: list[str], evidence: str) -> InputError:
         self._discard_since(names)
@@ -259,3 +273,8 @@ class ModelWatch:
     def _mark_written(self, names: Collection[str]) -> None:
         self._written.update(names)
         self._journal.note_written(names)
+
+
+def _folders_of(name: str) -> list[Path]:
+    """List the folders that hold a file. The problem's own counts only if the file lies directly in it."""
+    return [each for each in Path(name).parents if each.name not in ("", "..")] or [Path(name).parent]

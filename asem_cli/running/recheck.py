@@ -47,30 +47,47 @@ def needed_outputs(problem: UserProblem, given: Given) -> set[str]:
     return {"the objective", "the constraints", *problem.goal.stated(given.results).needs}
 
 
-def best_entry(
+def check_stored(
     problem: UserProblem,
     manifest: dict[str, Any],
     entries: Sequence[Entry],
+    evaluate: Evaluate,
     concerns: Callable[[Entry], bool] | None = None,
-) -> Entry | None:
-    """Choose the evaluation to repeat: the best design's, of those that today's problem allows."""
-    goal = problem.goal
-    worked = [each for each in entries if not each.cause and (concerns is None or concerns(each))]
-    # Under noise the best draw is a lucky one, so it would seem to have changed.
+    *,
+    best_only: bool = False,
+) -> str | None:
+    """Repeat the best design's evaluation and the worst's, and say how today's model differs, if it does.
+
+    The worst design shows a change in a penalty or a limit that is inactive at the best.
+    """
+    ranked = _best_first(problem, manifest, [each for each in entries if not concerns or concerns(each)])
+    allowed = (each for each in ranked if problem.allows(each.x, each.setting))
+    if (best := next(allowed, None)) is None:
+        return None
+    if difference := _find_difference(problem, best, entries, evaluate):
+        return f"At the best stored design, {difference}"
+    worst = next(each for each in reversed(ranked) if problem.allows(each.x, each.setting))
+    if best_only or worst.key == best.key:
+        return None
+    difference = _find_difference(problem, worst, entries, evaluate)
+    return difference and f"At the worst stored design, {difference}"
+
+
+def _best_first(problem: UserProblem, manifest: dict[str, Any], entries: Sequence[Entry]) -> list[Entry]:
+    goal, worked = problem.goal, [each for each in reversed(entries) if not each.cause]
+    # Under noise the best draw is a lucky one, so it would seem to have changed. The latest stands for it.
     if not problem.definition.noisy:
-        study = Study(manifest, worked) if goal.has_settings else None
+        study = Study(manifest, worked[::-1]) if goal.has_settings else None
         tightest = (study.best, study.tightest_setting) if study else None
-        worked.sort(
-            key=lambda each: ((each.x, each.setting) != tightest, Rating.of(goal, each).rank), reverse=True
-        )
-    return next((each for each in reversed(worked) if problem.allows(each.x, each.setting)), None)
+        worked.sort(key=lambda each: ((each.x, each.setting) != tightest, Rating.of(goal, each).rank))
+    return worked
 
 
 def call_of(problem: UserProblem, entry: Entry) -> Call:
     return Call(problem.goal.designs.design(entry.x), entry.seed or 1, setting=entry.setting)
 
 
-def find_difference(
+def _find_difference(
     problem: UserProblem, entry: Entry, entries: Sequence[Entry], evaluate: Evaluate
 ) -> str | None:
     """Evaluate an entry's design again, and say in words how today's model differs there, if it does."""

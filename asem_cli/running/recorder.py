@@ -66,11 +66,9 @@ class Recorder:
         journal.note_columns(outcome.columns)
         journal.add(entry)
         watch.jobs = max(watch.jobs, jobs)
-        watch.note(answer)
+        written = {*outcome.files.written, *watch.note(answer)}
         is_exact = answer.is_from_copy or self._problem.layout
-        self._note_leftovers(
-            outcome, [each for each in outcome.files.written if is_exact or not watch.is_input(each)]
-        )
+        self._note_leftovers(outcome, [each for each in written if is_exact or not watch.is_input(each)])
         self._check_formulas(entry)
 
     def settle(self) -> None:
@@ -91,7 +89,7 @@ class Recorder:
     def close(self) -> None:
         self._watch.end()
         if self._watch.has_explained_all:
-            self._journal.renew_large_folders(self._problem)
+            self._journal.renew_surroundings(self._problem, self._watch.rewritten_inputs())
         self._watch.discard_unexplained()
 
     def _evaluate_for_check(self, call: Call) -> Answer:

@@ -14,12 +14,13 @@ from asem_cli.running.driver import POLL_SECONDS, drive
 from asem_cli.running.executors import open_executor
 from asem_cli.running.model import open_model
 from asem_cli.running.processes import ProcessDied
-from asem_cli.running.recheck import best_entry, find_difference
+from asem_cli.running.recheck import check_stored
 from asem_cli.running.sampling import Sampler
 from asem_cli.running.solver import Solver
 from asem_cli.running.worker import Answer, Call, RemoteModel, make_call
 from asem_cli.simulator.mirror import remove_workers_copies
 from asem_cli.simulator.outcome import Outcome
+from asem_cli.simulator.workspace import restore_renamed
 from asem_cli.store.entry import Entry
 from asem_cli.store.manifest import PossibleChange
 
@@ -42,9 +43,10 @@ class Bench:
             return _recovered(call, error)
 
     def recheck(self, manifest: dict[str, Any], entries: list[Entry], change: PossibleChange) -> str | None:
-        """Evaluate the best stored design that a change concerns, and say how the model differs there."""
-        entry = best_entry(self.problem, manifest, entries, change.concerns)
-        return find_difference(self.problem, entry, entries, self.call_once) if entry else None
+        """Repeat some of the stored evaluations that a change concerns, and say how the model differs."""
+        return check_stored(
+            self.problem, manifest, entries, self.call_once, change.concerns, best_only=change.is_routine
+        )
 
     def run(self, solver: Solver | Sampler) -> None:
         def jobs() -> int:
@@ -82,6 +84,7 @@ def open_bench(
     remote = RemoteModel(problem, is_alone=scheduler is None and jobs in (None, 1))
     with ExitStack() as stack:
         stack.callback(remove_workers_copies, problem.folder)
+        stack.callback(restore_renamed, problem.folder)
         files = problem.needed_elsewhere() if scheduler else []
         stack.enter_context(executor := open_executor(jobs or 1, scheduler, files, {}, say))
         if scheduler and not jobs and executor.size() == 1:

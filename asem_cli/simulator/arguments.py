@@ -42,7 +42,7 @@ class Arguments:
 
     def blanked(self, text: str) -> str:
         """Without its placeholders, whose formats may look like a shell's operators."""
-        return self._pattern.sub("_", text)
+        return self._pattern.sub(lambda found: found[0][0] if found[0] in ("{{", "}}") else "_", text)
 
     def fill(self, values: Mapping[str, Any]) -> list[str]:
         """A vector that stands alone becomes an argument for each element.

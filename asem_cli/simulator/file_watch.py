@@ -1,12 +1,11 @@
 """Looking again at the model's files while evaluations run."""
 
 from collections.abc import Callable
-from itertools import islice
 from pathlib import Path
 
 from asem_cli.simulator.file_state import Change, FileState, Stamp, Throttle, stamp_of
 from asem_cli.simulator.reach import Reach
-from asem_cli.simulator.sources import MAX_MENTIONED_FILES, name_from, walk
+from asem_cli.simulator.sources import name_from
 
 
 class FileWatch:
@@ -51,5 +50,4 @@ class FileWatch:
         return name not in self._states
 
     def _in_large_folders(self) -> dict[str, Stamp | None]:
-        below = (each for path in self.reach.too_large for each in islice(walk(path), MAX_MENTIONED_FILES))
-        return {name_from(self._folder, each): stamp_of(each) for each in below if each.is_file()}
+        return {name_from(self._folder, each): stamp_of(each) for each in self.reach.files_in_large_folders()}

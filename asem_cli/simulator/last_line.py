@@ -19,9 +19,11 @@ def read_last_line(path: Path, wanted: Sequence[bool]) -> list[float]:
 
 
 def first_line_differs(path: Path, wanted: Sequence[bool], last: list[float]) -> bool:
-    """Whether the first line would do as well, and says something else."""
-    with open_text(path) as text, suppress(ValueError):
-        return repr(_values(text.read(LONGEST_LINE).strip().partition("\n")[0], wanted)) != repr(last)
+    """Say whether the first line that would do as a result says something else than the last."""
+    with open_text(path) as text:
+        for line in text.read(LONGEST_LINE).splitlines():
+            with suppress(ValueError):
+                return repr(_values(line, wanted)) != repr(last)
     return False
 
 

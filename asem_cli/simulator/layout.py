@@ -109,7 +109,7 @@ class Layout:
             for changed in mirror.changed():
                 mirror.discard(changed)
             mirror.update(_whole_listing(self._protected[name]))
-            system.link(home / name, mirror.target / self._protected[name].name)
+            _link_tree(home / name, mirror.target / self._protected[name].name)
         for name, target in self._links.items():
             system.link(home / name, target)
         for name, target in self._shorthands.items():
@@ -126,6 +126,8 @@ class Layout:
         """Leave only the decks and what the evaluation wrote, since the user's other files may be secret."""
         for name in (*self._shorthands, *self._links, *self._protected, *self._copies.keys() - set(written)):
             system.remove_link(home / name)
+        for name in self._protected:
+            shutil.rmtree(home / name, ignore_errors=True)
 
     def _plan(self, path: Path) -> None:
         name = self._name(path)
@@ -140,7 +142,8 @@ class Layout:
         is_linked = is_linked and not any(each.is_relative_to(path) for each in self._spelt_out)
         if path in self._made:
             return
-        if is_linked and path != self._program and not is_environment(path) and self._may_be_written(path):
+        needs_copy = is_linked and (may_be_written(path) or not any(map(path.is_relative_to, self._stated)))
+        if needs_copy and path != self._program and not is_environment(path):
             self._protected[name] = path
         elif is_linked or path == self._program or is_environment(path):
             self._links[name] = path
@@ -151,11 +154,6 @@ class Layout:
         elif path.is_file() and os.access(path, os.R_OK):
             self._copies[name] = path
 
-    def _may_be_written(self, path: Path) -> bool:
-        return any(
-            each.is_file() and each.stat().st_mode & 0o222 and os.access(each, os.W_OK) for each in walk(path)
-        )
-
     def _holds_made(self, path: Path) -> bool:
         return any(each.is_relative_to(path) for each in self._made)
 
@@ -164,6 +162,22 @@ class Layout:
             if path.is_relative_to(top):
                 return path.relative_to(top.parent).as_posix()
         return name_from(self._folder, path)
+
+
+def may_be_written(path: Path) -> bool:
+    return any(
+        each.is_file() and each.stat().st_mode & 0o222 and os.access(each, os.W_OK) for each in walk(path)
+    )
+
+
+def _link_tree(path: Path, target: Path) -> None:
+    """Make true folders with hard links if the disk allows, since `find` does not follow a symbolic link."""
+    if target.is_dir() and path.parent.stat().st_dev == target.stat().st_dev:
+        with suppress(OSError):
+            shutil.copytree(target, path, symlinks=True, copy_function=os.link)
+            return
+        shutil.rmtree(path, ignore_errors=True)
+    system.link(path, target)
 
 
 def _all_below(path: Path, name: str, *, is_output: bool) -> set[Path]:

@@ -17,6 +17,11 @@ SCRIPTS_OF_WINDOWS = (".bat", ".cmd", ".ps1", ".vbs")
 BINARIES = (b"\x7fELF", b"MZ\x90\0", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe")
 # These name files without reading them.
 PROSE = (".log", ".out", ".md", ".rst", ".html", ".csv", ".tsv", ".jsonl")
+MAKEFILES = ("GNUmakefile", "makefile", "Makefile")
+# The files that these programs read without being told to.
+DEFAULT_INPUTS = {"make": MAKEFILES, "gmake": MAKEFILES, "snakemake": ("Snakefile",)}
+# A string constant with an ending. The sources that a compiler names there are not read as the program runs.
+IN_BINARY = re.compile(rb"\0([\w.-][\w./-]*\.(?![cfho]\0|[ch]pp\0|cc\0|f\d\d\0|rs\0|go\0)\w{1,4})(?=\0)")
 MAX_SCANNED_CHARACTERS, MAX_SETTINGS_BYTES = 1_000_000, 100_000
 COMMENT = re.compile(r"(?m)^[ \t]*(#(?![ \t]*include)|//|% |\* |\*\*|! |::|@?(?i:rem) ).*|[ \t]# .*")
 # What a shell, Jinja or a format fills in. It may stand for any name.
@@ -53,6 +58,10 @@ def mentions_in_file(path: Path) -> set[Mention]:
     if path.suffix == ".py":
         return mentions_in_strings(_strings(syntax_tree(path)))
     try:
+        if is_binary(path):
+            with path.open("rb") as binary:
+                names = IN_BINARY.findall(binary.read(MAX_SCANNED_CHARACTERS))
+            return {Mention(name.decode(), False) for name in names}
         with open_text(path) as file:
             text = file.read(MAX_SCANNED_CHARACTERS)
     except OSError:
@@ -61,6 +70,9 @@ def mentions_in_file(path: Path) -> set[Mention]:
         return set()
     if path.suffix.lower() in SCRIPTS_OF_WINDOWS:
         text = IN_BATCH_FILE.sub("*", text.replace("%~dp0", "./"))
+    if path.name in MAKEFILES:
+        # An object file stands for its source, by an implicit rule.
+        text = re.sub(r"(?<=\w)\.o\b", ".*", text)
     return mentions_in_text(COMMENT.sub("", text), is_script=is_code(path) or system.is_executable(path))
 
 
@@ -98,6 +110,7 @@ def mentions_in_text(text: str, *, is_script: bool) -> set[Mention]:
     if is_script:
         without_messages = re.sub(r"\b(echo|printf)\b[^;|&>\n(`]*", "", text)
         found |= {Mention(word, True) for word in _words(without_messages)}
+        found |= {Mention(name, False) for word, _ in set(found) for name in DEFAULT_INPUTS.get(word, ())}
     return found
 
 

@@ -167,6 +167,10 @@ class Mirror:
             self._copy(name, stamp)
         return bool(written)
 
+    def restore(self, name: str) -> None:
+        (self.target / name).parent.mkdir(parents=True, exist_ok=True)
+        self._copy(name, self._originals[name])
+
     def discard(self, name: str) -> None:
         (self.target / name).unlink(missing_ok=True)
         self.states.pop(name, None)

@@ -4,14 +4,16 @@ It is copied into a call's own folder, sent to a cluster, and watched for edits.
 """
 
 # Any word may be tried as a path here, and os.path answers for one that is too long, where Path raises.
-# ruff: noqa: PTH110, PTH112, PTH113, PTH114, PTH207
+# ruff: noqa: PTH110, PTH112, PTH113, PTH114, PTH207, PTH208
 
 import glob
 import os
 import re
 import shutil
 import sys
+import tempfile
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import cached_property
 from itertools import islice, pairwise
 from pathlib import Path
@@ -29,6 +31,7 @@ from asem_cli.simulator.mentions import (
 )
 from asem_cli.simulator.setup import Setup
 from asem_cli.simulator.sources import (
+    MAX_MENTIONED_FILES,
     is_environment,
     is_ignored,
     name_from,
@@ -42,6 +45,7 @@ from asem_cli.system import system
 # The files of a larger folder that a script only mentions are not followed one by one.
 MAX_FOLDER_FILES, MAX_FOLDER_BYTES = 1_000, 50_000_000
 SET_BY_THE_SHELL = {"_", "PWD", "OLDPWD", "SHLVL"}
+USES_TEMPORARY_FOLDER = re.compile(r"TMP|TEMP|tempdir")
 # Many programs take a job's name and add the ending, as `ccx beam` reads beam.inp.
 DECK_ENDINGS = (".inp", ".in", ".i", ".dat", ".geo", ".cir", ".cfg", ".nml", ".par", ".bdf", ".sif", ".m")
 
@@ -66,9 +70,15 @@ class Reach:
         self._unread: list[Path] = []
         self._ours = {own_file, normal(folder / definition.known) if definition.known else None}
         self._python_roots = {folder}
+        # Each part of every path that is mentioned, whether or not it exists.
+        self._parts: set[str] = set()
+        # The folders outside the case that an environment variable may lead to.
+        self._other_folders: list[Path] = []
         self._add_named(definition)
-        while self._unread:
-            self._read(self._unread.pop())
+        self._read_all()
+        self._follow_environment()
+        self._read_all()
+        self._add_from_other_folders()
 
     def files(self) -> list[Path]:
         found = (self.paths | self.elsewhere) - self._ours
@@ -77,11 +87,24 @@ class Reach:
     @cached_property
     def text(self) -> str:
         """The command, and the text of every script, deck and file of settings that it reaches."""
-        return "\n".join([" ".join(self._words), *map(source_text, self.files())])
+        return self._text_so_far()
 
     def environment_variables(self) -> set[str]:
         """Find those that are set now, and whose names stand in the model's text."""
-        return (os.environ.keys() & set(re.findall(r"\w+", self.text))) - SET_BY_THE_SHELL
+        return _variables_in(self.text)
+
+    def files_in_large_folders(self) -> Iterator[Path]:
+        below = (each for path in sorted(self.too_large) for each in islice(walk(path), MAX_MENTIONED_FILES))
+        return filter(os.path.isfile, below)
+
+    def has_word(self, name: str) -> bool:
+        """Say whether the model's text has the name of a file or a folder, with or without its ending."""
+        stem = Path(name).stem
+        return not stem.isdecimal() and not self._path_words.isdisjoint((Path(name).name, stem))
+
+    @cached_property
+    def _path_words(self) -> set[str]:
+        return {*re.findall(r"[\w.-]+", self.text), *re.findall(r"[\w-]+", self.text), *self._parts}
 
     def is_log(self, name: str) -> bool:
         """Say whether the model seems only to append to a file."""
@@ -114,6 +137,38 @@ class Reach:
         self._follow(mentions_in_strings(definition.texts_given()), folder)
         self.of_labels = self.paths - before
 
+    def _text_so_far(self) -> str:
+        return "\n".join([" ".join(self._words), *map(source_text, self.files())])
+
+    def _read_all(self) -> None:
+        while self._unread:
+            self._read(self._unread.pop())
+
+    def _follow_environment(self) -> None:
+        """Take the values of the model's environment variables for paths."""
+        text = self._text_so_far()
+        values = [os.environ[name] for name in _variables_in(text)]
+        values += [tempfile.gettempdir()] if USES_TEMPORARY_FOLDER.search(text) else []
+        paths = [
+            normal(self._folder / each) for each in values if each and os.path.exists(self._folder / each)
+        ]
+        self._other_folders = [path for path in paths if not path.is_relative_to(self._folder)]
+        for path in filter(os.path.isfile, paths):
+            self._add_absolute(path, is_named=False)
+
+    def _add_from_other_folders(self) -> None:
+        """Join each mentioned folder outside the case to the mentioned names, as `cd` or a variable would."""
+        waiting = [*self._other_folders, *self.absolute]
+        while waiting:
+            folder = waiting.pop()
+            if folder.is_relative_to(self._folder) or folder == folder.parent or _is_installed(folder):
+                continue
+            with suppress(OSError):
+                for path in (folder / name for name in self._parts.intersection(os.listdir(folder))):
+                    self._add_elsewhere(path)
+                    if os.path.isdir(path) and not os.path.islink(path):
+                        waiting.append(path)
+
     def _read(self, path: Path) -> None:
         mentions = mentions_in_file(path)
         self._follow(mentions, path.parent, source=path)
@@ -136,6 +191,7 @@ class Reach:
             if "\0" in text or not re.search(r"[^\W_]", text):
                 continue
             text = system.with_slashes(text)
+            self._parts.update(text.split("/"))
             if text.startswith(("/", "~/")) or Path(text).is_absolute():
                 absolute = normal(Path(text).expanduser())
                 self.absolute[absolute] = source
@@ -173,8 +229,7 @@ class Reach:
             self._add_elsewhere(path)
 
     def _add_elsewhere(self, path: Path) -> None:
-        is_installed = any(map(path.is_relative_to, (*system.OWN_FOLDERS, sys.prefix, sys.base_prefix)))
-        if not is_installed and os.path.isfile(path) and not self._is_ignored(path):
+        if not _is_installed(path) and os.path.isfile(path) and not self._is_ignored(path):
             self.elsewhere.add(path)
 
     def _add_mentioned(self, path: Path, *, may_be_folder: bool, is_named: bool) -> None:
@@ -223,6 +278,14 @@ class Reach:
 
     def _climb(self, path: Path) -> None:
         self.height = max(self.height, Path(name_from(self._folder, path)).parts.count(".."))
+
+
+def _variables_in(text: str) -> set[str]:
+    return (os.environ.keys() & set(re.findall(r"\w+", text))) - SET_BY_THE_SHELL
+
+
+def _is_installed(path: Path) -> bool:
+    return any(map(path.is_relative_to, (*system.OWN_FOLDERS, sys.prefix, sys.base_prefix)))
 
 
 def _is_small(folder: Path) -> bool:

@@ -7,10 +7,12 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
+from asem_cli.simulator.mentions import is_code, source_text
+
 MASK = "***"
 SECRET_WORD = (
     r"(?:pass(?:word|wd|phrase)|secret|token|credentials?|(?:api|access|private|licen[cs]e)[-_]?key"
-    r"|(?<![a-z])(?:pass|auth)|[-_]pwd)"
+    r"|(?<![a-z])(?:pass|auth)|[-_;]pwd)"
 )
 # Such as SECRET_KEY, OPENAI_KEY or DB_PASSWORD_PROD, and not PASSWORD_FILE.
 SECRET_NAME = (
@@ -37,6 +39,13 @@ def secrets_in_text(text: str) -> set[str]:
         each for pattern in WRITTEN_SECRETS for match in pattern.finditer(text) for each in match.groups()
     )
     return set(filter(_is_maskable, found))
+
+
+def secrets_in_file(path: Path) -> set[str]:
+    """Find those in its text. A file such as token.txt holds nothing else."""
+    text = source_text(path)
+    is_one = SECRET_VARIABLE.search(path.stem) and len(text.split()) == 1 and not is_code(path)
+    return set(filter(_is_maskable, text.split())) if is_one else secrets_in_text(text)
 
 
 def secrets_in_environment() -> set[str]:

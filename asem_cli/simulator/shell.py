@@ -9,7 +9,7 @@ OPERATOR = re.compile(r"&&|\|\||\d?>>?|[<|&;`]|\$\(")
 ASSIGNMENT = re.compile(r"\s*([A-Za-z_]\w*=)")
 EXPANSION = re.compile(r"\$\{?[A-Za-z_]\w*|%[A-Za-z_]\w+%|(?<!\S)~/|(?<!\S)[\w./-]*\*\.\w+")
 # Double quotes do not keep a shell from a variable. With a space in them they may hold a script for `sh -c`.
-QUOTED_VARIABLE = re.compile(r"""'[^']*'|"[^"\s\\$]*(\$[A-Za-z_]\w*)[^"\s]*"|"[^"]*\"""")
+QUOTED_VARIABLE = re.compile(r"""'[^']*'|"[^"\s\\$]*(\$\{?[A-Za-z_]\w*)[^"\s]*"|"[^"]*\"""")
 
 
 def unquoted(text: str) -> str:

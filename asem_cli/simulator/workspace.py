@@ -1,10 +1,12 @@
 """The folder of evaluations that have no private one: the problem's own, or a worker's copy of it."""
 
+import filecmp
 import os
 import re
 import shutil
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
 from asem_cli.simulator.file_state import (
@@ -39,10 +41,8 @@ class OwnFolder:
         self._top = folder.parents[min(reach.height, len(folder.parents)) - 1] if reach.height else folder
         self._shows_reads, self._throttle = shows_reads(folder), Throttle(FULLY_OBSERVED_EVALUATIONS)
         self._marked: dict[str, Stamp | None] = {}
+        restore_renamed(folder)
         self._stamps = self._list()
-        # A command that was killed may have left one renamed.
-        for name in [each for each in self._stamps if each.endswith(RENAMED)]:
-            system.move(folder / name, folder / name.removesuffix(RENAMED))
 
     def begin(self, leftovers: Collection[str]) -> None:
         """Prepare to see whether the next evaluation reads or writes these outputs of earlier ones."""
@@ -57,11 +57,10 @@ class OwnFolder:
 
     def end(self) -> FileUse:
         """Say what the evaluation did. An edit that the user made meanwhile is among the written files."""
+        now = {name: stamp_of(self.folder / name) for name in self._marked}
         if self._throttle.is_due():
-            now = self._list()
+            now |= self._list()
             self._throttle.note_look()
-        else:
-            now = {name: stamp_of(self.folder / name) for name in self._marked}
         written = frozenset(name for name, stamp in now.items() if stamp and stamp != self._stamps.get(name))
         self._stamps |= now
         return FileUse(written, self._read())
@@ -84,16 +83,21 @@ class WorkingCopy(OwnFolder):
     What an evaluation wrote is put into the user's folder when it ends, as if it had run there.
     """
 
-    def __init__(self, folder: Path, reach: Reach, root: Path) -> None:
+    def __init__(self, folder: Path, reach: Reach, root: Path, links: Collection[str]) -> None:
+        """What an evaluation writes to the `links` is undone, and not put into the user's folder."""
         super().__init__(folder, reach)
+        self._links = [normal(folder / name) for name in links]
+        named, self._mentioned = (
+            self._mentioned,
+            self._mentioned | with_parents(reach.files_in_large_folders()),
+        )
         self._original, self._reach, top = folder, reach, self._top
         above = list(top.parents)[:LINKED_LEVELS] if system.HAS_SYMBOLIC_LINKS else []
         self._mirror = Mirror(top, root / top.relative_to(above[-1] if above else top.parent))
         self._mirror.update(listing := list_for_copy(top, folder, self._mentioned))
-        self._polled_paths = [
-            *listing.folders,
-            *(name for name in listing.files if str(top / name) in self._mentioned),
-        ]
+        self._at_start, self._count_begun = set(listing.files), 0
+        self._named_files = [name for name in listing.files if str(top / name) in named]
+        self._polled_paths = [*listing.folders, *self._named_files]
         self._link_checks = Throttle()
         self._updates, self._last_stamps = Throttle(), dict[Path, list[Stamp | None]]()
         for original, copy in zip(above, self._mirror.target.parents, strict=False):
@@ -111,12 +115,20 @@ class WorkingCopy(OwnFolder):
         self._own, self._rewritten = set[str](), set[str]()
         # Of each new file that another worker had made too, and that may yet prove to be a log.
         self._not_written_back = set[str]()
+        # Where such a file is kept beside the other worker's, unless it proves to be a scratch file.
+        self._kept_as: dict[str, Path] = {}
 
     def begin(self, leftovers: Collection[str]) -> None:
         mirror, self._marked = self._mirror, {}
         if self._is_due(mirror.source, self._updates):
             mirror.update(list_for_copy(mirror.source, self._original, self._mentioned), kept=self._own)
             self._updates.note_look()
+        self._count_begun += 1
+        # Until it is known what the model writes, any file may be another evaluation's output.
+        if self._count_begun <= FULLY_OBSERVED_EVALUATIONS:
+            for name in (*self._named_files, *mirror.states.keys() - self._at_start):
+                mark_unread(path := mirror.target / name, dates_back=False)
+                self._marked[name_from(self.folder, path)] = stamp_of(path)
         for name in leftovers:
             path = normal(self.folder / name)
             if state := mirror.states.get(name_from(mirror.target, path)):
@@ -150,6 +162,9 @@ class WorkingCopy(OwnFolder):
         mirror, before = self._mirror, self._mirror.states.pop(name, None)
         copy, original = mirror.target / name, mirror.source / name
         change = before.change() if before else Change.CREATED
+        if before and any(map(original.is_relative_to, self._links)):
+            mirror.restore(name)
+            return False
         if change is Change.DELETED:
             self._own.discard(name)
             return False
@@ -157,11 +172,15 @@ class WorkingCopy(OwnFolder):
             self._rewritten.add(name)
         is_log = self._reach.is_log(name) if change is Change.CREATED else name not in self._rewritten
         original.parent.mkdir(parents=True, exist_ok=True)
+        is_anothers = name not in self._own and name not in self._at_start and original.exists()
+        if kept := self._kept_as.pop(name, None):
+            kept.unlink(missing_ok=True)
         if is_log:
             _append(copy, original, before.size if before and name not in self._not_written_back else 0)
             self._not_written_back.discard(name)
-        elif change is Change.CREATED and original.exists():
+        elif is_anothers or (change is Change.CREATED and original.exists()):
             self._not_written_back.add(name)
+            self._keep_both(name)
         else:
             _replace(copy, original)
         self._own.add(name)
@@ -169,12 +188,31 @@ class WorkingCopy(OwnFolder):
         state.backdate()
         return True
 
+    def _keep_both(self, name: str) -> None:
+        """Two workers may compute one name for two records, as from a counter that each has copied."""
+        copy, original = self._mirror.target / name, self._mirror.source / name
+        is_computed = not all(map(self._reach.has_word, Path(name).parts))
+        if is_computed and not filecmp.cmp(copy, original, shallow=False):
+            for path in (original.with_stem(f"{original.stem}-{number}") for number in count(2)):
+                with suppress(FileExistsError):
+                    path.touch(exist_ok=False)
+                    _replace(copy, path)
+                    self._kept_as[name] = path
+                    return
+
 
 def _append(copy: Path, original: Path, start: int) -> None:
     """Append in one write, so that the lines of two workers do not mix."""
     with copy.open("rb") as source, original.open("ab", buffering=0) as target:
-        source.seek(start)
+        has_header = not start and original.suffix in (".csv", ".tsv") and _starts_alike(copy, original)
+        source.seek(len(source.readline()) if has_header else start)
         shutil.copyfileobj(source, target, 1 << 24)
+
+
+def _starts_alike(copy: Path, original: Path) -> bool:
+    """Say whether a table of several lines has the first line of another."""
+    with copy.open("rb") as new, original.open("rb") as old:
+        return new.readline() == old.readline() and bool(new.readline())
 
 
 def _replace(copy: Path, original: Path) -> None:
@@ -190,13 +228,20 @@ def _replace(copy: Path, original: Path) -> None:
 @contextmanager
 def temporarily_renamed(folder: Path, names: Collection[str]) -> Iterator[None]:
     """Hide some outputs of earlier evaluations for a while. They come back as they were."""
-    paths = [folder / name for name in names if (folder / name).is_file()]
-    hidden = {path: path.with_name(path.name + RENAMED) for path in paths}
+    present = [name for name in names if (folder / name).is_file()]
+    # The list lets another process undo this, if this one is killed.
+    (folder / RENAMED).write_bytes(b"\0".join(map(os.fsencode, present)))
     try:
-        for path, other in hidden.items():
-            system.move(path, other)
+        for name in present:
+            system.move(folder / name, folder / (name + RENAMED))
         yield
     finally:
-        for path, other in hidden.items():
+        restore_renamed(folder)
+
+
+def restore_renamed(folder: Path) -> None:
+    with suppress(FileNotFoundError):
+        for name in filter(None, map(os.fsdecode, (folder / RENAMED).read_bytes().split(b"\0"))):
             with suppress(FileNotFoundError):
-                system.move(other, path)
+                system.move(folder / (name + RENAMED), folder / name)
+        (folder / RENAMED).unlink()

@@ -13,7 +13,7 @@ from asem_cli.simulator.sources import fingerprints
 from asem_cli.store.entry import Entry
 from asem_cli.store.format import JOURNAL, KNOWN, RESULT
 from asem_cli.store.identity import search_id
-from asem_cli.store.manifest import large_folders
+from asem_cli.store.manifest import large_folders, settings_digests
 
 
 class Journal:
@@ -73,11 +73,13 @@ class Journal:
             others = {key: each for key, each in self.manifest[kind].items() if key != name}
             self._update(kind, others | ({name: digests[name]} if name in digests else {}))
 
-    def renew_large_folders(self, problem: UserProblem) -> None:
-        """Take each as it is now, once every change in it has been explained."""
-        self._update(
-            "surroundings", self.manifest["surroundings"] | large_folders(problem.reach, problem.folder)
-        )
+    def renew_surroundings(self, problem: UserProblem, rewritten_inputs: Collection[str]) -> None:
+        """Take the files that evaluations may write as they are now, once every change has been explained."""
+        old = self.manifest["surroundings"]
+        names = {*rewritten_inputs, *old}.intersection(self.manifest["written"])
+        others = {key: each for key, each in old.items() if key not in names}
+        now = large_folders(problem.reach, problem.folder) | settings_digests(problem.folder, names)
+        self._update("surroundings", others | now)
 
     def note_leftovers(self, leftovers: Collection[str], caches: Collection[str]) -> None:
         self._update("leftovers", sorted(leftovers))

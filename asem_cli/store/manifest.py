@@ -6,7 +6,7 @@ points are asked. `stops` decides when a search ends, and `shown` is what a repo
 
 import hashlib
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import islice
@@ -20,8 +20,9 @@ from asem_cli.problem.tables import Columns
 from asem_cli.problem.user import UserProblem
 from asem_cli.problem.variables import Variable
 from asem_cli.simulator.file_state import stamp_of
+from asem_cli.simulator.mentions import is_code, source_text
 from asem_cli.simulator.reach import Reach
-from asem_cli.simulator.secrets import SECRET_VARIABLE, Secrets, secrets_in_text
+from asem_cli.simulator.secrets import SECRET_VARIABLE, Secrets, secrets_in_file, secrets_in_text
 from asem_cli.simulator.sources import MAX_MENTIONED_FILES, fingerprints, name_from, plain_name, walk
 from asem_cli.store.entry import Entry
 from asem_cli.store.format import FORMAT, VERSION
@@ -40,6 +41,8 @@ class PossibleChange(NamedTuple):
     reason: str
     # It picks the evaluations that would show the change, unless all would.
     concerns: Callable[[Entry], bool] | None = None
+    # Whether it is checked each time, with no sign that anything has changed.
+    is_routine: bool = False
 
 
 def describe(problem: UserProblem, old: dict[str, Any], *, with_files: bool) -> dict[str, Any]:
@@ -65,7 +68,7 @@ def describe(problem: UserProblem, old: dict[str, Any], *, with_files: bool) -> 
         "model": _settings(problem, old) | digests(sources),
         # A file that is out of use for a while must still be the same when it comes back.
         "mentioned": still_there | digests(sorted(set(reached) - set(sources))),
-        "surroundings": _surroundings(problem) if with_files else {},
+        "surroundings": _surroundings(problem, old) if with_files else {},
         "rows": part(old, "rows") | cells_of(_tables(problem)),
         "columns": part(old, "columns"),
         "written": written,
@@ -113,10 +116,21 @@ def large_folders(reach: Reach, folder: Path) -> dict[str, str]:
     }
 
 
-def _surroundings(problem: UserProblem) -> dict[str, str]:
+def settings_digests(folder: Path, names: Iterable[str]) -> dict[str, str]:
+    """Return a digest of each of these files that is small enough to be a file of settings."""
+    return {name: _digest(text) for name in sorted(names) if (text := source_text(folder / name))}
+
+
+def _surroundings(problem: UserProblem, old: dict[str, Any]) -> dict[str, str]:
+    rewritten = settings_digests(problem.folder, part(old, "surroundings").keys() & old.get("written", ()))
     secrets = sorted(secrets_in_text(" ".join(problem.definition.command_template())))
     of_command = {"a secret in the command": _digest(secrets, is_secret=True)} if secrets else {}
-    return environment_digests(problem.reach) | large_folders(problem.reach, problem.folder) | of_command
+    return (
+        environment_digests(problem.reach)
+        | large_folders(problem.reach, problem.folder)
+        | rewritten
+        | of_command
+    )
 
 
 def _digest(value: object, *, is_secret: bool = False) -> str:
@@ -144,7 +158,19 @@ def model_changes(old: dict[str, Any], new: dict[str, Any], problem: UserProblem
         changed += [
             key for key, (_, column) in edits.items() if column in (*read, *new["columns"].get(name, ()))
         ][:MOST_NAMED]
-    return [key for key in changed if key not in (*new["written"], *old.get("unexplained", ()))]
+    excused = (*new["written"], *old.get("unexplained", ()), *_likely_harmless_edits(old, new, problem))
+    return [key for key in changed if key not in excused]
+
+
+def _likely_harmless_edits(old: dict[str, Any], new: dict[str, Any], problem: UserProblem) -> list[str]:
+    """List the edited notes and files of credentials, of those that the model only mentions."""
+    before = part(old, "mentioned")
+    paths = {
+        name: problem.folder / name
+        for name, digest in new["mentioned"].items()
+        if before.get(name, digest) != digest and not is_code(problem.folder / name)
+    }
+    return [name for name, path in paths.items() if path.suffix in (".md", ".rst") or secrets_in_file(path)]
 
 
 def _named_files(problem: UserProblem) -> set[str]:
@@ -173,10 +199,11 @@ def possible_changes(old: dict[str, Any], new: dict[str, Any], problem: UserProb
     ]
     unexplained = (name for name in old.get("unexplained", ()) if before.get(name) != after.get(name))
     possible += [PossibleChange(f"{name} changed during the last search") for name in unexplained]
+    possible += [PossibleChange(f"{name} was edited") for name in _likely_harmless_edits(old, new, problem)]
     changed = _differences(part(old, "surroundings"), new["surroundings"])
     possible += [PossibleChange(f"{name} may have changed") for name in changed[:MOST_NAMED]]
     possible += [
-        PossibleChange(f"the {key} is a callable, whose values no file shows")
+        PossibleChange(f"the {key} is a callable, whose values no file shows", is_routine=True)
         for key in definition.callables()
     ]
     # Until a function has been seen at work, it may read any column.

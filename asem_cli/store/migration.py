@@ -88,26 +88,38 @@ def _from_4(stored: Stored) -> None:
     goal["results"] = [*goal["results"], *sorted(shadowing)]
 
 
-def changes_of_spelling(entries: list[Entry], problem: UserProblem) -> list[PossibleChange]:
-    """Return the check that an earlier folder needs, or refuse it if its booleans were text.
+def upgrade_spelling(stored: Stored, entries: list[Entry], problem: UserProblem) -> list[PossibleChange]:
+    """Make booleans of an earlier folder's texts, or refuse it if they meant otherwise. Return its check.
 
     Before format 5, the model got true and false as text, 1.10 as 1.1, and an empty label as an argument.
     """
-    goal = problem.goal
+    goal, definition = problem.goal, problem.definition
     names = [name for name, each in goal.designs.variables.items() for _ in each.elements]
     offered = goal.designs.offered() | goal.settings.offered()
 
     def given(entry: Entry) -> list[tuple[str, Any]]:
         return [*zip(names, entry.x, strict=False), *entry.setting.items()]
 
-    for name, text in {each for entry in entries for each in given(entry) if isinstance(each[1], str)}:
+    def upgraded(name: str, value: Any) -> Any:
         listed = offered.get(name, {}).get(None, [])
-        if text.lower() in ("true", "false") and text not in listed and bool in map(type, listed):
+        is_switch = isinstance(value, str) and value.lower() in ("true", "false")
+        if not is_switch or value in listed or bool not in map(type, listed):
+            return value
+        # Only a command line has the same text as before, and no condition that could read it.
+        if not definition.command or definition.templates or definition.function_keys():
             raise InputError(
-                f'{problem.document.source}: the stored evaluations had {name} as the text "{text}", '
+                f'{problem.document.source}: the stored evaluations had {name} as the text "{value}", '
                 "and it is now a boolean. Start again with --fresh, which keeps the old journal, "
                 'or write "true" and "false" in quotes to go on as before'
             )
+        stored.ending.clear()  # a formula may have taken "false" for true
+        return value.lower() == "true"
+
+    for number, entry in enumerate(entries):
+        setting = {name: upgraded(name, value) for name, value in entry.setting.items()}
+        entries[number] = entry.model_copy(
+            update={"x": tuple(map(upgraded, names, entry.x)), "setting": setting}
+        )
 
     def is_respelt(entry: Entry) -> bool:
         values = [problem.spelling({name: value})[name] for name, value in given(entry)]

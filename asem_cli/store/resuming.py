@@ -25,7 +25,7 @@ from asem_cli.store.manifest import (
     possible_changes,
     search_changes,
 )
-from asem_cli.store.migration import KEEPS_SPELLING, Stored, changes_of_spelling, read_stored
+from asem_cli.store.migration import KEEPS_SPELLING, Stored, read_stored, upgrade_spelling
 from asem_cli.store.new_variables import NewVariables
 from asem_cli.system import system
 
@@ -112,14 +112,15 @@ def _carry_over(journal: Journal, stored: Stored, problem: UserProblem, say: Say
         entries[:] = [each.model_copy(update={"x": added.widened(each.x)}) for each in entries]
         possible.append(PossibleChange(f"{', '.join(added.names)} became a variable"))
     if stored.version < KEEPS_SPELLING:
-        possible += changes_of_spelling(entries, problem)
-    # One evaluation serves all the changes that any evaluation would show.
+        possible += upgrade_spelling(stored, entries, problem)
+    # One check serves all the changes that any evaluation would show.
     general = " and ".join(each.reason for each in possible if not each.concerns)
     particular = [each for each in possible if each.concerns and any(map(each.concerns, entries))]
-    for change in [PossibleChange(general), *particular] if general else particular:
+    is_routine = all(each.is_routine for each in possible if not each.concerns)
+    for change in [PossibleChange(general, None, is_routine), *particular] if general else particular:
         say(f"Checking the stored evaluations against today's model, since {change.reason}.")
         if difference := recheck(journal.manifest, entries, change):
-            found = f"{change.reason}. At the best stored design, {difference}"
+            found = f"{change.reason}. {difference}"
             raise refusal(f"{found}. The model has changed since {journal.folder} was written")
     if added.are_stated and journal.folder:
         kept = _archive(journal.folder, copies=True)

@@ -22,6 +22,7 @@ known: runs.csv
 """
 
 
+@pytest.mark.slow
 def test_batches_keep_the_rules_and_lead_to_the_best_design(here):
     here.write("p.yaml", PROBLEM)
     rows = []

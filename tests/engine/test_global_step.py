@@ -104,6 +104,7 @@ def test_eight_workers_share_it():
     assert found.rounds_to(1.01 * part.best) <= 7
 
 
+@pytest.mark.slow
 def test_no_call_is_spent_within_the_jitter():
     points = np.array([call.x for call in calls_of(PARTS["shaft"].stated(0), 70)])
     gaps = abs(points[:, None] / points.max(axis=0) - points / points.max(axis=0)).max(axis=2)

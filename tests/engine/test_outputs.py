@@ -124,6 +124,7 @@ def test_the_search_slides_along_a_border_that_only_failures_show(kind, seed, al
     assert minimize(fun, [0] * 4, options={"without": "borders"}, **problem).status == "budget"
 
 
+@pytest.mark.slow
 def test_where_labels_dominate_the_survey_beats_descents():
     def mean_best(without):
         problems = (

@@ -44,6 +44,7 @@ def test_under_noise_the_result_is_near_the_minimum_and_honestly_measured(budget
     assert np.median(gaps) < 0.05 and max(gaps) < 0.5 and abs(np.mean(biases)) < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_noisy_limit_is_judged_on_its_mean(seed):
     rng = np.random.default_rng(seed)
@@ -160,6 +161,7 @@ def test_the_papers_method_steps_over_a_failed_start():
     assert minimize(fun, [3], integrality=True, bounds=[(0, 6)], method="asem").x == [1]
 
 
+@pytest.mark.slow
 def test_the_papers_method_on_integers_alone_gives_no_warning_and_ends():
     assert minimize(lambda x: abs(x[0] - 1e4), [5], integrality=True, method="asem").x == [1e4]
     result = minimize(lambda x: -x[0], [0], integrality=True, bounds=[(0, 1e25)], method="asem")

@@ -30,6 +30,7 @@ def user_problem(here, name, body):
     return f"{name}/{name}.yaml"
 
 
+@pytest.mark.slow
 @pytest.mark.plots
 @pytest.mark.workers
 def test_files_are_identical_for_any_number_of_jobs(here):

@@ -123,6 +123,7 @@ def test_a_space_that_is_used_up_still_gives_its_trials():
     assert sorted(each.value for each in study.trials[:6]) == list(range(6)) and len(study.trials) == 9
 
 
+@pytest.mark.slow
 def test_a_study_is_resumed_in_a_new_process(here):
     def objective(trial):
         return (trial.suggest_int("n", 0, 60) - 41) ** 2 + (trial.suggest_int("m", 0, 60) - 3) ** 2

@@ -171,8 +171,8 @@ def test_a_killed_search_takes_its_calls_along_and_resumes_into_a_narrow_pipe(ca
         r"Größe ≤ \u03c1 \u767e" in process.communicate(timeout=120)[0].decode("cp437")
         and process.returncode == 0
     )
-    # One is made again after the kill, and one checks the stored ones, since `hold` has gone.
-    assert len(Path("calls").read_text().split()) == 6
+    # One is made again after the kill, and two check the stored ones, since `hold` has gone.
+    assert len(Path("calls").read_text().split()) == 7
 
 
 @only_windows

@@ -70,6 +70,7 @@ def test_without_a_chance_the_search_is_nominal_and_draws_face_all_limits(here):
     assert here.solve(text)["x"] == first["x"] == {"area": pytest.approx(5)}
 
 
+@pytest.mark.slow
 def test_the_highest_yield_is_found_from_where_all_draws_fail():
     problem = {
         "variables": {"x": {"bounds": [0, 100], "start": 90, "tolerance": 0.5}},

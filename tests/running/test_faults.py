@@ -131,8 +131,10 @@ def test_the_simulator_ends_when_we_are_killed(here, kill):
 
 @pytest.mark.parametrize("jobs", [1, 3])
 def test_an_outage_stops_the_search_and_a_rerun_holds_nothing_against_its_points(here, jobs):
-    outage = "if [ ! -e mended ] && [ $(wc -l < calls) -gt 3 ]; then echo no licence >&2; exit 1; fi; "
-    here.write("sim.sh", "echo >> calls; " + outage + BOWL)
+    # By its absolute path, so that the outage begins for all workers at once.
+    calls = here.path / "calls"
+    outage = f"if [ ! -e mended ] && [ $(wc -l < {calls}) -gt 3 ]; then echo no licence >&2; exit 1; fi; "
+    here.write("sim.sh", f"echo >> {calls}; " + outage + BOWL)
     result = here.solve(SHELL, "--jobs", jobs, status=1)
     assert (result["status"], result["success"]) == ("outage", False) and "no licence" in result["message"]
     assert len(here.lines("calls")) < 20
@@ -179,6 +181,7 @@ def test_a_file_that_the_model_writes_is_no_part_of_it(here, exists):
     assert len(here.lines("run.log")) == 7
 
 
+@pytest.mark.slow
 def test_a_full_disk_names_the_file_and_loses_nothing(here):
     here.write("sim.sh", BOWL)
     command = [sys.executable, "-B", "-m", "asem_cli", "solve", here.write("p.yaml", SHELL), "--out", "out"]

@@ -45,6 +45,7 @@ def beam(here):
     return here
 
 
+@pytest.mark.slow
 def test_a_hollow_front_is_found_from_end_to_end_whatever_its_units():
     plain, _ = solved(hollow, max_evaluations=35)
     found, exact = objectives(plain), np.array([[each, 1 - each**2] for each in np.linspace(0, 1, 500)])
@@ -139,6 +140,7 @@ def test_with_nothing_feasible_the_front_is_empty_and_the_status_is_1(beam):
     beam.invoke("report", "out")
 
 
+@pytest.mark.slow
 @pytest.mark.plots
 def test_a_second_objective_keeps_every_call_and_the_front_is_in_every_file(beam):
     beam.solve(BEAM + "minimize: mass\nmax_evaluations: 5")

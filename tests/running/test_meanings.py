@@ -69,6 +69,7 @@ def test_an_empty_label_is_no_argument_unless_it_is_quoted(here, shell, word, co
         "echo {n} $LOAD",
         "echo {n} ${LOAD}",
         'echo {n} "$LOAD"',
+        'echo {n} "${{LOAD}}"',
         "echo {n} ~/x",
         "cat {n} *.inp",
         "[echo, '{n}', $LOAD]",
@@ -120,6 +121,19 @@ def test_full_width_digits_and_letters_are_read(here):
     assert load_study("lab.yaml").calls[["kind", "objective"]].to_numpy().tolist() == [["a", 12], ["b", 13]]
 
 
+@pytest.mark.parametrize(("row", "is_refused"), [(",30,95", True), (",30,35", False), (",mean,95", False)])
+def test_a_row_with_no_whole_design_is_refused_if_it_may_be_the_best(here, row, is_refused):
+    here.write("old.csv", f"solvent,heat,y\nwater,20,40\n{row}\nethanol,50,30\n")
+    variables = "variables: {solvent: {choices: [water, ethanol]}, heat: {bounds: [20, 90]}}"
+    here.write("lab.yaml", f"{variables}\nmaximize: y\nknown: old.csv")
+    said = here.invoke("suggest", "lab.yaml", status=2 * is_refused).stderr
+    assert ("line 3: it has no solvent" if is_refused else "left out for want of a whole design") in said
+
+
+def test_a_comma_in_a_limit_is_not_two_limits(here):
+    assert "write 5000" in here.solve(f"{ONE}minimize: n\nsubject_to: [n <= 5,000]", status=2)["stderr"]
+
+
 def test_a_misspelt_label_is_refused_and_a_dropped_one_is_left_out(here):
     here.write("m.py", "def f(solvent): return {'yield': 1}")
     path = here.write(
@@ -166,7 +180,7 @@ def test_text_that_is_both_a_name_and_a_formula_is_refused():
 
 
 def test_a_black_box_with_two_lines_that_would_do_is_refused(here):
-    here.script("bb.sh", "cat $1; echo 0.25")
+    here.script("bb.sh", "echo starting; cat $1; echo 0.25")
     assert "NOMAD reads the first" in here.solve(ONE + "command: ./bb.sh {input}", status=2)["stderr"]
     here.script("bb.sh", "echo starting; cat $1")
     assert here.solve(ONE + "command: ./bb.sh {input}")["fun"] == 1
@@ -219,8 +233,9 @@ def test_a_failure_given_as_a_huge_number_never_wins(goal, start):
     assert (result.design, result.nfail, result.success) == ({"x": 6}, 3, True)
 
 
-def test_minimize_takes_a_huge_negative_number_for_a_failure():
-    result = minimize(lambda x: -1e20 if x[0] > 6 else -x[0], [9], integrality=True, bounds=[(0, 9)])
+@pytest.mark.parametrize("huge", [1e20, 3.40282e38, 9.96921e36])
+def test_minimize_takes_a_huge_negative_number_for_a_failure(huge):
+    result = minimize(lambda x: -huge if x[0] > 6 else -x[0], [9], integrality=True, bounds=[(0, 9)])
     assert result.x == [6]
 
 

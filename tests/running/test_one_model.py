@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from asem_cli import InputError, solve
+from asem_cli.simulator.mentions import mentions_in_file
 
 X = "variables: {x: {type: integer, bounds: [0, 9]}}\n"
 BOWL = "echo $((($1 - load) * ($1 - load) + 1))"
@@ -55,7 +56,7 @@ def test_a_file_that_keeps_changing_costs_few_checks(here):
     here.script("s.sh", f"echo $1 >>calls.log\n{beat}\nload=3\n{BOWL}")
     here.write("beat.txt", "0")
     assert here.solve(X.replace("9", "39") + "command: ./s.sh {x}")["x"] == {"x": 3}
-    assert len(here.lines("calls.log")) <= 40 + 8
+    assert len(here.lines("calls.log")) <= 40 + 2 * 8
 
 
 @pytest.mark.slow
@@ -109,7 +110,7 @@ def test_a_file_that_a_scenario_names_is_part_of_the_model(here, model):
 
 
 @pytest.mark.parametrize("model", ["command: ./s.sh {x}", "objective: m.py:f"])
-def test_an_environment_variable_is_checked_by_one_evaluation(here, monkeypatch, model):
+def test_an_environment_variable_is_checked_by_two_evaluations(here, monkeypatch, model):
     here.script("s.sh", f"echo $1 $JOB >>calls.log\nload=$LOAD\n{BOWL}")
     here.write(
         "m.py",
@@ -121,7 +122,7 @@ def test_an_environment_variable_is_checked_by_one_evaluation(here, monkeypatch,
         """,
     )
     monkeypatch.setenv("LOAD", "3")
-    for job, calls in (("1", 10), ("1", 10), ("2", 11), ("2", 11)):
+    for job, calls in (("1", 10), ("1", 10), ("2", 12), ("2", 12)):
         monkeypatch.setenv("JOB", job)
         assert here.solve(X + model)["x"] == {"x": 3} and len(here.lines("calls.log")) == calls
     stored = here.read("out/manifest.json"), here.read("out/journal.jsonl")
@@ -138,6 +139,53 @@ def test_a_named_file_that_comes_later_is_checked(here, model):
     here.solve(X + model)
     here.write("load.txt", "7")
     assert "load.txt" in here.solve(X + model, status=2)["stderr"]
+
+
+def test_a_limit_that_is_inactive_at_the_best_design_is_checked(here, monkeypatch):
+    here.script("s.sh", "echo $(($1 >= LEAST ? $1 : 100))")
+    monkeypatch.setenv("LEAST", "6")
+    here.solve(X + "command: ./s.sh {x}")
+    monkeypatch.setenv("LEAST", "2")
+    assert "At the worst stored design" in here.solve(X + "command: ./s.sh {x}", status=2)["stderr"]
+
+
+@pytest.mark.parametrize(
+    "reading",
+    [
+        'sed -i "s/^x=.*/x=$1/" load.ini; . ./load.ini',
+        '. "./$SETTINGS"',
+        "make -s; . ./built",
+        '. "$ELSEWHERE/load.ini"',
+    ],
+)
+def test_an_input_is_found_however_it_is_read(here, monkeypatch, tmp_path_factory, reading):
+    elsewhere = tmp_path_factory.mktemp("elsewhere")
+    monkeypatch.setenv("SETTINGS", "load.ini")
+    monkeypatch.setenv("ELSEWHERE", str(elsewhere))
+    here.write("Makefile", "built: load.ini\n\tcp load.ini built\n")
+    here.script("s.sh", f"{reading}\n{BOWL}")
+    for load, status in ((3, 0), (7, 2)):
+        here.write(elsewhere / "load.ini" if "ELSE" in reading else "load.ini", f"x=0\nload={load}\n")
+        said = here.solve(X + "command: ./s.sh {x}", status=status)["stderr"]
+    assert "load.ini" in said and of_load(3, values(here))
+
+
+def test_a_compiled_program_names_its_inputs_and_not_its_sources(here):
+    here.path.joinpath("sim").write_bytes(b"\x7fELF\0\0load.txt\0sim.c\0")
+    assert {each.text for each in mentions_in_file(here.path / "sim")} == {"load.txt"}
+
+
+@pytest.mark.parametrize(
+    "writing",
+    [
+        "mkdir runs/$$; echo $1 >runs/$$/log.txt",
+        "echo $(($1 / 4)) >geo.new; cmp -s geo.new geo.old || mv geo.new geo.old",
+    ],
+)
+def test_irregular_outputs_cost_few_checks(here, writing):
+    here.write("runs/README", "")
+    here.script("s.sh", f"echo $1 >>calls.log\n{writing}\nload=3\n{BOWL}")
+    assert here.solve(X + "command: ./s.sh {x}")["x"] == {"x": 3} and len(here.lines("calls.log")) <= 20
 
 
 def test_an_output_that_the_check_no_longer_gives_is_a_change(here, monkeypatch):
@@ -333,6 +381,12 @@ def test_a_folder_made_with_false_as_text_opens_and_is_not_mixed(here, stored):
     quoted = here.solve(problem.replace("true, false", '"true", "false"'))
     assert quoted["x"] == {"pump": 3} and here.read("out/journal.jsonl").count("\n") == 8
     assert here.solve(problem, "--fresh")["x"] == {"pump": 3}
+
+
+def test_a_folder_of_a_command_that_got_false_as_text_goes_on(here, stored):
+    stored("solve-4-command-booleans")
+    result = here.solve(here.read("problem.yaml"))
+    assert result["x"] == {"pump": 3} and len(here.lines("out/journal.jsonl")) == 8
 
 
 def test_a_folder_whose_problem_is_now_refused_still_opens(here, stored):

@@ -144,6 +144,7 @@ def test_each_weighs_scenarios_by_an_input_that_only_formulas_read():
     assert result.design["size"] == pytest.approx(2, abs=1e-3) and result.fun == pytest.approx(12, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_failure_in_one_scenario_fails_the_design_and_a_rule_holds_in_all():
     calls = []
 

@@ -53,6 +53,7 @@ def test_it_ends_with_the_design_and_saves_every_evaluation(here, solve):
     assert "\nn           2\n" in here.invoke("solve", "p.yaml", "--out", "out").stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_after_a_stop_only_the_call_under_way_is_repeated(here, solve, stop):
     unbroken = solve("max_evaluations: 60", out="unbroken")
@@ -65,8 +66,8 @@ def test_after_a_stop_only_the_call_under_way_is_repeated(here, solve, stop):
     with (here.path / "out/journal.jsonl").open("a") as journal:
         journal.write('{"x":[1.0,')
     assert solve("max_evaluations: 60") == unbroken
-    # One more checks the stored evaluations, since $HANG_AT has changed.
-    assert len(here.lines("calls")) == 62
+    # Two more check the stored evaluations, since $HANG_AT has changed.
+    assert len(here.lines("calls")) == 63
     assert here.read("out/evaluations.csv") == here.read("unbroken/evaluations.csv")
 
 

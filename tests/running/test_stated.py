@@ -140,6 +140,7 @@ def test_text_that_is_a_results_name_means_that_result(name):
     assert solve(problem | {"maximize": "other", "subject_to": f"{name} <= 1"}).design == {"x": 2}
 
 
+@pytest.mark.slow
 def test_vectors_may_differ_in_length_from_call_to_call():
     def model(rate):
         time = np.linspace(0, 1, 20 + int(rate * 10))
@@ -151,6 +152,7 @@ def test_vectors_may_differ_in_length_from_call_to_call():
     assert solve(problem | {"subject_to": "level <= 2"}).design["rate"] == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_long_vectors_are_stored_whole_and_shown_short(here):
     here.write("m.py", "import numpy\ndef f(x): return {'v': numpy.arange(3000) / 7 - x[:1].repeat(3000)}")
     text = (
@@ -188,6 +190,7 @@ MIXED = {
 RULES = ["a**2 + b**2 <= 2", "n + m == 7", "n < m", 'steel == "mild" or n <= 1']
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, {"noisy": True}, {"method": "asem"}, {"jobs": 2}])
 def test_every_call_keeps_the_rules(here, more):
     def cost(a, b, n, m, steel):

@@ -54,6 +54,7 @@ def test_a_remainder_that_floats_cannot_give_is_refused():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "pump", "w"), [("v >= 0.8", "off", 1), ("w + (v if pump == 'on' else 0) <= 0.9", "off", 0.9)]
 )
@@ -68,6 +69,7 @@ def test_a_rule_does_not_apply_if_it_reads_a_variable_that_is_off(rule, pump, w)
     assert (found.design["pump"], found.design["w"]) == (pump, pytest.approx(w))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_other_units_give_the_same_design(seed):
     length, size, cost = 10.0 ** np.random.default_rng(seed).choice([-9, -6, 6, 12], 3)

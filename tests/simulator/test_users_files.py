@@ -79,6 +79,32 @@ def test_evaluations_side_by_side_share_a_database(here):
 
 
 @pytest.mark.slow
+def test_records_of_evaluations_side_by_side_are_all_kept(here):
+    here.write("counter.txt", "0")
+    here.script(
+        "s.sh",
+        """
+        n=$(($(cat counter.txt) + 1)); echo $n >counter.txt
+        mkdir -p runs/$n; echo $1 >runs/$n/x.txt
+        [ -f all.csv ] || echo x >all.csv; echo $1 >>all.csv
+        sleep 0.1; echo $((($1 - 3) * ($1 - 3)))
+        """,
+    )
+    here.solve(X + "command: ./s.sh {x}", "--jobs", 3)
+    assert {int(path.read_text()) for path in here.path.glob("runs/*/*")} == set(range(8))
+    assert {each["x"] for each in here.rows("all.csv")} == set("01234567")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_no_design_passes_on_the_mesh_of_another_side_by_side(here, by_hand):
+    here.script("s.sh", "JOB=part\n[ $1 -lt 3 ] || echo $1 >$JOB.msh\nm=$(cat $JOB.msh) && echo $(($1 + m))")
+    if by_hand:
+        here.write("part.msh", "0\n")
+    assert here.solve(X + "command: ./s.sh {x}", "--jobs", 3)["x"] == {"x": 3}
+
+
+@pytest.mark.slow
 def test_a_work_file_among_thousands_of_others_is_not_shared(here):
     for number in range(2100):
         here.write(f"a{number}", "")
@@ -99,8 +125,12 @@ def test_a_work_file_among_thousands_of_others_is_not_shared(here):
 
 
 @pytest.mark.slow
-def test_evaluations_that_leave_their_copies_go_on_one_at_a_time(here):
-    here.script("s.sh", f"cd {here.path}\n{SCRIPT}")
+@pytest.mark.parametrize("place", ["CASE", "SCRATCH", "$TMPDIR"])
+def test_evaluations_that_leave_their_copies_go_on_one_at_a_time(here, monkeypatch, tmp_path_factory, place):
+    monkeypatch.setenv("TMPDIR", str(scratch := tmp_path_factory.mktemp("scratch")))
+    here.script(
+        "s.sh", f"cd {place.replace('CASE', str(here.path)).replace('SCRATCH', str(scratch))}\n{SCRIPT}"
+    )
     assert "Going on with one job" in here.solve(X + "command: ./s.sh {x}", "--jobs", 3)["stderr"]
     assert_all_are_right(here)
 
@@ -152,6 +182,14 @@ def test_no_design_passes_on_a_mesh_that_the_command_itself_writes(here):
     assert here.solve(X + command)["x"] == {"x": 2}
 
 
+@pytest.mark.parametrize("then", ["cp mesh.txt job.txt; cat job.txt", "cat mesh.txt"])
+@pytest.mark.parametrize("is_outside", [False, True])
+def test_no_design_passes_on_a_copy_or_outside_the_case(here, tmp_path_factory, then, is_outside):
+    place = tmp_path_factory.mktemp("scratch") if is_outside else "."
+    here.script("s.sh", f"cd {place}\n[ $1 -lt 3 ] || echo $1 >mesh.txt\nm=$({then}) && echo $(($1 + m - 9))")
+    assert here.solve(X.replace("]}", "], start: 3}") + "command: ./s.sh {x}")["x"] == {"x": 3}
+
+
 def test_a_flag_that_one_design_leaves_does_not_mark_the_others(here):
     flag = "[ $1 = 7 ] && touch buckled.flag\n[ -f buckled.flag ] && echo 16 && exit"
     here.script("s.sh", f"sleep 0.1\n{flag}\necho $((($1 - 3) * ($1 - 3)))")
@@ -161,6 +199,7 @@ def test_a_flag_that_one_design_leaves_does_not_mark_the_others(here):
 
 def test_a_file_that_a_killed_command_left_renamed_comes_back(here):
     here.write("mesh.txt.asem-renamed", "mine")
+    here.write(".asem-renamed", "mesh.txt")
     here.solve(X + "command: expr {x} + 1")
     assert here.read("mesh.txt") == "mine"
 
@@ -182,22 +221,24 @@ def test_a_file_that_is_made_once_costs_a_repeat_and_no_wrong_value(here, script
 
 
 @pytest.mark.parametrize("link", ["restart/state.txt", "restart"])
-def test_a_linked_file_that_the_solver_updates_stays_whole(here, link):
+@pytest.mark.parametrize("private", ["true", "false"])
+def test_a_linked_file_that_the_solver_updates_stays_whole(here, link, private):
     here.write("restart/state.txt", "0\n")
     here.script(
         "s.sh",
         "old=$(cat restart/state.txt); echo 99 >restart/state.txt; echo $((old + ($1 - 3) * ($1 - 3)))",
     )
-    here.solve(X + f"command: ./s.sh {{x}}\nprivate: true\nlinks: [{link}]")
+    here.solve(X + f"command: ./s.sh {{x}}\nprivate: {private}\nlinks: [{link}]")
     assert_all_are_right(here)
     assert here.read("restart/state.txt") == "0\n" and not list(here.path.glob(".*"))
 
 
-def test_a_large_folder_of_load_cases_is_there_and_is_watched(here):
+@pytest.mark.parametrize("keys", ["private: true", pytest.param("jobs: 2", marks=pytest.mark.slow)])
+def test_a_large_folder_of_load_cases_is_there_and_is_watched(here, keys):
     for number in range(1001):
         here.write(f"loads/{number}.txt", "1")
-    here.script("s.sh", "echo $(($1 + $(ls loads | wc -l)))")
-    problem = "variables: {x: {values: [0, 1]}}\ncommand: ./s.sh {x}\nprivate: true"
+    here.script("s.sh", "echo $(($1 + $(find loads -type f | wc -l)))")
+    problem = "variables: {x: {values: [0, 1]}}\ncommand: ./s.sh {x}\n" + keys
     assert here.solve(problem)["fun"] == 1001
     here.write("loads/new.txt", "1")
     assert "loads may have changed" in here.solve(problem, status=2)["stderr"]
@@ -239,24 +280,27 @@ def test_no_secret_reaches_the_folder_of_results(here, monkeypatch, keys):
     monkeypatch.setenv("DB_PASSWORD", "hunter2-env")
     monkeypatch.setenv("DATABASE_URL", "postgres://me:hunter2-url@db/x")
     here.write(".env", "export API_KEY='hunter2-file'\nLOAD=3\n")
+    here.write("token.txt", "hunter2-whole-file\n")
     padding = "printf '%0289d' 0"
     here.script(
         "s.sh",
         f"""
         . ./.env
-        echo "$* $API_KEY $DATABASE_URL" | tee written.txt >&2
+        echo "$* $API_KEY $DATABASE_URL $(cat token.txt)" | tee written.txt >&2
         [ $1 = 5 ] && {{ echo "error $DB_PASSWORD"; exit 1; }}
         [ $1 = 6 ] && {{ echo "$DB_PASSWORD$({padding})0000"; exit 1; }}
         echo $1
         """,
     )
-    problem = f"{X}command: ./s.sh {{x}} --api-token=hunter2-flag --password hunter2-word\n{keys}"
+    secrets = "--api-token=hunter2-flag --password hunter2-word 'Uid=b;Pwd=hunter2-odbc'"
+    problem = f"{X}command: ./s.sh {{x}} {secrets}\n{keys}"
     result = here.solve(problem)
     assert result["nfail"] == 2 and "r2-" not in json.dumps(result)
     here.invoke("report", "out")
     files = [path for path in here.path.glob("out/**/*") if path.is_file()]
     assert [path.name for path in files if b"r2-" in path.read_bytes() or path.name == ".env"] == []
     assert not keys or any(path.name == "written.txt" for path in files)
+    here.write(".env", here.read(".env").replace("hunter2-file", "a-new-key"))
     rotated = here.solve(problem.replace("hunter2-flag", "a-new-token"))
     assert f"{result['nfev']} of them from the journal" in rotated["stderr"]
 

@@ -12,7 +12,8 @@ STAND_IN_RATIO = 1e4
 LEAST_DOUBTFUL_OPTIMUM, LEAST_FAVOURABLE_STAND_IN = 1e10, 1e15
 # With no ordinary value to compare it with, only a power of ten from this on is taken for a failure.
 LEAST_SURE_STAND_IN = 1e20
-GREATEST_FLOATS = (sys.float_info.max, 3.4028234663852886e38)
+# The greatest numbers in double and single precision, and netCDF's fill value, as printed to five digits.
+WELL_KNOWN = ("1.7977e+308", "3.4028e+38", "9.9692e+36")
 
 
 class StandIns:
@@ -37,7 +38,7 @@ class StandIns:
             return False
         if reference:
             return size >= STAND_IN_RATIO * reference
-        return size >= LEAST_SURE_STAND_IN and (f"{size:.1e}".startswith("1.0") or size in GREATEST_FLOATS)
+        return size >= LEAST_SURE_STAND_IN and (f"{size:.1e}".startswith("1.0") or _is_well_known(size))
 
 
 def _is_round_and_huge(size: float) -> bool:
@@ -45,4 +46,8 @@ def _is_round_and_huge(size: float) -> bool:
         return False
     # Single precision spoils the later digits, and 9.99999e99 is as round as 1e100.
     digits = f"{size:.5e}".partition("e")[0].replace(".", "").rstrip("0")
-    return len(digits) <= MOST_DIGITS or set(digits) == {"9"} or size in GREATEST_FLOATS
+    return len(digits) <= MOST_DIGITS or set(digits) == {"9"} or _is_well_known(size)
+
+
+def _is_well_known(size: float) -> bool:
+    return f"{size:.4e}" in WELL_KNOWN
