@@ -130,10 +130,8 @@ def test_links_in_the_case_lead_into_the_copy(here, case):
 def test_large_inputs_are_linked_but_never_a_folder_that_is_written(here, case):
     here.write("case/mesh/nodes", "1")
     here.write("case/run/big", "1")
-    here.script(
-        "case/s.sh",
-        f"[ $(ls -l mesh/nodes | cut -d' ' -f2) = 2 -o -L mesh ] && [ -L run/big ] || exit 1; {FROM_DECK} > run/f",
-    )
+    are_linked = '[ -n "$(find mesh -type f -links 2)" -a -L run/big ]'
+    here.script("case/s.sh", f"{are_linked} || exit 1; {FROM_DECK} > run/f")
     case(DECK + "command: ./s.sh\nlinks: [mesh, run]\nminimize: f\nresults: {f: {file: run/f, match: '.+'}}")
 
 
