@@ -172,17 +172,15 @@ class WorkingCopy(OwnFolder):
             self._rewritten.add(name)
         is_log = self._reach.is_log(name) if change is Change.CREATED else name not in self._rewritten
         original.parent.mkdir(parents=True, exist_ok=True)
-        is_anothers = name not in self._own and name not in self._at_start and original.exists()
+        may_be_anothers = change is Change.CREATED or (name not in self._own and name not in self._at_start)
         if kept := self._kept_as.pop(name, None):
             kept.unlink(missing_ok=True)
         if is_log:
             _append(copy, original, before.size if before and name not in self._not_written_back else 0)
             self._not_written_back.discard(name)
-        elif is_anothers or (change is Change.CREATED and original.exists()):
+        elif not _put(copy, original, may_replace=not may_be_anothers):
             self._not_written_back.add(name)
             self._keep_both(name)
-        else:
-            _replace(copy, original)
         self._own.add(name)
         mirror.states[name] = state = FileState(copy)
         state.backdate()
@@ -193,12 +191,8 @@ class WorkingCopy(OwnFolder):
         copy, original = self._mirror.target / name, self._mirror.source / name
         is_computed = not all(map(self._reach.has_word, Path(name).parts))
         if is_computed and not filecmp.cmp(copy, original, shallow=False):
-            for path in (original.with_stem(f"{original.stem}-{number}") for number in count(2)):
-                with suppress(FileExistsError):
-                    path.touch(exist_ok=False)
-                    _replace(copy, path)
-                    self._kept_as[name] = path
-                    return
+            numbered = (original.with_stem(f"{original.stem}-{number}") for number in count(2))
+            self._kept_as[name] = next(path for path in numbered if _put(copy, path, may_replace=False))
 
 
 def _append(copy: Path, original: Path, start: int) -> None:
@@ -215,12 +209,19 @@ def _starts_alike(copy: Path, original: Path) -> bool:
         return new.readline() == old.readline() and bool(new.readline())
 
 
-def _replace(copy: Path, original: Path) -> None:
-    """Replace in one step, since another worker may be copying the original."""
+def _put(copy: Path, original: Path, *, may_replace: bool) -> bool:
+    """Put a file in place in one step, since other workers read and write there. Return whether it was."""
     unfinished = original.with_name(f"{COPY_PREFIX}{os.getpid()}")
     try:
         shutil.copy2(copy, unfinished)
+        if not may_replace:
+            with suppress(OSError):  # the name is taken, or the disk has no hard links
+                original.hardlink_to(unfinished)
+                return True
+            if os.path.lexists(original):
+                return False
         system.move(unfinished, original)
+        return True
     finally:
         unfinished.unlink(missing_ok=True)
 
