@@ -51,6 +51,7 @@ def test_points_are_moved_onto_curved_constraints_and_stay_on_their_bounds():
     assert below.max() <= 0 and abs(equal).max() < 1e-4 and not moved[:, 2].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hull", "skid", "choke"])
 def test_a_mixed_design_in_forty_calls(name):
     part = PARTS[name]

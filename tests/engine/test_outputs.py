@@ -52,6 +52,7 @@ def alone(monkeypatch):
     monkeypatch.setattr(survey, "MOST_VARIABLES", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_models_of_the_outputs_save_calls(case, alone):
     problem, target, budget = CASES[case]

@@ -73,6 +73,7 @@ def test_a_rough_function_is_not_taken_for_a_noisy_one(fun):
     assert minimize(fun, [3.3, -2]).status is Status.CONVERGED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [1e20, 1e6])
 @pytest.mark.parametrize("seed", range(8))
 def test_a_huge_value_for_a_failure_spoils_no_model(penalty, seed):

@@ -71,6 +71,7 @@ def test_changed_product_code_recomputes(here, root):
         assert f" {expected} to compute" in here.run("run", "c.yaml").stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_after_a_stop_only_the_rest_is_run(here, stop):
     slow = user_problem(here, "slow", "time.sleep(600 * os.path.exists('../hold'))")

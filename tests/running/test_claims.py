@@ -25,6 +25,7 @@ JITTERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", JITTERS)
 @pytest.mark.parametrize("size", [1e-7, 1e-4, 1e-3])
 def test_a_fit_that_jitters_ends_at_the_least_misfit(kind, size):

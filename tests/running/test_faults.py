@@ -143,6 +143,7 @@ def test_an_outage_stops_the_search_and_a_rerun_holds_nothing_against_its_points
     assert (result["status"], result["nfail"], result["fun"]) == ("converged", 0, pytest.approx(0, abs=1e-12))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_a_region_that_always_fails_is_no_outage(seed):
     calls = Counter()

@@ -78,6 +78,7 @@ def test_each_kind_of_variable_arrives_as_the_user_wrote_it():
         assert type(each["fingers"]) is int and each["fingers"] % 2 == 0 and type(each["shielded"]) is bool
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_quadratic_in_three_logarithms(seed):
     centre = np.random.default_rng(seed).uniform(-5, 5, 3)
@@ -90,6 +91,7 @@ def test_a_quadratic_in_three_logarithms(seed):
     assert solve({"variables": variables, "objective": cost, "max_evaluations": 100}).fun < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [600, None])
 @pytest.mark.parametrize("seed", range(5))
 def test_the_best_of_eight_labels_each_with_its_own_best_values(seed, budget):

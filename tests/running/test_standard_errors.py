@@ -59,6 +59,7 @@ def errors(result):
     return [result.uncertainty[name] for name in TRUTH]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "keys"),
     [
@@ -116,6 +117,7 @@ def test_an_equality_confines_them_to_its_plane():
     assert errors(result) == pytest.approx(exact(result, plane=[[1, 0], [0, 1], [-1, 0]]), rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "misfit",
     ["sum(re**2 + im**2)", "sum(hypot(re, im)**2)", "sum(abs(z)**2)", "sum(real(z)**2) + norm(imag(z))**2"],

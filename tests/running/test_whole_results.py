@@ -19,6 +19,7 @@ def solved(variables, model=lambda **_: {}, **keys):
     return solve({"variables": variables, "objective": model, "max_evaluations": 60} | keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "limit", ["max(v[t > 1]) <= 10", "v[time > 1] <= 10", "max(v[time > a / 9 + 1]) <= 10"]
 )
