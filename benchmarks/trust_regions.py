@@ -24,7 +24,7 @@ def _run(is_alone: bool, job: Callable[..., float], *arguments: Any) -> tuple[fl
     """What the job gives, its seconds and its calls."""
     left_out = ("survey", "trust-region", "branching") if is_alone else ()
     with (
-        patch.object(Question, "traits", Traits(is_structured=is_alone)),
+        patch.object(Question, "traits", Traits(has_structure=is_alone)),
         patch.object(Terrain, "uses", lambda _, part: part not in left_out),
         patch.object(Search, "tell", autospec=True, side_effect=Search.tell) as told,
     ):

@@ -1,6 +1,7 @@
 """The answers to a design review, from the calls that were made."""
 
 import warnings
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -101,16 +102,10 @@ def _moved(predictor: Predictor) -> tuple[Mask, Mask]:
 def runners_up(study: Study) -> list[dict[str, Any]]:
     """The best feasible design of each other pick of the discrete values. Under noise, by its mean."""
     discrete = np.flatnonzero(study.designs.space.integer).tolist()
-    values: dict[Values, list[float]] = {}
-    for x, rank in study.ranked_designs():
-        if rank.violation == 0:
-            values.setdefault(x, []).append(rank.f)
     picks: dict[Values, dict[str, Any]] = (
         {tuple(study.best[index] for index in discrete): {}} if study.best else {}
     )
-    for mean, x in sorted(
-        ((float(np.mean(each)), x) for x, each in values.items()), key=lambda each: each[0]
-    ):
-        found = {"design": study.goal.shown_design(x), "fun": study.goal.sign * mean + 0.0}
-        picks.setdefault(tuple(x[index] for index in discrete), found)
+    for each in takewhile(lambda each: not each.rank.violation, study.evaluations.ranked()):
+        found = {"design": study.goal.shown_design(each.x), "fun": study.goal.sign * each.rank.f + 0.0}
+        picks.setdefault(tuple(each.x[index] for index in discrete), found)
     return [each for each in picks.values() if each][:MOST_RUNNERS_UP]

@@ -15,14 +15,14 @@ from asem_cli.engine.core.libraries import with_one_blas_thread
 from asem_cli.engine.core.protocol import FAILURE
 from asem_cli.engine.core.question import Learnt, Question
 from asem_cli.engine.core.space import Space, Vector
-from asem_cli.engine.moves.global_step.regions import Metric, spread_sample
+from asem_cli.engine.surrogate.fitting import Focus, Metric, bounding_box, fit_model, training_subset
 from asem_cli.engine.surrogate.surrogate import Surrogate
-from asem_cli.formulas.evaluation import Evaluation
 from asem_cli.formulas.functions import joined
-from asem_cli.formulas.tree import RESULT, FormulaError, Node
+from asem_cli.formulas.tree import FormulaError, Node
+from asem_cli.problem.composite import CompiledFormulas, resampled
 from asem_cli.problem.filling import filling
 from asem_cli.problem.places import Places
-from asem_cli.problem.question import UserQuestion, resampled
+from asem_cli.problem.question import UserQuestion
 from asem_cli.store.entry import Entry
 from asem_cli.store.study import Study
 
@@ -68,20 +68,18 @@ class Predictor:
 
     def __init__(self, study: Study) -> None:
         self.study, self.goal = study, study.goal_of_a_call
-        self.question = UserQuestion(self.goal, False, {})
+        self.question = UserQuestion(self.goal, {})
         self.layout = Places(self.goal, self.question.meanings)
         self.scenario = (self.goal.settings.locate(study.tightest_setting) or (0, 0))[0]
         located = ((self.layout.of_call(each.x, each.setting), each) for each in (*study.calls, *study.known))
-        failed = {id(each) for each, cause in zip(study.calls, study.causes(), strict=True) if cause}
-        self.made = [
-            (found[1], each) for found, each in located if found and not each.cause and id(each) not in failed
-        ]
+        self.made = [(found[1], each) for found, each in located if found and not study.failure(each)]
         self._lengths = self._common_results([each for _, each in self.made])
         self.made = [(place, each) for place, each in self.made if self._is_whole(each)]
         if len({place.tobytes() for place, _ in self.made}) < FEWEST_CALLS:
             raise TooFewCalls(f"a prediction needs at least {FEWEST_CALLS} designs that gave a value")
         self._ends = np.cumsum([0, *self._lengths.values()])
         self._reading = self.goal.stated(self.made[0][1].results)
+        self._formulas = CompiledFormulas(self.goal, self.layout)
         space, slots = self.goal.designs.space, self.goal.designs.slots
         best = np.array(
             [slot.kind.nearest(each) for slot, each in zip(slots, study.best or (), strict=False)], float
@@ -156,11 +154,8 @@ class Predictor:
 
     def columns(self, places: Vector, outputs: Vector) -> Columns:
         """A number for each place: of each result, formula and objective, or of its elements."""
-        vectors, leaves = self.results(outputs), self.layout.leaves(places)
-        results = dict(vectors)
-        evaluate = Evaluation(
-            lambda node: results[node.value] if node.op == RESULT else leaves(node), is_lenient=True
-        )
+        vectors = self.results(outputs)
+        evaluate = self._formulas.evaluation(places, dict(vectors))
         for name, node in self._trees.items():
             with suppress(FormulaError, KeyError):
                 if (value := evaluate(node)).dtype.kind == "f" and not node.is_ragged:
@@ -253,19 +248,12 @@ class Predictor:
 
     def _fit(self) -> None:
         modelled, space = self.layout.modelled, self.layout.space.select(self.layout.modelled)
-        points = np.array([place[modelled] for place, _ in self.made])
-        low, high = (
-            np.where(space.bounded, space.lower, points.min(axis=0)),
-            np.where(space.bounded, space.upper, points.max(axis=0)),
-        )
-        corners = np.array([low, np.where(high > low, high, low + 1)])
-        self._metric = Metric(np.where(space.unordered, 1.0, corners[1] - corners[0]), space.unordered)
-        calls = self._distinct(points)
-        near = np.argsort(
-            self._metric.squares(
-                np.array([each.x for each in calls]), self.places(self.best[None])[0, modelled]
-            ),
-            kind="stable",
+        every = [Call(place[modelled], FAILURE) for place, _ in self.made]
+        self._box = bounding_box(space, every)
+        self._metric = Metric.of(space, self._box)
+        calls, best = (
+            self._distinct(np.array([each.x for each in every])),
+            self.places(self.best[None])[:, modelled],
         )
         groups = [
             each
@@ -275,19 +263,13 @@ class Predictor:
         question = Question()
         question.meanings = list(compress(self.layout.meanings, modelled))
         self._new_surrogate = partial(Surrogate, space, question, is_noisy=self.study.is_noisy, groups=groups)
-        self._corners, self._surrogate = corners, self._new_surrogate()
+        self._surrogate = self._new_surrogate()
         sought, taken = SAMPLES[len(groups) > FEW_KERNELS]
-        for size, refits in ((sought // 2, True), (sought, True), (sought, True), (taken, False)):
-            self._sample = spread_sample(
-                calls, [calls[row] for row in near[: int(NEAR * size)]], self._metric, size
+        for size, searches in ((sought // 2, 1), (sought, 2), (taken, 0)):
+            focus = Focus(best, int(NEAR * size), size, self._metric)
+            self._sample = fit_model(
+                self._surrogate, calls, focus, box=self._box, hyperparameter_searches=searches
             )
-            self._teach(self._surrogate, self._sample, refits=refits)
-
-    def _teach(self, surrogate: Surrogate, calls: list[Call], *, refits: bool) -> None:
-        x, outputs, counts = (
-            np.array([getattr(each, key) for each in calls], float) for key in ("x", "outputs", "count")
-        )
-        surrogate.fit(x, outputs.reshape(len(x), -1), counts, self._corners, refits=refits)
 
     @cached_property
     def _rivals(self) -> list[Surrogate]:
@@ -295,11 +277,12 @@ class Predictor:
         calls = self._sample
         if not FOLDS * FEWEST_CALLS <= len(calls) <= MOST_DOUBTED:
             return []
-        apart = spread_sample(calls, calls[:1], self._metric, len(calls) - 1)[1 : len(calls) // 2]
+        focus = Focus(calls[0].x[None], 1, len(calls) - 1, self._metric)
+        apart = training_subset(calls, focus, self._metric)[1 : len(calls) // 2]
         rivals = [self._new_surrogate() for _ in range(FOLDS)]
         for fold, rival in enumerate(rivals):
-            for _ in range(2):
-                self._teach(rival, [each for each in calls if each not in apart[fold::FOLDS]], refits=True)
+            kept = [each for each in calls if each not in apart[fold::FOLDS]]
+            fit_model(rival, kept, focus, box=self._box, hyperparameter_searches=2)
         return rivals
 
     def _distinct(self, points: Vector) -> list[Call]:
@@ -321,9 +304,8 @@ class Predictor:
             if call is None:
                 calls[cell.tobytes()] = call = Call(x, FAILURE, learnt)
                 self._whole[call] = place
-            elif self.study.is_noisy and call.learnt:
-                call.count += 1
-                call.learnt = call.learnt.towards(learnt, 1 / call.count)
+            elif self.study.is_noisy:
+                call.repeat_outputs(learnt)
         return list(calls.values())
 
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from asem_cli.analysis.predictions import OBJECTIVE, Predictor
 from asem_cli.engine.core.space import Vector
-from asem_cli.formulas.evaluation import Evaluation
 from asem_cli.formulas.functions import joined
 from asem_cli.formulas.limits import smooth_parts
-from asem_cli.formulas.tree import RESULT, Node, constant
+from asem_cli.formulas.tree import Node, constant
+from asem_cli.problem.composite import CompiledFormulas
 from asem_cli.store.study import Study
 
 EASING = 0.01
@@ -45,7 +45,7 @@ class Terms(NamedTuple):
 
 
 def prices(predictor: Predictor) -> Prices:
-    study, outcome = predictor.study, predictor.study.best_outcome
+    study, outcome = predictor.study, predictor.study.outcome()
     if not outcome or outcome["maxcv"] or study.goal.further or predictor.goal.stated().chances:
         return Prices({}, [])
     problem, found = _Eased(predictor), Prices({}, [])
@@ -65,7 +65,7 @@ def prices(predictor: Predictor) -> Prices:
 
 def _gains_of_calls(study: Study, problem: "_Eased") -> dict[int, float]:
     """Of better designs with other discrete values, which one limit keeps out by less than its easing."""
-    best, gains = study.goal.sign * study.best_outcome["fun"], dict[int, float]()
+    best, gains = study.goal.sign * study.outcome()["fun"], dict[int, float]()
     better = [each for each in study.offered if study.ranks[each].f < best and not study.is_noisy]
     for number in sorted(better, key=study.ranks.__getitem__)[:MOST_CALLS]:
         entry = study.entries[number]
@@ -97,6 +97,7 @@ class _Eased:
             for each in self._origins
         ]
         self._reading = self._goal.reading(predictor.made[0][1].results)
+        self._formulas = CompiledFormulas(self._goal)
         self.at_best, self.lines = self._predicted(self.best[None])
         unnamed = (
             range(1, int(self.lines.max(initial=0)) + 2 - len(self._reading.limits))
@@ -114,10 +115,7 @@ class _Eased:
 
     def terms(self, points: Vector, results: dict[str, Vector], unnamed: Vector) -> tuple[Terms, np.ndarray]:
         """And the line of each excess. A constraint with no name is eased by 0.01, as a limit of 0 is."""
-        variable, none, reading = self._goal.designs.of_points(points), points[:, :0], self._reading
-        evaluate = Evaluation(
-            lambda node: results[node.value] if node.op == RESULT else variable(node), is_lenient=True
-        )
+        none, reading, evaluate = points[:, :0], self._reading, self._formulas.evaluation(points, results)
         parts = [
             (line, part)
             for line, limit in enumerate(reading.limits)

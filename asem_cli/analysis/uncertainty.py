@@ -4,7 +4,7 @@ The errors are the roots of the diagonal of s²(JᵀJ)⁻¹, where s² is the su
 freedom. Equality rules confine the variables to a plane, and J is taken within that.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -63,7 +63,7 @@ def residuals(goal: Goal, x: Sequence[Choice], results: Results) -> Vector | Non
     return found
 
 
-def standard_errors(goal: Goal, calls: Sequence[Stored], at_best: Sequence[Stored]) -> Uncertainty:
+def standard_errors(goal: Goal, calls: Iterable[Stored], at_best: Sequence[Stored]) -> Uncertainty:
     """`at_best` has several calls only under noise."""
     designs, space = goal.designs, goal.designs.space
     if not at_best or residuals(goal, at_best[0].x, at_best[0].results) is None:
@@ -109,7 +109,7 @@ class _Around:
     """The calls that differ from the best in these reals alone, as offsets in shares of the reals' sizes."""
 
     def __init__(
-        self, goal: Goal, calls: Sequence[Stored], at_best: Sequence[Stored], reals: np.ndarray
+        self, goal: Goal, calls: Iterable[Stored], at_best: Sequence[Stored], reals: np.ndarray
     ) -> None:
         self._goal, self._best, self._reals = goal, at_best[0], reals
         best, others = self._best.x, np.setdiff1d(np.arange(len(self._best.x)), reals).tolist()

@@ -119,7 +119,7 @@ def _stored_call(choice: str, folder: Path) -> tuple[dict[str, Choice], int, Inp
 
 
 def _best(study: Study, folder: Path) -> Design:
-    if (outcome := study.best_outcome).get("fun") is None:
+    if (outcome := study.outcome()).get("fun") is None:
         raise InputError(f"--at best: no call in {folder} has given a value")
     return dict(outcome["x"])
 

@@ -49,8 +49,9 @@ def _from_journal(folder: Path) -> dict[str, Any]:
     from asem_cli.store.study import read_study
 
     study = read_study(folder)
-    counts = {"nfev": len(study.own_calls), "nfail": sum(bool(each.cause) for each in study.own_calls)}
-    cost = sum(each.cost for each in study.own_calls) if study.goal.settings.fidelities else None
+    own = study.evaluations.own
+    counts = {"nfev": len(own), "nfail": len(study.evaluations.own_failures())}
+    cost = sum(each.cost for each in own) if study.goal.settings.fidelities else None
     return dict(json.loads(to_json(study.outcome() | counts | {"cost": cost})))
 
 

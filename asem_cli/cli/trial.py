@@ -1,5 +1,6 @@
 """asem solve --try"""
 
+import math
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -12,6 +13,8 @@ import numpy as np
 
 from asem_cli.analysis.predictions import OBJECTIVE
 from asem_cli.cli import console
+from asem_cli.engine.core.protocol import Value
+from asem_cli.engine.strategy import choose_strategy, describe_strategy, features_of
 from asem_cli.files.folder import TRIAL_PREFIX, format_of
 from asem_cli.formulas.tree import RESULT
 from asem_cli.problem.hazards import remarks
@@ -33,12 +36,14 @@ from asem_cli.reports.solve.summary import (
 from asem_cli.reports.table import Report, Table
 from asem_cli.running.command import STDERR, STDOUT
 from asem_cli.running.known_rows import known_entries
+from asem_cli.running.replay import open_gateway
 from asem_cli.running.session import open_bench
 from asem_cli.running.worker import Call
 from asem_cli.simulator.outcome import Outcome, plain
+from asem_cli.store.evaluations import Rating
 from asem_cli.store.format import FORMAT
 from asem_cli.store.kept import place_folder
-from asem_cli.store.study import Rating, read_study
+from asem_cli.store.study import read_study
 
 
 def try_once(
@@ -74,10 +79,11 @@ def try_once(
     limits = margins(goal, x, results, outcome.constraints)
     broken = [each for each in limits if each.margin < 0]
     changes = _changes_from_best(problem, stored, call, {**results, OBJECTIVE: outcome.objective})
+    strategy = _strategy(problem, goal.rank(x, outcome))
     if as_json:
         made = {"command": answer.command, "folder": str(folder), "seconds": answer.seconds}
         values = {"fun": outcome.objective, "constraints": outcome.constraints, "results": results}
-        values |= {"broken": [each.text for each in broken]}
+        values |= {"broken": [each.text for each in broken], "strategy": strategy}
         values |= (
             {
                 "from_best": {
@@ -102,6 +108,7 @@ def try_once(
     facts |= {"Output": f"{kept / STDOUT}, and {STDERR} beside it"} if kept else {}
     console.show("".join(f"{name + ':':9}{one_line(str(fact))}\n" for name, fact in facts.items()) + "\n")
     tables = [
+        Table("", ["the search will use"], [[each] for each in strategy], 1),
         design_table(goal, x, {}, MAX_SCREEN_ROWS),
         *result_tables(results, limits, MAX_SCREEN_ROWS),
         *[_change_table(changes)] * bool(changes),
@@ -113,6 +120,15 @@ def try_once(
     for each in broken[:MAX_SCREEN_ROWS]:
         console.show(one_line(f"This design breaks the limit {each.text}, by {-each.margin:.3g}.") + "\n")
     return ending is None
+
+
+def _strategy(problem: UserProblem, value: Value) -> list[str]:
+    """Describe the steps of a search whose first evaluation gives this value."""
+    gateway, _, _ = open_gateway(problem)
+    features = features_of(gateway, problem.definition.parameters())
+    count = len(value.constraints) if value.f < math.inf else 1
+    without = problem.definition.given_options().get("without", "none")
+    return describe_strategy(choose_strategy(replace(features, count_constraints=count), without))
 
 
 def _changes_from_best(

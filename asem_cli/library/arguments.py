@@ -11,7 +11,8 @@ from asem_cli.engine.core.gateway import Gateway
 from asem_cli.engine.core.parameters import Parameters, Rule
 from asem_cli.engine.core.search import Search
 from asem_cli.engine.core.space import Space, make_space
-from asem_cli.engine.methods.registry import METHODS, method_parameters, start_search
+from asem_cli.engine.methods.registry import METHODS, method_parameters
+from asem_cli.engine.strategy import start_search
 
 COUNT = Rule("a count", int, "[1, inf)")
 SEED = Rule("a seed", int, "[0, inf)")

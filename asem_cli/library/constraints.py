@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from asem_cli.engine.core.errors import InputError, unknown
-from asem_cli.engine.core.gateway import Numbers
+from asem_cli.engine.core.question import Numbers
 from asem_cli.engine.core.returned import ReturnError, as_constraints
 from asem_cli.engine.core.space import Vector
 

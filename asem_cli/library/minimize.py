@@ -9,11 +9,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from asem_cli.engine.core.errors import InputError
-from asem_cli.engine.core.gateway import EQUALITY_TOLERANCE, Numbers
+from asem_cli.engine.core.gateway import EQUALITY_TOLERANCE
 from asem_cli.engine.core.protocol import Ticket
+from asem_cli.engine.core.question import Numbers, Outputs
 from asem_cli.engine.core.result import Result
 from asem_cli.engine.core.returned import as_objective
-from asem_cli.engine.core.search import Outputs
 from asem_cli.engine.methods.registry import DEFAULT_METHOD
 from asem_cli.library.arguments import count_workers, read_settings
 from asem_cli.library.callback import Callback, Watcher

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from asem_cli.engine.core.errors import InputError
 from asem_cli.engine.core.gateway import EQUALITY_TOLERANCE
+from asem_cli.engine.core.question import Outputs
 from asem_cli.engine.core.result import Result, Status
 from asem_cli.engine.core.returned import as_constraints, as_objective
-from asem_cli.engine.core.search import Outputs
 from asem_cli.engine.core.space import Vector, check_point
 from asem_cli.engine.methods.registry import DEFAULT_METHOD
 from asem_cli.library.arguments import COUNT, count_workers, read_settings

@@ -7,18 +7,23 @@ from typing import Any, NamedTuple
 
 from asem_cli.analysis.draws import chances_of_draws
 from asem_cli.engine.core.errors import InputError
+from asem_cli.files.folder import write_file
+from asem_cli.files.line_log import read_lines
 from asem_cli.files.text import counted
 from asem_cli.problem.designs import Values
 from asem_cli.problem.user import UserProblem
+from asem_cli.reports.exports import to_json
 from asem_cli.reports.solve.evaluations import write_evaluations
 from asem_cli.running import sampling
+from asem_cli.running.known_rows import known_entries
 from asem_cli.running.session import open_bench
 from asem_cli.simulator.outcome import plain
 from asem_cli.store.entry import Entry
+from asem_cli.store.evaluations import Rating
 from asem_cli.store.failures import count_causes
-from asem_cli.store.format import JOURNAL
+from asem_cli.store.format import JOURNAL, KNOWN, RESULT
 from asem_cli.store.resuming import in_stored_order, open_journal
-from asem_cli.store.study import Rating, read_study
+from asem_cli.store.study import Study, read_study
 
 Say = Callable[[str], None]
 Progress = Callable[[str, int, int, str], AbstractContextManager[Callable[[], None]]]
@@ -55,14 +60,20 @@ def sample_into(
         open_bench(problem, jobs, scheduler, say) as bench,
         open_journal(folder, problem, False, say, bench.recheck) as journal,
     ):
-        wanted = (
-            sampling.over_the_space(problem, request.number, journal.entries) if wanted is None else wanted
-        )
+        if wanted is None:
+            made = [*journal.entries, *known_entries(problem, say).evaluated]
+            wanted = sampling.over_the_space(problem, request.number, made)
         sampler = sampling.Sampler(problem, journal, wanted, bench.call_once)
         with closing(sampler), progress("sample", 0, sampler.count_new, "calls") as sampler.on_call:
             bench.run(sampler)
-        write_evaluations(folder, read_study(folder))
-        calls = sampler.entries
+        study = Study(
+            journal.manifest, journal.entries, journal.ending, list(read_lines(folder / KNOWN, Entry))
+        )
+        if study.outcome() is not study.ending and study.ending:
+            write_file(folder / RESULT, to_json(study.outcome()))
+        write_evaluations(folder, study)
+        # From here on, an entry has a cause if it gives today's goal no value.
+        calls = [each.model_copy(update={"cause": study.failure(each)}) for each in sampler.entries]
         found = {
             "nfev": sampler.count_new,
             "nfail": sum(bool(each.cause) for each in calls),

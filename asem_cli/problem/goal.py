@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from asem_cli.engine.core.gateway import EQUALITY_TOLERANCE, Numbers, condensed, make_value
+from asem_cli.engine.core.gateway import EQUALITY_TOLERANCE, condensed, make_value
 from asem_cli.engine.core.protocol import Value
+from asem_cli.engine.core.question import Numbers
 from asem_cli.engine.core.space import Vector
 from asem_cli.files.document import Place
 from asem_cli.files.models import Fault
@@ -223,6 +224,19 @@ class Goal:
             with at("subject_to", line):
                 found.append(evaluate(node)[0] / (evaluate(size)[0] if relative else 1.0))
         return found
+
+    def constraint_rows(self, x: Sequence[Choice], given: Given) -> list[Array]:
+        """Return a vector for each constraint and each condition of a `chance`, as shares of their limits."""
+        evaluate, chances = (
+            self.evaluation(x, given.results, is_lenient=True),
+            self.reading(given.results).chances,
+        )
+        conditions = (pair for each in chances for pair in excesses_of(each.limit, self.equality_tolerance))
+        return [
+            np.array(given.constraints),
+            *self.excesses(x, given.results, relative=True),
+            *(evaluate(node)[0] / evaluate(self._size_of(sides))[0] for node, sides in conditions),
+        ]
 
     def violation(self, x: Sequence[Choice], given: Given) -> float:
         """The largest, in its own unit, as users are shown it."""

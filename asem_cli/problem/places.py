@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from asem_cli.engine.core.contexts import Context
 from asem_cli.engine.core.question import Meaning
-from asem_cli.engine.core.settings import Setting
 from asem_cli.engine.core.space import REAL_HORIZON, Space, Vector
 from asem_cli.formulas.tree import Array, Node, as_row
 from asem_cli.problem.designs import Values
@@ -29,7 +29,7 @@ class Places:
     def __init__(self, goal: Goal, meanings: Sequence[Meaning]) -> None:
         """`meanings` are those of the design's own coordinates."""
         designs, settings = self._designs, self._settings = goal.designs, goal.settings
-        self._size = len(designs.slots)
+        self._size, self._conditions = len(designs.slots), goal.conditions
         # The slots whose actual value spans decades, and stands in a place as its logarithm.
         self._logarithmic = {
             index
@@ -83,19 +83,19 @@ class Places:
             [built, *uncertain, self._scenarios[scenarios], np.full(len(points), float(level))]
         )
 
-    def inputs(self, point: Vector, setting: Setting) -> Inputs:
+    def inputs(self, point: Vector, context: Context) -> Inputs:
         """As the model gets them, and the journal holds them."""
-        found = self._settings.inputs(setting.scenario, setting.level)
-        if setting.draw is None:
+        found = self._settings.inputs(context.scenario, context.fidelity)
+        if context.draw is None:
             return found
         names = [
             *(self._designs.slots[index].label for index in self._designs.spreads),
             *self._settings.uncertain,
         ]
-        values = self._drawn(point[None], setting.draw[None])
+        values = self._drawn(point[None], context.draw[None])
         return found | {name: float(f"{each[0]:.12g}") for name, each in zip(names, values, strict=True)}
 
-    def of_call(self, x: Values, inputs: Inputs) -> tuple[Setting, Vector] | None:
+    def of_call(self, x: Values, inputs: Inputs) -> tuple[Context, Vector] | None:
         """None if today's problem has no such call. Of a stored draw, the scores are not known."""
         designs, settings = self._designs, self._settings
         built = designs.as_built(x, inputs)
@@ -110,7 +110,7 @@ class Places:
         uncertain = [inputs[name] for name in settings.uncertain]
         place = np.array([*coordinates, *uncertain, *self._scenarios[found[0]], found[1]], dtype=float)
         is_nominal = inputs == settings.inputs(*found)
-        return Setting(*found, None if is_nominal else np.full(self.count_draws, np.nan)), place
+        return Context(*found, None if is_nominal else np.full(self.count_draws, np.nan)), place
 
     def in_all_scenarios(self, places: Vector) -> Vector:
         every = np.repeat(places, len(self._scenarios), axis=0)
@@ -144,10 +144,16 @@ class Places:
         if draws is None:
             return nominal
         spreads = [*designs.spreads.values(), *(each.spread for each in uncertain)]
-        return [
+        actual = [
             spread.actual(values, scores)
             for spread, values, scores in zip(spreads, nominal, draws.T, strict=True)
         ]
+        if self._conditions:
+            # A part that is not there has no tolerance.
+            is_off = self._conditions.switched_off(points)
+            for row, index in enumerate(designs.spreads):
+                actual[row] = np.where(is_off[:, index], nominal[row], actual[row])
+        return actual
 
     def _coordinate(self, index: int, values: Vector) -> Vector:
         return np.log10(np.maximum(values, 1e-300)) if index in self._logarithmic else values

@@ -9,9 +9,10 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, PlainValidator, WithJsonSchema, model_validator
 
 from asem_cli.engine.core.errors import InputError, unknown
-from asem_cli.engine.core.gateway import EQUALITY_TOLERANCE, Numbers
+from asem_cli.engine.core.gateway import EQUALITY_TOLERANCE
 from asem_cli.engine.core.parameters import Parameters
 from asem_cli.engine.core.pareto import MAX_OBJECTIVES
+from asem_cli.engine.core.question import Numbers
 from asem_cli.engine.core.space import MAX_VARIABLES
 from asem_cli.engine.methods.registry import DEFAULT_METHOD, METHODS, method_parameters
 from asem_cli.files.fields import (

@@ -20,7 +20,7 @@ from asem_cli.formulas.parsing import NAME, parse
 from asem_cli.formulas.tree import FormulaError
 from asem_cli.problem.designs import Design, Values
 from asem_cli.problem.goal import Goal
-from asem_cli.problem.problem_file import Options, ProblemFile
+from asem_cli.problem.problem_file import ProblemFile
 from asem_cli.problem.question import UserQuestion
 from asem_cli.problem.rules import Rules
 from asem_cli.problem.settings import Inputs
@@ -111,7 +111,7 @@ class UserProblem:
 
     def question(self, goal: Goal | None = None) -> UserQuestion:
         """Of its own goal, or of that over some scenarios."""
-        return UserQuestion(goal or self.goal, self.definition.count_constraints() != 0, self.columns_read)
+        return UserQuestion(goal or self.goal, self.columns_read)
 
     @cached_property
     def space(self) -> Space:
@@ -133,19 +133,6 @@ class UserProblem:
     @cached_property
     def rules(self) -> Rules:
         return Rules(self.goal)
-
-    def with_search(self, budget: int | None, without: str | None) -> "UserProblem":
-        """The same problem with another budget, and perhaps with a part of the search left out."""
-        options = Options.model_validate(
-            ({"without": without} if without else {}) | self.definition.given_options()
-        )
-        other = replace(
-            self,
-            definition=self.definition.model_copy(update={"max_evaluations": budget, "options": options}),
-        )
-        # These take long to find, and do not change.
-        vars(other).update(goal=self.goal, space=self.space, columns_read=self.columns_read)
-        return other
 
     def allows(self, x: Values, setting: Inputs) -> bool:
         """Say whether today's bounds, rules and contexts let a stored design be evaluated."""
@@ -278,6 +265,13 @@ def refuse_ambiguous_names(problem: UserProblem, outputs: Collection[str]) -> No
 
 def _check_settings(problem: UserProblem) -> None:
     definition, error = problem.definition, problem.document.error
+    if definition.given_options().get("surrogate") is False and (
+        problem.goal.further or problem.goal.stated().chances
+    ):
+        raise error(
+            ("options", "surrogate"),
+            "several objectives and `chance` need the surrogate, so it cannot be false",
+        )
     if definition.method.lower() == "asem" and (beyond := problem.beyond_scenarios()):
         raise error(("method",), f"the paper's method takes no {beyond}; use asem-plus")
     if not definition.command or problem.uses("input"):

@@ -11,7 +11,9 @@ import numpy as np
 from asem_cli.engine.core.errors import InputError
 from asem_cli.engine.core.gateway import Gateway
 from asem_cli.engine.core.space import Vector
-from asem_cli.engine.methods.suggestion import suggest
+from asem_cli.engine.methods.parameters import PlusParameters
+from asem_cli.engine.steps.suggestion import suggest
+from asem_cli.engine.strategy import choose_strategy, features_of
 from asem_cli.files.sheet import Sheet, new_sheet
 from asem_cli.files.text import spell
 from asem_cli.problem.designs import Values
@@ -85,7 +87,14 @@ class Notebook:
             problem.space, question=question, noisy=True, equality_tolerance=definition.equality_tolerance
         )
         planned = [np.asarray(self._point(each)) for each in self._planned]
-        batch = suggest(gateway, known, planned, count, definition.seed)
+        batch = suggest(
+            gateway,
+            choose_strategy(features_of(gateway, PlusParameters())),
+            known,
+            planned,
+            count,
+            definition.seed,
+        )
         designs = [weighable(problem, goal.designs.values(each)) for each in batch.points]
         again = (
             self._replicates(batch.favourite, batch.promise, count - len(designs))

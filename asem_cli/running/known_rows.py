@@ -20,6 +20,7 @@ from asem_cli.problem.known import Known, KnownRow, read_known
 from asem_cli.problem.settings import spelt
 from asem_cli.problem.user import UserProblem
 from asem_cli.store.entry import Entry
+from asem_cli.store.failures import NO_VALUE
 
 MOST_NAMED = 5
 # The search holds fewer evaluations than this, so it is given only the best rows and a sample of the others.
@@ -141,6 +142,6 @@ def as_entry(problem: UserProblem, row: KnownRow) -> Entry:
         objective=given.objective,
         constraints=given.constraints,
         results=given.results,
-        cause=None if has_value else "it has no value",
+        cause=None if has_value else NO_VALUE,
         setting=row.setting,
     )

@@ -12,7 +12,8 @@ from asem_cli.running.worker import Call, Evaluate
 from asem_cli.simulator.arguments import SEED
 from asem_cli.simulator.outcome import Given, has_value, plain
 from asem_cli.store.entry import Entry
-from asem_cli.store.study import Rating, Study
+from asem_cli.store.evaluations import Rating
+from asem_cli.store.study import Study
 
 # Another machine's round-off moves an output by less than this share.
 SAME_WITHIN = 1e-6

@@ -1,6 +1,6 @@
 """The one way from a worker's answer to the journal, for a search and for a sample alike."""
 
-import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -44,28 +44,26 @@ class Recorder:
     def prepared(self, call: Call) -> Call:
         return self._leftovers.prepared(call)
 
-    def vetted(self, call: Call, answer: Answer) -> Answer:
-        return self._leftovers.vetted(call, answer, self._evaluate)
+    def record(
+        self, call: Call, answer: Answer, *, confirms: Callable[[Entry], bool] | None = None, **fields: Any
+    ) -> tuple[Entry, Answer]:
+        """Store an evaluation, and return its entry and the answer that counts. `fields` go into the entry.
 
-    def entry_of(self, call: Call, answer: Answer, **fields: Any) -> Entry:
-        x, ended = self._problem.goal.designs.flatten(call.design), time.time()
-        outcome = self._validation(x, call.setting, answer.outcome)
-        return Entry(
-            x=x,
-            **{key: getattr(outcome, key) for key in ("objective", "constraints", "results", "cause")},
-            timeout=self._problem.definition.timeout if outcome.timed_out else None,
-            seed=call.seed,
-            began=ended - answer.seconds,
-            ended=ended,
-            setting=call.setting,
-            **fields,
-        )
+        `confirms` says whether a probe agrees with what it repeats. If not, it takes that one's place.
+        """
+        answer = self._leftovers.vetted(call, answer, self._evaluate)
+        entry = self._validation.entry_of(call, answer, **fields)
+        if confirms and not confirms(entry):
+            entry = entry.model_copy(update={"is_probe": False})
+            self._journal.invalidate()
+        self._store(entry, answer)
+        return entry, answer
 
-    def store(self, entry: Entry, answer: Answer, jobs: int) -> None:
+    def _store(self, entry: Entry, answer: Answer) -> None:
         journal, outcome, watch = self._journal, answer.outcome, self._watch
         journal.note_columns(outcome.columns)
         journal.add(entry)
-        watch.jobs = max(watch.jobs, jobs)
+        watch.jobs = max(watch.jobs, entry.jobs)
         written = {*outcome.files.written, *watch.note(answer)}
         is_exact = answer.is_from_copy or self._problem.layout
         self._note_leftovers(outcome, [each for each in written if is_exact or not watch.is_input(each)])

@@ -1,27 +1,23 @@
 """Calls that no search has chosen: over the space, along one variable, or of one design as it is built."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from itertools import count as counting
 from typing import NamedTuple
 
 import numpy as np
 
+from asem_cli.engine.core.contexts import Context
 from asem_cli.engine.core.errors import InputError, unknown
-from asem_cli.engine.core.settings import Setting
 from asem_cli.problem.designs import Values
 from asem_cli.problem.filling import filling
-from asem_cli.problem.kinds import Choice
 from asem_cli.problem.places import Places
 from asem_cli.problem.settings import Inputs
 from asem_cli.problem.user import UserProblem
 from asem_cli.running.driver import lowest_free
 from asem_cli.running.recorder import Recorder
 from asem_cli.running.worker import Answer, Call, Evaluate, call_seed
-from asem_cli.store.entry import Entry
+from asem_cli.store.entry import SAMPLE, Entry, key_of
 from asem_cli.store.journal import Journal
-
-# In place of a search's id, so that no budget counts these calls.
-SAMPLE = "sample"
 
 
 class Wanted(NamedTuple):
@@ -29,8 +25,8 @@ class Wanted(NamedTuple):
     setting: Inputs
 
     @property
-    def key(self) -> tuple[Values, frozenset[tuple[str, Choice]]]:
-        return self.x, frozenset(self.setting.items())
+    def key(self) -> Hashable:
+        return key_of(self.x, self.setting)
 
 
 def over_the_space(problem: UserProblem, count: int, made: Sequence[Entry]) -> list[Wanted]:
@@ -74,7 +70,7 @@ def as_built(problem: UserProblem, count: int, best: Values) -> list[Wanted]:
     draws = np.random.default_rng(problem.definition.seed).normal(size=(count, places.count_draws))
     point, truth = _point(problem, best), len(settings.levels) - 1
     return [
-        Wanted(best, places.inputs(point, Setting(scenario, truth, draw)))
+        Wanted(best, places.inputs(point, Context(scenario, truth, draw)))
         for draw in draws
         for scenario in range(settings.count)
     ]
@@ -126,11 +122,8 @@ class Sampler:
         return self._recorder.prepared(Call(definition.designs.design(x), seed, worker, setting=setting))
 
     def tell(self, call: Call, answer: Answer) -> None:
-        answer = self._recorder.vetted(call, answer)
+        self._recorder.record(call, answer, search=SAMPLE, jobs=self.jobs)
         self._workers.remove(call.worker)
-        self._recorder.store(
-            self._recorder.entry_of(call, answer, search=SAMPLE, jobs=self.jobs), answer, self.jobs
-        )
         self.on_call()
 
     def close(self) -> None:

@@ -6,20 +6,18 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import count
-from typing import Any
 
-from asem_cli.engine.core.protocol import FAILURE
+from asem_cli.engine.core.protocol import FAILURE, Ticket, Value
 from asem_cli.engine.core.result import MESSAGES, Result, Status
 from asem_cli.problem.designs import Design, Values
 from asem_cli.problem.user import UserProblem
-from asem_cli.running.campaign import Campaign
 from asem_cli.running.confirmation import Confirmation
 from asem_cli.running.driver import lowest_free
 from asem_cli.running.known_rows import KnownEntries
-from asem_cli.running.ledger import Ledger
 from asem_cli.running.outage import OutageWatch
-from asem_cli.running.planner import Planned, Planner
 from asem_cli.running.recorder import Recorder
+from asem_cli.running.replay import Planned, ReplayedSearch
+from asem_cli.running.result import choose, result_of, with_standard_errors
 from asem_cli.running.worker import Answer, Call, Evaluate, call_seed
 from asem_cli.simulator.causes import is_setup_fault
 from asem_cli.store.entry import Entry
@@ -33,6 +31,8 @@ INTERRUPT_SECONDS = 2.0
 # While no call has worked, and all for causes that no point can mend, so many are enough. It is not one,
 # since a fault may lie in one branch of the model.
 HOPELESS_CALLS = 50
+# With contexts no one evaluation is the best, so each would have to beat this to have its folder kept.
+NO_FOLDER_KEPT = Value(0.0, -math.inf)
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Flight:
 
     call: Call
     # None unless the search has asked for it.
-    ticket: Any
+    ticket: Ticket | None
     stored_before: int
     # The row of `known` or the stored evaluation that it is to confirm.
     confirms: Entry | None = None
@@ -76,7 +76,7 @@ class Solver:
         self._wanted = [*self._withdraw_stored(retry_failed), *known.planned]
         self._reserve = known.reserve
         self._plan()
-        self.replayed, self.jobs = self._planner.log.evaluations, 1
+        self.replayed, self.jobs = self._log.evaluations, 1
         worked = (
             each
             for each in reversed(journal.entries)
@@ -98,7 +98,7 @@ class Solver:
             if self._flights:
                 return None
             self._settle()
-        self._planner.log.workers = self.jobs
+        self._log.workers = self.jobs
         is_suspicious = self._watch.is_suspicious and self._can_probe()
         if not is_suspicious and self._is_halfway() and (call := self._next_confirmation(is_ending=False)):
             return call
@@ -115,37 +115,32 @@ class Solver:
         if call := self._next_confirmation(is_ending=True):
             return call
         self._recorder.end()
-        if self._confirmation.rests_on_superseded(self.known, self._planner.incumbents):
+        if self._confirmation.rests_on_superseded(self.known, self._incumbents):
             self._journal.invalidate()
         return self.ask() if self._recorder.has_unexplained_changes or self._must_replan else None
 
     def tell(self, call: Call, answer: Answer) -> None:
-        journal, planner = self._journal, self._planner
-        answer, flight = self._recorder.vetted(call, answer), self._flights.pop(id(call))
-        entry = self._recorder.entry_of(
+        journal, search, flight = self._journal, self._search, self._flights.pop(id(call))
+        repeated = flight.confirms
+        entry, answer = self._recorder.record(
             call,
             answer,
+            confirms=(lambda new: not self._confirmation.overturns(repeated, new)) if repeated else None,
             is_probe=flight.ticket is None,
             search=journal.search,
-            start=planner.start,
-            jobs=planner.log.workers,
-            asked=planner.asked,
-            cost=self._goal.settings.cost_of(call.setting),
+            start=search.start,
+            jobs=self._log.workers,
+            asked=search.asked,
         )
-        if flight.confirms and self._confirmation.overturns(flight.confirms, entry):
-            entry = entry.model_copy(update={"is_probe": False})
-            journal.invalidate()
-        self._recorder.store(entry, answer, self.jobs)
-        self._cost += entry.cost
         self._watch.note(entry, flight.stored_before)
         if flight.tests_for_outage and entry.cause:
             self._outage = entry.cause
         elif not (self._outage and entry.cause):
-            planner.tell(flight.ticket, entry)
-        self._failed += bool(entry.cause) or planner.is_stand_in(entry)
+            search.tell(flight.ticket, entry)
+        self._failed += bool(search.evaluations.failure(entry))
         self._setup_faults += entry.cause is not None and is_setup_fault(entry.cause)
         if self._setup_faults == len(journal.entries) >= HOPELESS_CALLS:
-            planner.stop(Status.FAILED)
+            self._gateway.stop(Status.FAILED)
         self._keep_folder(answer, entry, is_confirmation=flight.confirms is not None)
         self._on_progress(self._progress()._replace(entry=entry))
 
@@ -163,22 +158,18 @@ class Solver:
         problem, journal = self._problem, self._journal
         self.known = self._confirmation.standing_known()
         journal.keep_known(self.known)
-        self._planner: Planner = (
-            Campaign(problem, journal, self.known)
-            if self._goal.has_settings
-            else Ledger(problem, journal, self.known, reserve=self._reserve)
-        )
+        search = self._search = ReplayedSearch(problem, journal, self.known, self._reserve)
+        self._gateway, self._log = search.gateway, search.gateway.log
         made = {each.key for each in journal.entries if not each.withdrawn} if self._wanted else set()
         wanted = {
             each.key: each
             for each in self._wanted
             if each.key not in made and problem.allows(each.x, each.setting)
         }
-        self._planner.call_again(list(wanted.values()))
+        search.call_again(list(wanted.values()))
         if not wanted:
-            self._planner.end_as_before()
-        self._revision, self._failed = journal.revision, self._planner.count_failures()
-        self._cost = sum(each.cost for each in journal.own_calls())
+            search.end_as_before()
+        self._revision, self._failed = journal.revision, len(search.evaluations.own_failures())
         self._confirmations, self._has_listed_incumbents = list[Entry](), False
 
     def _settle(self) -> None:
@@ -190,22 +181,22 @@ class Solver:
         """Confirming waits until then, since the search may well beat a design that is in doubt."""
         budget, limit = self._definition.max_evaluations, self._definition.time_limit
         is_budget_half_spent = (
-            budget is not None and self._planner.room < (budget + 1) // 2 + self._goal.settings.count
+            budget is not None and self._gateway.room < (budget + 1) // 2 + self._goal.settings.count
         )
         return is_budget_half_spent or (limit is not None and self._seconds_to_limit() <= limit / 2)
 
     def _next_confirmation(self, *, is_ending: bool) -> Call | None:
-        room = self._planner.room - self._count_outside_search
+        room = self._gateway.room - self._count_outside_search
         if room < 1 or self._seconds_to_limit() < 0:
             self._confirmations.clear()
             return None
         if not self._confirmations:
             due = self._confirmation.retries(is_ending=is_ending)
             if is_ending or not self._has_listed_incumbents:
-                due += self._confirmation.replications(self._planner.incumbents)
+                due += self._confirmation.replications(self._incumbents)
             running = {each.confirms.key for each in self._flights.values() if each.confirms}
             self._confirmations = [each for each in due if each.key not in running]
-            self._has_listed_incumbents = self._planner.log.evaluations > 0 or bool(self.known)
+            self._has_listed_incumbents = self._log.evaluations > 0 or bool(self.known)
         if not self._confirmations:
             return None
         entry = self._confirmations.pop(0)
@@ -231,12 +222,13 @@ class Solver:
     @property
     def stopped(self) -> Status:
         """Why the search stopped, whether or not its result is feasible."""
-        return Status.OUTAGE if self._outage else self._planner.status
+        return Status.OUTAGE if self._outage else self._gateway.status
 
     def result(self) -> Result:
-        result = self._planner.result()
+        self._choice = choose(self._search)
+        result = result_of(self._search, self._choice)
         if self._outage is None:
-            return self._confirmation.applied_to(result, self._planner.status)
+            return self._confirmation.applied_to(result, self._gateway.status)
         failures = {self._outage: len(self._watch.suspects)}
         return replace(
             result,
@@ -248,7 +240,8 @@ class Solver:
         )
 
     def with_errors(self, result: Result) -> Result:
-        return self._planner.with_errors(result)
+        """Add the standard errors of a fit to what `result` has returned."""
+        return with_standard_errors(result, self._search, self._choice)
 
     def _withdraw_stored(self, retry_failed: bool) -> list[Entry]:
         """Return the calls to make again. One that ran out of time is worth that once it is given more."""
@@ -262,15 +255,21 @@ class Solver:
         return list(again.values())
 
     def _next_call(self) -> Planned | None:
-        planner, seconds = self._planner, self._seconds_to_limit()
-        if self._count_outside_search and planner.room - self._count_outside_search < 1:
+        gateway = self._gateway
+        if self._count_outside_search and gateway.room - self._count_outside_search < 1:
             return None
-        in_time = seconds / self._pace() if self._pace() else math.inf
-        found = planner.next_call(in_time) if planner.status is Status.RUNNING else None
+        self._log.evaluations_in_time = self._seconds_to_limit() / self._pace() if self._pace() else math.inf
+        found = self._search.next_evaluation() if gateway.status is Status.RUNNING else None
         if found and self._seconds_to_limit() < 0:
-            planner.stop(Status.TIME_LIMIT)
+            gateway.stop(Status.TIME_LIMIT)
             return None
         return found
+
+    def _incumbents(self) -> list[Values]:
+        return choose(self._search).designs
+
+    def _seeds_used(self, values: Values) -> set[int | None]:
+        return {each.seed for each in self._search.evaluations.at(values)}
 
     def _pace(self) -> float:
         """Seconds for each call so far, or 0."""
@@ -278,7 +277,7 @@ class Solver:
         return (time.monotonic() - self._began) / made if made and self._began else 0.0
 
     def _can_probe(self) -> bool:
-        return self._watch.witness is not None and self._planner.room > 0 and self._seconds_to_limit() >= 0
+        return self._watch.witness is not None and self._gateway.room >= 1 and self._seconds_to_limit() >= 0
 
     def _seconds_to_limit(self) -> float:
         """The clock starts with the first call, so that even the shortest limit gives a result."""
@@ -291,13 +290,14 @@ class Solver:
         if self._journal.ending:
             self._journal.reopen_search()
         # Under noise any point that is called again may turn out to be the result.
-        is_repeat = self._definition.noisy and self._planner.seeds_used(values)
+        may_be_result = confirms or (self._definition.noisy and self._seeds_used(values))
+        to_beat = NO_FOLDER_KEPT if self._goal.has_settings else FAILURE if may_be_result else self._log.best
         call = Call(
             self._designs.design(values),
             self._seed(values),
             lowest_free({flight.call.worker for flight in self._flights.values()}),
             self._calls,
-            FAILURE if is_repeat or confirms else self._planner.log.best,
+            to_beat,
             setting,
         )
         call = self._recorder.prepared(call)
@@ -307,17 +307,15 @@ class Solver:
 
     def _seed(self, values: Values) -> int:
         noisy = self._definition.noisy
-        used = self._planner.seeds_used(values) | {flight.call.seed for flight in self._flights.values()}
+        used = self._seeds_used(values) | {flight.call.seed for flight in self._flights.values()}
         seeds = (call_seed(noisy, self._definition.seed, values, turn) for turn in count())
         return next(seed for seed in seeds if not noisy or seed not in used)
 
     def _is_best(self, entry: Entry) -> bool:
         """A front has no one best call."""
-        return (
-            not entry.cause
-            and not self._goal.further
-            and any(each.x == entry.x for each in self._planner.best_calls()[:1])
-        )
+        if entry.cause or self._goal.further or self._goal.has_settings:
+            return False
+        return self._designs.values(self._gateway.best()[0]) == entry.x
 
     def _keep_folder(self, answer: Answer, entry: Entry, *, is_confirmation: bool) -> None:
         if self._calls and answer.folder:
@@ -326,11 +324,10 @@ class Solver:
             keep_folder(self._calls, answer.folder, len(self._journal.entries), kind)
 
     def _progress(self) -> Progress:
-        log, left = self._planner.log, self._seconds_to_limit()
-        cost = self._cost if self._goal.settings.fidelities else None
+        log, left = self._log, self._seconds_to_limit()
         if (budget := self._definition.max_evaluations) and self._pace():
-            left = min(left, self._pace() * (budget - (log.evaluations if cost is None else cost)))
-        x, best = self._planner.best()
+            left = min(left, self._pace() * (budget - log.cost))
+        x, best = self._gateway.best()
         if self._shown[0] != x.tobytes():
             self._shown = x.tobytes(), self._goal.shown_design(self._designs.values(x))
         return Progress(
@@ -342,5 +339,5 @@ class Solver:
             design=self._shown[1],
             front_size=(log.front_size or 0) if self._goal.further else None,
             seconds_left=max(left, 0) if left < math.inf else None,
-            cost=cost,
+            cost=log.cost if self._goal.settings.fidelities else None,
         )

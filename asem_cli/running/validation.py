@@ -1,13 +1,16 @@
-"""The faults in an evaluation that show only beside the evaluations before it."""
+"""A worker's answer as an entry, with the faults that show only beside the evaluations before it."""
 
+import time
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from asem_cli.engine.core.failures import LEAST_FAVOURABLE_STAND_IN, StandIns
 from asem_cli.problem.designs import Values
 from asem_cli.problem.settings import Inputs
 from asem_cli.problem.user import UserProblem
+from asem_cli.running.worker import Answer, Call
 from asem_cli.simulator.outcome import Given, Outcome
 from asem_cli.store.entry import Entry
 from asem_cli.store.failures import OBJECTIVE, stand_in_cause
@@ -23,7 +26,23 @@ class OutputValidation:
         for entry in earlier:
             self._note(entry)
 
-    def __call__(self, x: Values, setting: Inputs, outcome: Outcome) -> Outcome:
+    def entry_of(self, call: Call, answer: Answer, **fields: Any) -> Entry:
+        """Return the entry for a worker's answer, with `fields` in it."""
+        x, ended = self._goal.designs.flatten(call.design), time.time()
+        outcome = self._validated(x, call.setting, answer.outcome)
+        return Entry(
+            x=x,
+            **{key: getattr(outcome, key) for key in ("objective", "constraints", "results", "cause")},
+            timeout=self._problem.definition.timeout if outcome.timed_out else None,
+            seed=call.seed,
+            began=ended - answer.seconds,
+            ended=ended,
+            setting=call.setting,
+            cost=self._goal.settings.cost_of(call.setting),
+            **fields,
+        )
+
+    def _validated(self, x: Values, setting: Inputs, outcome: Outcome) -> Outcome:
         """Raises an InputError if the model's outputs are ambiguous."""
         if outcome.refusal:
             raise self._problem.document.error((), outcome.refusal)

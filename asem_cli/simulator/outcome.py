@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from asem_cli.engine.core.gateway import Numbers
+from asem_cli.engine.core.question import Numbers
 from asem_cli.engine.core.space import Vector
 from asem_cli.simulator.file_state import FileUse
 

@@ -1,7 +1,7 @@
 """A design's calls in several scenarios, joined into one entry that a goal over those scenarios can judge."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -9,46 +9,9 @@ import numpy as np
 
 from asem_cli.files.models import Fault
 from asem_cli.formulas.placing import chance_name
-from asem_cli.problem.designs import Values
 from asem_cli.problem.goal import Goal
 from asem_cli.problem.settings import spelt
 from asem_cli.store.entry import Entry
-
-
-class Bundles:
-    """The calls at the true fidelity in which nothing was drawn, by design and scenario."""
-
-    def __init__(self) -> None:
-        self._calls: dict[Values, dict[int, list[Entry]]] = {}
-
-    def add(self, scenario: int, entry: Entry) -> None:
-        """One that worked goes before one that failed."""
-        calls = self._calls.setdefault(entry.x, {}).setdefault(scenario, [])
-        if not (entry.cause and calls):
-            calls[:] = [*(each for each in calls if not each.cause), entry]
-
-    @property
-    def designs(self) -> list[Values]:
-        return list(self._calls)
-
-    def calls(self, x: Values) -> Mapping[int, list[Entry]]:
-        return self._calls.get(x, {})
-
-    def missing(self, x: Values, panel: Iterable[int]) -> list[int]:
-        return [each for each in panel if each not in self.calls(x)]
-
-    def has_failed(self, x: Values) -> bool:
-        return any(each[0].cause for each in self.calls(x).values())
-
-    def joined(self, goal: Goal, x: Values) -> list[Entry]:
-        """Empty until each of the goal's scenarios has a call, or any has failed. Noise gives several."""
-        calls, panel = self.calls(x), goal.panel or [0]
-        if self.has_failed(x):
-            return [bundle(goal, {number: each[0] for number, each in calls.items()})]
-        if len(calls) < len(panel) or self.missing(x, panel):
-            return []
-        rounds = zip(*(calls[number] for number in panel), strict=False)
-        return [bundle(goal, dict(zip(panel, each, strict=True))) for each in rounds]
 
 
 def bundle(goal: Goal, calls: Mapping[int, Entry]) -> Entry:

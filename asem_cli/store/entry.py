@@ -3,6 +3,7 @@
 import base64
 import json
 import math
+from collections.abc import Hashable, Mapping
 from typing import Annotated, Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from asem_cli.simulator.outcome import Measured
 
 # Longer vectors are stored as bytes, which are half the size of their text and far quicker to read.
 LONGEST_LISTED = 100
+# The entries of `asem sample` have this in place of a search's id, so that no budget counts them.
+SAMPLE = "sample"
 
 
 def _read_result(stored: Any) -> Measured:
@@ -63,6 +66,10 @@ class Entry(Line):
     cost: float = 1.0
 
     @property
-    def key(self) -> tuple[tuple[Choice, ...], frozenset[tuple[str, Choice]]]:
-        """This is the same for all evaluations of one design in one context."""
-        return self.x, frozenset(self.setting.items())
+    def key(self) -> Hashable:
+        return key_of(self.x, self.setting)
+
+
+def key_of(x: tuple[Choice, ...], setting: Mapping[str, Choice]) -> Hashable:
+    """Return what is the same for all evaluations of one design in one context."""
+    return x, frozenset(setting.items())

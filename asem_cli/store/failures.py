@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from asem_cli.simulator.causes import failure_kind
 
-OBJECTIVE = "the objective"
+OBJECTIVE, NO_VALUE = "the objective", "it has no value"
 
 
 def count_causes(causes: Iterable[str | None]) -> dict[str, int]:

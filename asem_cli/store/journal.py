@@ -29,10 +29,6 @@ class Journal:
         self._files = ExitStack()
         self._append: Callable[[Line], None] | None = None
 
-    def own_calls(self) -> list[Entry]:
-        """Those that count against the budget of this search."""
-        return [each for each in self.entries if each.search == self.search and not each.withdrawn]
-
     def add(self, entry: Entry) -> None:
         if self.folder and not self._append:
             self._append = self._files.enter_context(append_lines(self.folder / JOURNAL))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from asem_cli.engine.core.search import Outputs
+from asem_cli.engine.core.question import Outputs
 from asem_cli.engine.core.space import Vector, make_space
 from asem_cli.testbed.problem import Problem, Spec
 

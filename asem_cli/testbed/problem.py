@@ -4,9 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from asem_cli.engine.core.gateway import EQUALITY_TOLERANCE, Numbers
-from asem_cli.engine.core.question import Question
-from asem_cli.engine.core.search import Outputs
+from asem_cli.engine.core.gateway import EQUALITY_TOLERANCE
+from asem_cli.engine.core.question import Numbers, Outputs, Question
 from asem_cli.engine.core.space import Space, Vector
 
 Evaluate = Callable[[Vector], Outputs]

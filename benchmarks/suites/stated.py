@@ -9,7 +9,7 @@ import numpy as np
 
 from asem_cli.engine.core.gateway import Gateway
 from asem_cli.engine.core.space import Vector
-from asem_cli.engine.methods.registry import start_search
+from asem_cli.engine.strategy import start_search
 from asem_cli.problem.goal import FAILED
 from asem_cli.problem.user import problem_from_mapping
 from asem_cli.running.model import open_model

@@ -8,6 +8,7 @@ from asem_cli.engine.core.gateway import Gateway
 from asem_cli.engine.core.protocol import FAILURE, any_of, evaluate, together
 from asem_cli.engine.core.search import Search
 from asem_cli.engine.core.space import make_space
+from asem_cli.engine.features import Features
 from asem_cli.engine.methods.parameters import PARTS
 from asem_cli.engine.moves.branching import branch_and_bound
 from asem_cli.engine.moves.following import re_solve
@@ -20,12 +21,13 @@ from asem_cli.engine.moves.simplex import simplex_search
 from asem_cli.engine.moves.state.terrain import Terrain
 from asem_cli.engine.moves.state.walker import Walker
 from asem_cli.engine.moves.trust_region import TrustRegion
+from asem_cli.engine.strategy import choose_strategy
 
 
 def after(move, fun, start, integer, limits=lambda x: (), samples=0):
     """Where a walker ends. `samples` random points are known before it starts."""
     gateway = Gateway(make_space(start, integer, -10, 10))
-    terrain = Terrain(gateway, 1e-10, "none", 0)
+    terrain = Terrain(gateway, 1e-10, choose_strategy(Features()), 0)
     walker = Walker(terrain, gateway.space.start, FAILURE, np.ones(len(start)))
 
     def method():

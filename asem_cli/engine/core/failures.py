@@ -25,23 +25,23 @@ class StandIns:
             self.note(value)
 
     def note(self, value: float) -> None:
-        if self._largest_ordinary < abs(value) < sys.float_info.max and not _is_round_and_huge(abs(value)):
+        if self._largest_ordinary < abs(value) < sys.float_info.max and not is_round_and_huge(abs(value)):
             self._largest_ordinary = abs(value)
 
     def __contains__(self, value: float) -> bool:
-        return 0 < STAND_IN_RATIO * self._largest_ordinary <= abs(value) and _is_round_and_huge(abs(value))
+        return 0 < STAND_IN_RATIO * self._largest_ordinary <= abs(value) and is_round_and_huge(abs(value))
 
     def marks_failure(self, value: float, best: float = 0.0) -> bool:
         """Say whether a value that could win stands for a failure. `best` is the size of the best so far."""
         size, reference = abs(value), max(self._largest_ordinary, best)
-        if size < LEAST_FAVOURABLE_STAND_IN or not _is_round_and_huge(size):
+        if size < LEAST_FAVOURABLE_STAND_IN or not is_round_and_huge(size):
             return False
         if reference:
             return size >= STAND_IN_RATIO * reference
         return size >= LEAST_SURE_STAND_IN and (f"{size:.1e}".startswith("1.0") or _is_well_known(size))
 
 
-def _is_round_and_huge(size: float) -> bool:
+def is_round_and_huge(size: float) -> bool:
     if not LEAST_STAND_IN <= size <= sys.float_info.max:
         return False
     # Single precision spoils the later digits, and 9.99999e99 is as round as 1e100.

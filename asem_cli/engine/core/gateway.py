@@ -5,17 +5,23 @@ from collections.abc import Callable
 
 import numpy as np
 
-from asem_cli.engine.core.failures import LEAST_FAVOURABLE_STAND_IN
+from asem_cli.engine.core.context_history import ContextHistory
+from asem_cli.engine.core.contexts import Contexts, Observation
+from asem_cli.engine.core.failures import (
+    LEAST_FAVOURABLE_STAND_IN,
+    LEAST_STAND_IN,
+    StandIns,
+    is_round_and_huge,
+)
 from asem_cli.engine.core.history import Call, History, key_of
-from asem_cli.engine.core.protocol import FAILURE, Log, Ticket, Value
-from asem_cli.engine.core.question import FreeQuestion, Learnt, Question
-from asem_cli.engine.core.result import ALL_THE_SAME, MESSAGES, Result, Status
+from asem_cli.engine.core.protocol import FAILURE, Log, Request, Ticket, Value
+from asem_cli.engine.core.question import FreeQuestion, Learnt, Numbers, Outputs, Question
+from asem_cli.engine.core.result import ALL_THE_SAME, DROPPED_FIDELITY, MESSAGES, Result, Status
 from asem_cli.engine.core.returned import ReturnError
 from asem_cli.engine.core.space import INTEGER_HORIZON, Space, Vector
 from asem_cli.engine.core.values import is_usable
 from asem_cli.engine.subproblem.allowed import Allowed
 
-Numbers = tuple[float, ...]
 SUCCESSES = (Status.CONVERGED, Status.TARGET, Status.EXHAUSTED)
 EQUALITY_TOLERANCE = 1e-6
 # A value holds no more, since most moves pay for the square of their number. A question's outputs have no
@@ -25,12 +31,17 @@ MAX_CONSTRAINTS = 200
 CALLS_FOR_TARGET = 4
 # Fewer designs may well tie. So many suggest a model that does not see its variables.
 SUSPICIOUS_TIES = 5
+# Plans count on this share of the evaluations that the time limit seems to allow.
+SAFE_TIME_SHARE = 0.8
+# Costs such as 0.1 do not add up exactly.
+COST_ROUND_OFF = 1e-9
 
 
 class Gateway:
     """Every solver evaluates in two moves: `admit` a point, then `record` what it gave.
 
-    Solvers see `space`, which leaves out the variables that their bounds pin.
+    Solvers see `space`, which leaves out the variables that their bounds pin. With contexts they `admit_request`
+    and `observe`, and a design is recorded once it has been observed in every scenario.
     """
 
     def __init__(
@@ -39,6 +50,7 @@ class Gateway:
         *,
         budget: int | None = None,
         question: Question | None = None,
+        contexts: Contexts | None = None,
         target: float | None = None,
         remember: bool = True,
         noisy: bool = False,
@@ -55,11 +67,14 @@ class Gateway:
         self.status = Status.RUNNING
         self.budget = budget
         self.history = History(self.space, is_noisy=noisy)
+        self.contexts = contexts
+        if contexts:
+            self.context_history = ContextHistory(contexts, is_noisy=noisy)
         self._has_pinned = not self._free.all()
         self._has_bounds = self.space.has_bounds
         self._zeros = np.zeros(self.space.size)
         self._horizon = self.space.horizon
-        self._target = -math.inf if target is None else target
+        self.target = -math.inf if target is None else target
         self._tolerance = equality_tolerance
         self._remembers = (remember and not noisy) or self.space.size == 0
         self._awaited: dict[bytes, Ticket] = {}
@@ -67,9 +82,48 @@ class Gateway:
         self._counts: tuple[int, int] | None = None
         self._best = Call(self.space.start, FAILURE)
         self._failures = 0
+        # The objectives that may turn out to stand for failures, and the others to compare them with.
+        self._huge, self._stand_ins = list[float](), StandIns()
         # How many values there are, while all are the same.
         self._level_values = 0
         self._on_improvement = on_improvement
+
+    @property
+    def room(self) -> float:
+        """This is what is left of the budget, once the pending evaluations are paid for."""
+        log = self.log
+        reserved = sum(each.cost for each in log.pending) if self.contexts else len(log.pending)
+        return (self.budget or math.inf) - log.cost - reserved + (COST_ROUND_OFF if self.contexts else 0.0)
+
+    @property
+    def planning_room(self) -> float:
+        """This also heeds the time limit, where a result takes several evaluations."""
+        takes_several = self.contexts is not None and self.contexts.count_scenarios > 1
+        return min(self.room, SAFE_TIME_SHARE * self.log.evaluations_in_time) if takes_several else self.room
+
+    @property
+    def count_constraints(self) -> int:
+        """This is 0 until an evaluation has worked."""
+        return sum(self._counts or ())
+
+    def admit_request(self, request: Request) -> Value | Observation | Ticket:
+        """Return the request's observation if it is known, or else its ticket."""
+        point = request.point + self._zeros
+        ticket = self.context_history.ticket(self.widened(point), point, request.context)
+        return ticket.value or ticket
+
+    def observe(self, ticket: Ticket, observation: Observation) -> None:
+        """Give a ticket its observation, and record its design if that completes it."""
+        history, contexts = self.context_history, self.context_history.contexts
+        scenarios = range(contexts.count_scenarios)
+        count_before = len(history.table(ticket.point).replications(scenarios))
+        ticket.value = observation
+        history.add(ticket.point, observation)
+        completed = history.table(ticket.point).replications(scenarios)[count_before:]
+        # No evaluation shows a probability.
+        for found in [] if contexts.count_chances else completed:
+            if isinstance(design := self.admit(ticket.point, is_allowed=True), Ticket):
+                self.record(design, *self.judge_outputs(contexts.worst_case_outputs(scenarios, found)))
 
     def admit(self, point: Vector, *, is_allowed: bool = False) -> Value | Ticket:
         """The point's value if it is known, or else its ticket.
@@ -142,6 +196,11 @@ class Gateway:
             self._counts = counts
         return make_value(f, constraints, equalities, self._tolerance)
 
+    def judge_outputs(self, outputs: Outputs) -> tuple[Value, Learnt | None]:
+        if len(outputs) == 4:
+            return self.judge(*outputs[:3]), outputs[3]
+        return self.judge(*outputs), None
+
     def record(self, ticket: Ticket, value: Value, learnt: Learnt | None = None) -> bool:
         """Give a ticket its value. Return whether the point must be called again to decide on the target."""
         ticket.value, log, history = value, self.log, self.history
@@ -160,19 +219,27 @@ class Gateway:
             self.stop(Status.EXHAUSTED)
         return call is not None and history.is_noisy and is_usable(value) and self._may_reach_target(call)
 
-    def count(self, value: Value) -> None:
-        """Charge one call to the budget."""
+    def count(self, value: Value, cost: float = 1.0) -> None:
+        """Charge one evaluation to the budget."""
         self.log.evaluations += 1
+        self.log.cost += cost
+        self._stand_ins.note(value.f)
         if value.f == math.inf:
             self._failures += 1
+        elif value.f >= LEAST_STAND_IN and is_round_and_huge(value.f):
+            self._huge.append(value.f)
 
     def stop(self, status: Status) -> None:
         if self.status is Status.RUNNING:
             self.status = status
 
-    def result(self) -> Result:
-        """Its status also says whether the point is feasible. `self.status` says only why it stopped."""
-        log, status, mean, (x, best) = self.log, self.status, self._most_credible(), self.best()
+    def result(self, chosen: Call | None = None) -> Result:
+        """Its status also says whether the point is feasible. `self.status` says only why it stopped.
+
+        A caller that holds more evaluations than the search does may choose the design.
+        """
+        log, status, (x, best) = self.log, self.status, self.best(chosen)
+        mean = (chosen or self._nominee()) if self.history.is_noisy else None
         if status is not Status.RUNNING and best.violation > 0:
             status = Status.FAILED if best is FAILURE else Status.INFEASIBLE
         elif status in (*SUCCESSES, Status.BUDGET, Status.TIME_LIMIT) and log.seems_noisy:
@@ -189,6 +256,8 @@ class Gateway:
             message += " The search had converged, and went on to look for a better minimum."
         if self._level_values >= SUSPICIOUS_TIES and (log.front_size or 0) <= 1:
             message += f" {ALL_THE_SAME}"
+        if log.has_dropped_fidelity:
+            message += f" {DROPPED_FIDELITY}"
         return Result(
             x=x,
             fun=math.nan if best is FAILURE else best.f,
@@ -199,14 +268,17 @@ class Gateway:
             status=status,
             message=message,
             stages=log.stages(),
-            nfail=self._failures,
+            nfail=self._failures + sum(map(self._stand_ins.__contains__, self._huge)),
             stderr=mean.stderr if mean else None,
             repeats=mean.count if mean else None,
         )
 
-    def best(self) -> tuple[Vector, Value]:
+    def best_call(self) -> Call:
+        return self._nominee() or self._best
+
+    def best(self, chosen: Call | None = None) -> tuple[Vector, Value]:
         """The result's point and value, without the cost of the rest."""
-        call = self._most_credible() or self._best
+        call = chosen or self.best_call()
         shown = call.learnt.violation if call.learnt and 0 < call.value.violation < math.inf else 0.0
         return self.widened(call.x), call.value._replace(violation=shown) if shown else call.value
 
@@ -215,14 +287,16 @@ class Gateway:
             return self.whole.count_points()
         return math.inf if self.allowed.designs is None else len(self.allowed.designs)
 
-    def _most_credible(self) -> Call | None:
-        """Under noise."""
-        if not self.history.is_noisy or self.status is Status.UNBOUNDED or self.log.best is FAILURE:
+    def _nominee(self) -> Call | None:
+        """Return the design that is taken for the best, where no one evaluation shows which that is."""
+        if self.status is Status.UNBOUNDED:
             return None
+        if not self.history.is_noisy or self.log.best is FAILURE:
+            return self.history.nominee
         return self.history.most_credible(self._best)
 
     def _may_reach_target(self, mean: Call) -> bool:
-        if mean.value.violation > 0 or mean.value.f > self._target or self.status is not Status.RUNNING:
+        if mean.value.violation > 0 or mean.value.f > self.target or self.status is not Status.RUNNING:
             return False
         if mean.count >= CALLS_FOR_TARGET:
             self.history.nominate(mean)
@@ -239,7 +313,7 @@ class Gateway:
             return
         if value.f == -math.inf or np.count_nonzero(abs(call.x) == self._horizon):
             self.stop(Status.UNBOUNDED)
-        elif value.f <= self._target and not self.history.is_noisy:
+        elif value.f <= self.target and not self.history.is_noisy:
             self.stop(Status.TARGET)
 
 

@@ -43,14 +43,17 @@ class Call:
         return math.sqrt(self.squares[0] / (self.count - 1) / self.count) if self.count > 1 else math.nan
 
     def repeat(self, value: Value, learnt: Learnt | None) -> None:
-        self.count += 1
+        self.repeat_outputs(learnt)
         share, change = 1 / self.count, outputs(value) - outputs(self.value)
         f, *limits = (outputs(self.value) + share * change).tolist()
         is_forbidden = value.violation == math.inf
         self.value = Value(math.inf if is_forbidden else max((0.0, *limits)), f, tuple(limits))
         self.squares = self.squares + change**2 * (1 - share)
+
+    def repeat_outputs(self, learnt: Learnt | None) -> None:
+        self.count += 1
         if self.learnt and learnt:
-            self.learnt = self.learnt.towards(learnt, share)
+            self.learnt = self.learnt.towards(learnt, 1 / self.count)
 
 
 class History:
@@ -64,7 +67,7 @@ class History:
         # Each hears of every draw, also those that its move did not ask for.
         self.listeners: list[Callable[[Call, Value], None]] = []
         self.best_x, self.best = space.start, FAILURE
-        # Under noise, the design that is taken for the best in expectation.
+        # The design that is taken for the best, where noise or a probability keeps evaluations from showing it.
         self.nominee: Call | None = None
         self.stand_ins = StandIns()
         self.count_outputs = 0

@@ -50,8 +50,11 @@ class Rule:
         return int(number) if self.kind is int else float(number)
 
 
-def parameter(default: Setting, meaning: str, interval: str = "", choices: tuple[str, ...] = ()) -> Any:
-    rule = Rule(meaning, type(default), interval or Rule.interval, choices)
+def parameter(
+    default: Setting | None, meaning: str, interval: str = "", choices: tuple[str, ...] = ()
+) -> Any:
+    """A default of None makes a switch that the method sets for itself, unless it is given."""
+    rule = Rule(meaning, bool if default is None else type(default), interval or Rule.interval, choices)
     return field(default=default, metadata={"rule": rule})
 
 
@@ -59,7 +62,8 @@ def parameter(default: Setting, meaning: str, interval: str = "", choices: tuple
 class Parameters:
     def __post_init__(self) -> None:
         for name, rule in self.rules().items():
-            object.__setattr__(self, name, rule.check(name, getattr(self, name)))
+            if getattr(self, name) is not None or getattr(type(self), name) is not None:
+                object.__setattr__(self, name, rule.check(name, getattr(self, name)))
 
     @classmethod
     def rules(cls) -> dict[str, Rule]:

@@ -1,13 +1,15 @@
 """What passes between a method and the search that runs it.
 
-A method is a generator: `value = yield point`. It returns the reason why it stopped. It may also yield
-several moves, which run side by side as far as there are workers, and in turn where there is one.
+A method is a generator of requests, and returns the reason why it stopped. A request is a design in a context:
+`observation = yield Request(point, context)`. With no contexts it is the design alone: `value = yield point`.
+A method may also yield several moves, which run side by side as far as there are workers.
 """
 
 import math
 from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
+from asem_cli.engine.core.contexts import Context, Observation
 from asem_cli.engine.core.result import Stage, Status
 from asem_cli.engine.core.space import Vector
 
@@ -31,14 +33,23 @@ class Value(NamedTuple):
 FAILURE = Value(math.inf, math.inf)
 
 
+class Request(NamedTuple):
+    """This asks for one evaluation of a design in a context."""
+
+    point: Vector
+    context: Context
+
+
 class Ticket:
-    """A point that awaits its value. `x` has every variable, and `point` those that a method sees."""
+    """This is a request that awaits its answer. `x` has every variable, and `point` those that a method sees."""
 
-    __slots__ = ("is_claimed", "key", "point", "value", "x")
+    __slots__ = ("context", "cost", "is_claimed", "key", "point", "value", "x")
 
-    def __init__(self, x: Vector, point: Vector, key: bytes) -> None:
-        self.x, self.point, self.key = x, point, key
-        self.value: Value | None = None
+    def __init__(
+        self, x: Vector, point: Vector, key: bytes, context: Context | None = None, cost: float = 1.0
+    ) -> None:
+        self.x, self.point, self.key, self.context, self.cost = x, point, key, context, cost
+        self.value: Value | Observation | None = None
         # A second move that wants the same point waits for it, and does not hand it out again.
         self.is_claimed = False
 
@@ -61,13 +72,18 @@ class Fork(NamedTuple):
 
 
 T = TypeVar("T")
-Steps = Generator[Vector | Fork, Any, T]
+Steps = Generator[Vector | Request | Fork, Any, T]
 Method = Steps[Status]
 
 
 def evaluate(point: Vector) -> Steps[Value]:
     value: Value = yield point
     return value
+
+
+def observe(point: Vector, context: Context) -> Steps[Observation]:
+    observation: Observation = yield Request(point, context)
+    return observation
 
 
 def together(moves: Iterable[Steps[T]]) -> Steps[list[T]]:
@@ -87,6 +103,8 @@ class Log:
 
     def __init__(self) -> None:
         self.evaluations = 0
+        # How much of the budget they have used, and about how many more the time limit allows.
+        self.cost, self.evaluations_in_time = 0.0, math.inf
         self.iterations = 0
         self.best = FAILURE
         self.has_failures = False
@@ -95,7 +113,7 @@ class Log:
         self.pending: list[Ticket] = []
         # Set by a method that has converged and goes on only to look for something better.
         self.has_converged = False
-        self.seems_noisy = False
+        self.seems_noisy = self.has_dropped_fidelity = False
         # With several objectives, how many designs no other dominates.
         self.front_size: int | None = None
         self._ended: list[Stage] = []

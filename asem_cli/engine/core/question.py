@@ -54,6 +54,11 @@ class Learnt(NamedTuple):
         return Learnt(*means)
 
 
+Numbers = tuple[float, ...]
+# The objective, the inequalities, perhaps the equalities, and perhaps the outputs of a question.
+Outputs = tuple[float, Numbers] | tuple[float, Numbers, Numbers] | tuple[float, Numbers, Numbers, Learnt]
+
+
 class Meaning(NamedTuple):
     """What one coordinate stands for."""
 
@@ -65,11 +70,11 @@ class Meaning(NamedTuple):
     is_logarithmic: bool = False
 
 
-@dataclass
+@dataclass(frozen=True)
 class Traits:
     count_objectives: int = 1
-    # Whether it says more than the objective and the constraints do, so that models of its outputs pay.
-    is_structured: bool = False
+    # Whether the objective is more than a sum of outputs: it has variables, squares or a maximum in it.
+    has_structure: bool = False
     # Whether the objective needs no output.
     is_objective_known: bool = False
     # Whether the objective is a sum of squares of outputs.

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from asem_cli.engine.core.protocol import Fork, Steps, Ticket, Value
-from asem_cli.engine.core.space import Vector
+from asem_cli.engine.core.protocol import Fork, Steps, Ticket
 
-Admit = Callable[[Vector], Value | Ticket]
+# It gives a request's ticket, or else its answer, which is known.
+Admit = Callable[[Any], object]
 
 
 class Task:

@@ -6,16 +6,15 @@ from collections import deque
 import numpy as np
 from numpy.typing import ArrayLike
 
-from asem_cli.engine.core.gateway import Gateway, Numbers
+from asem_cli.engine.core.contexts import Context, Observation
+from asem_cli.engine.core.gateway import Gateway
 from asem_cli.engine.core.libraries import with_one_blas_thread
-from asem_cli.engine.core.protocol import Method, Ticket, Value, evaluate
-from asem_cli.engine.core.question import Learnt
+from asem_cli.engine.core.protocol import FAILURE, Method, Request, Ticket, Value, evaluate
+from asem_cli.engine.core.question import Outputs
 from asem_cli.engine.core.result import Status
 from asem_cli.engine.core.scheduler import Task
 from asem_cli.engine.core.space import Vector
 
-# The objective, the inequalities, perhaps the equalities, and perhaps the outputs of a question.
-Outputs = tuple[float, Numbers] | tuple[float, Numbers, Numbers] | tuple[float, Numbers, Numbers, Learnt]
 RUNNING = Status.RUNNING
 
 
@@ -28,8 +27,9 @@ class Search:
         self.gateway, self.log = gateway, gateway.log
         self.pending = gateway.log.pending
         self._backlog: deque[Ticket] = deque()
-        self._root = Task(method if gateway.space.size else evaluate(gateway.space.start))
-        self._budget = gateway.budget or math.inf
+        self._root = Task(method if gateway.space.size or gateway.contexts else evaluate(gateway.space.start))
+        self._admit = gateway.admit_request if gateway.contexts else gateway.admit
+        self._least_cost = gateway.contexts.costs[0] if gateway.contexts else 1.0
         if mutes_numpy:
             self._advance = np.errstate(all="ignore")(self._advance)  # type: ignore[method-assign]
         if has_models:
@@ -47,37 +47,44 @@ class Search:
 
     @property
     def room(self) -> float:
-        """How many more calls the budget allows."""
-        return self._budget - self.log.evaluations - len(self.pending)
+        return self.gateway.room
 
     def ask(self) -> Ticket | None:
-        """A point to evaluate. None if the search is done, or needs a pending value first."""
+        """Return a request to evaluate, or None if the search is done or needs a pending answer first."""
         gateway, pending = self.gateway, self.pending
-        is_spent = self.log.evaluations + len(pending) >= self._budget
-        if gateway.status is not RUNNING or (is_spent and pending):
+        room = gateway.room if gateway.budget else math.inf
+        if gateway.status is not RUNNING or (room < self._least_cost and pending):
             return None
         ticket = self._backlog.popleft() if self._backlog else self._advance()
         if ticket is None:
             if not pending:
                 gateway.stop(self._root.returned)
-        elif is_spent:
-            gateway.stop(Status.BUDGET)
+        elif room < ticket.cost:
+            self._backlog.appendleft(ticket)
+            if not pending:
+                gateway.stop(Status.BUDGET)
             return None
         else:
             pending.append(ticket)
         return ticket
 
-    def tell(self, ticket: Ticket, outputs: Outputs) -> None:
+    def tell(self, ticket: Ticket, answer: Outputs | Observation, *, is_counted: bool = True) -> None:
+        """Answer a pending request. One that is answered from a record costs nothing."""
         gateway = self.gateway
-        value, learnt = self._judge(outputs)
+        if isinstance(answer, Observation):
+            self.pending.remove(ticket)
+            return self._observe(ticket, answer, is_counted=is_counted)
+        value, learnt = gateway.judge_outputs(answer)
         self.pending.remove(ticket)
-        gateway.count(value)
+        if is_counted:
+            gateway.count(value)
         if ticket.value is None and gateway.record(ticket, value, learnt):
             self.insist(ticket.x)
+        return None
 
     def add(self, x: Vector, outputs: Outputs, *, is_counted: bool = False) -> None:
         """Take in an evaluation that was not asked for. A known point keeps its first value."""
-        value, learnt = self._judge(outputs)
+        value, learnt = self.gateway.judge_outputs(outputs)
         if is_counted:
             self.gateway.count(value)
         if not self.gateway.allows(x):
@@ -87,12 +94,29 @@ class Search:
                 self._backlog.remove(found)
             self.gateway.record(found, value, learnt)
 
-    def insist(self, x: Vector) -> None:
-        """Have a point evaluated before any that the method wants, unless it is known or pending."""
-        found = self.gateway.admit_whole(x)
-        if not isinstance(found, Value) and not found.is_claimed:
-            found.is_claimed = True
-            self._backlog.append(found)
+    def add_observation(self, x: Vector | None, observation: Observation) -> None:
+        """Like `add`, in a context. The surrogate also learns from a design that today's bounds exclude."""
+        gateway = self.gateway
+        if x is None or not gateway.allows(x):
+            gateway.context_history.add(None, observation)
+        elif isinstance(
+            found := gateway.admit_request(Request(gateway.narrowed(x), observation.context)), Ticket
+        ):
+            gateway.observe(found, observation)
+
+    def insist(self, x: Vector, context: Context | None = None) -> Ticket | None:
+        """Have a request evaluated before any that the method makes, unless it is known or pending."""
+        gateway = self.gateway
+        found = (
+            gateway.admit_request(Request(gateway.narrowed(x), context))
+            if context
+            else gateway.admit_whole(x)
+        )
+        if not isinstance(found, Ticket) or found.is_claimed:
+            return None
+        found.is_claimed = True
+        self._backlog.append(found)
+        return found
 
     def hand_out(self, x: Vector) -> Ticket:
         """Make any point pending. If it is known, telling it only charges the call."""
@@ -113,16 +137,16 @@ class Search:
         """The oldest pending ticket for a point."""
         return next((ticket for ticket in self.pending if np.array_equal(ticket.x, x)), None)
 
-    def _judge(self, outputs: Outputs) -> tuple[Value, Learnt | None]:
-        if len(outputs) == 4:
-            return self.gateway.judge(*outputs[:3]), outputs[3]
-        return self.gateway.judge(*outputs), None
+    def _observe(self, ticket: Ticket, observation: Observation, *, is_counted: bool) -> None:
+        if is_counted:
+            self.gateway.count(FAILURE if observation.outputs is None else Value(0.0, 0.0), ticket.cost)
+        self.gateway.observe(ticket, observation)
 
     def _advance(self) -> Ticket | None:
         if self._root.has_ended:
             return None
         try:
-            return self._root.advance(self.gateway.admit)
+            return self._root.advance(self._admit)
         except FloatingPointError:
             self.gateway.stop(Status.OVERFLOW)
             return None

@@ -3,21 +3,11 @@
 from dataclasses import dataclass
 
 from asem_cli.engine.core.parameters import Parameters, parameter
-from asem_cli.engine.moves.escapes import ESCAPES
 
-# What `without` may name: the escapes, and these parts of other stages.
-PARTS = tuple(
-    dict.fromkeys(
-        [
-            *(each.part for each in ESCAPES),
-            "trust-region",
-            "simplex",
-            "restarts",
-            "outputs",
-            "borders",
-            "survey",
-        ]
-    )
+# These are what `without` may name: a step by its value, or "survey" for the Bayesian step in any role.
+PARTS = (
+    *("lattice", "poll", "branching", "re-solve", "labels", "scan", "population", "pairs"),
+    *("trust-region", "simplex", "restarts", "outputs", "borders", "survey"),
 )
 
 
@@ -25,3 +15,6 @@ PARTS = tuple(
 class PlusParameters(Parameters):
     tolerance: float = parameter(1e-10, "relative step at which a real variable has converged", "(0, 1)")
     without: str = parameter("none", "a part to leave out, to measure its worth", choices=("none", *PARTS))
+    surrogate: bool | None = parameter(
+        None, "whether to use Bayesian optimisation; by default the budget decides"
+    )

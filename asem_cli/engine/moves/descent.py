@@ -15,6 +15,7 @@ from collections.abc import Callable
 from typing import Optional, Protocol
 
 from asem_cli.engine.core.protocol import FAILURE, Steps, Value
+from asem_cli.engine.core.steps import Step
 from asem_cli.engine.core.values import beats, is_level, lead
 from asem_cli.engine.moves.branching import branch_and_bound
 from asem_cli.engine.moves.escapes import Escapes
@@ -78,7 +79,7 @@ class Descent:
         self._at_border = FAILURE
 
     def run(self, *, follows_outputs: bool = True) -> Steps[None]:
-        follows_outputs &= self._terrain.question.traits.is_structured and self._terrain.uses("outputs")
+        follows_outputs &= self._terrain.uses(Step.OUTPUT_MODELS)
         stage: Stage | None = self._follow_outputs if follows_outputs else self._sweep
         while stage is not None:
             stage = yield from stage()
@@ -95,11 +96,11 @@ class Descent:
         if not self._leads() or self._is_trial:
             return None
         is_exact = has_settled and not terrain.roughness.is_noisy
-        if is_exact and terrain.question.traits.is_objective_known and not len(terrain.variables.reals):
+        if is_exact and terrain.uses(Step.KNOWN_OBJECTIVE) and not len(terrain.variables.reals):
             return None
         return (
             self._confirm_fit
-            if is_exact and terrain.question.traits.is_fit and not walker.value.constraints
+            if is_exact and terrain.uses(Step.GAUSS_NEWTON) and not walker.value.constraints
             else self._sweep
         )
 
@@ -118,7 +119,7 @@ class Descent:
         self._race.catch_up()
         self._count_stage()
         yield from self._step_each_variable()
-        if terrain.uses("lattice"):
+        if terrain.uses(Step.LATTICE):
             self._race.catch_up()
             yield from lattice_moves(walker, 2, leading=self._leads())
         yield from walker.refresh()
@@ -146,7 +147,7 @@ class Descent:
     def _give_last_chance(self) -> Steps[Stage | None]:
         """Sweeps cannot slide along a constraint, so they have not shown what these integers lead to."""
         walker, terrain = self._walker, self._terrain
-        if not terrain.uses("branching") or terrain.scales.are_close(walker.x, terrain.history.best_x):
+        if not terrain.uses(Step.BRANCHING) or terrain.scales.are_close(walker.x, terrain.history.best_x):
             return None
         return self._sweep if (yield from branch_and_bound(walker)) else None
 
@@ -187,7 +188,7 @@ class Descent:
         return (
             is_new
             and len(terrain.variables.reals) > 0
-            and terrain.uses("borders")
+            and terrain.uses(Step.BORDERS)
             and not terrain.roughness.is_noisy
         )
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from asem_cli.engine.core.protocol import Steps, Value, any_of
+from asem_cli.engine.core.steps import Step
 from asem_cli.engine.moves import tuning
 from asem_cli.engine.moves.branching import branch_and_bound
 from asem_cli.engine.moves.following import re_solve
@@ -38,7 +39,7 @@ class Escapes:
             yield from walker.refresh()
             return terrain.roughness.is_clear_gain(walker.value, before)
 
-        due = [each for each in ESCAPES if terrain.uses(each.part) and each.applies(walker)]
+        due = [each for each in ESCAPES if terrain.uses(each.step) and each.applies(walker)]
         return (yield from any_of(map(attempt, due)))
 
     def insist_on_lattice(self, walker: Walker) -> Steps[bool]:
@@ -58,11 +59,13 @@ class Escapes:
         terrain = self._terrain
         is_first = not terrain.memory(Populations).wide
         has_valleys = terrain.memory(Scans).has_seen_valleys or not _is_small(walker)
-        is_affordable = terrain.has_budget or terrain.roughness.is_noisy or is_large(terrain)
+        is_affordable = (
+            terrain.uses(Step.RESTARTS_UNTIL_BUDGET) or terrain.roughness.is_noisy or is_large(terrain)
+        )
         if not (is_first and has_valleys and is_affordable and suits_population(terrain, walker.value)):
             return False
         # Where the variables act apart, a scan does the same for less.
-        if terrain.uses("scan") and (yield from seems_separable(walker)):
+        if terrain.uses(Step.SCAN) and (yield from seems_separable(walker)):
             return False
         population = Population(walker)
         yield from population.run()
@@ -77,8 +80,7 @@ class Escapes:
 
 
 class Escape(NamedTuple):
-    # The name by which `without` leaves it out.
-    part: str
+    step: Step
     move: Callable[[Escapes, Walker], Steps[bool]]
     applies: Callable[[Walker], bool] = lambda _: True
 
@@ -112,18 +114,18 @@ def _is_small(walker: Walker) -> bool:
 
 # In their turns. Under limits one variable alone soon meets one, so moves that let the reals follow go first.
 ESCAPES = (
-    Escape("lattice", Escapes.insist_on_lattice, _has_no_limits),
-    Escape("poll", _alone(poll)),
-    Escape("branching", _alone(branch_and_bound), _has_limits),
-    Escape("re-solve", _alone(re_solve), _has_limits),
-    Escape("re-solve", _alone(re_solve), _may_have_overshot),
-    Escape("labels", Escapes.try_labels_in_full),
-    Escape("scan", Escapes.scan_once, _is_small),
-    Escape("population", Escapes.evolve_once),
-    Escape("scan", Escapes.scan_once, lambda walker: not _is_small(walker)),
+    Escape(Step.LATTICE, Escapes.insist_on_lattice, _has_no_limits),
+    Escape(Step.POLL, _alone(poll)),
+    Escape(Step.BRANCHING, _alone(branch_and_bound), _has_limits),
+    Escape(Step.RE_SOLVE, _alone(re_solve), _has_limits),
+    Escape(Step.RE_SOLVE, _alone(re_solve), _may_have_overshot),
+    Escape(Step.LABELS, Escapes.try_labels_in_full),
+    Escape(Step.SCAN, Escapes.scan_once, _is_small),
+    Escape(Step.CMA_ES, Escapes.evolve_once),
+    Escape(Step.SCAN, Escapes.scan_once, lambda walker: not _is_small(walker)),
     # COCO shows little of its worth. Without it, the paper's Rosenbrock rows stop at 48, where no one step
     # gains.
-    Escape("pairs", _alone(pair_moves)),
-    Escape("lattice", Escapes.insist_on_lattice, _has_no_limits),
-    Escape("re-solve", _alone(re_solve), _has_no_limits),
+    Escape(Step.PAIRS, _alone(pair_moves)),
+    Escape(Step.LATTICE, Escapes.insist_on_lattice, _has_no_limits),
+    Escape(Step.RE_SOLVE, _alone(re_solve), _has_no_limits),
 )

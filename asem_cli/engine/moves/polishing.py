@@ -3,6 +3,7 @@
 import numpy as np
 
 from asem_cli.engine.core.protocol import Steps
+from asem_cli.engine.core.steps import Step
 from asem_cli.engine.core.values import beats, height, is_level, lead
 from asem_cli.engine.moves import tuning
 from asem_cli.engine.moves.line_search import line_search
@@ -27,7 +28,7 @@ def polish(walker: Walker, region: TrustRegion | None) -> Steps[bool]:
             yield from sweep(walker, reals, line_search)
             if is_level(walker.value, before):
                 break
-        if terrain.uses("simplex"):
+        if terrain.uses(Step.SIMPLEX):
             yield from simplex_search(walker)
     moved = (
         abs(walker.x - region.centre) > 1e3 * terrain.scales.finest(walker.x) + 1e-8 * terrain.scales.widths

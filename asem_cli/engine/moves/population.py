@@ -7,6 +7,7 @@ import numpy as np
 
 from asem_cli.engine.core.protocol import FAILURE, Steps, Value, together
 from asem_cli.engine.core.space import Vector
+from asem_cli.engine.core.steps import Step
 from asem_cli.engine.core.values import is_usable, lead, outputs
 from asem_cli.engine.moves import tuning
 from asem_cli.engine.moves.state.terrain import Terrain
@@ -34,7 +35,7 @@ def is_large(terrain: Terrain) -> bool:
 def suits_population(terrain: Terrain, value: Value) -> bool:
     """Under constraints the models of a descent do better, unless values are noisy or rounded."""
     size, roughness = len(terrain.variables.ordered), terrain.roughness
-    if not (0 < size <= tuning.MAX_MODELLED and terrain.uses("population") and is_usable(value)):
+    if not (0 < size <= tuning.MAX_MODELLED and terrain.uses(Step.CMA_ES) and is_usable(value)):
         return False
     # Rounding does not hide the way to the feasible region, and no random sample keeps an equality.
     is_hidden = roughness.is_rounded and not value.violation and not terrain.cells.has_equalities()

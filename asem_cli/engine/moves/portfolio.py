@@ -8,6 +8,7 @@ import numpy as np
 
 from asem_cli.engine.core.protocol import FAILURE, Fork, Steps, Value
 from asem_cli.engine.core.space import Vector
+from asem_cli.engine.core.steps import Step
 from asem_cli.engine.core.values import beats, is_level, lead
 from asem_cli.engine.moves import tuning
 from asem_cli.engine.moves.descent import Descent
@@ -28,7 +29,7 @@ class Portfolio:
         self._descents = self._evolutions = self._repeats = self._fruitless = self._last_gain = 0
         # The evaluations that each kind of job has had, less a reward for each gain.
         self._spent = {"restart": 0.0, "population": tuning.POPULATION_DELAY * terrain.space.size}
-        self._is_evolving = False
+        self._is_evolving, self._spends_budget = False, terrain.uses(Step.RESTARTS_UNTIL_BUDGET)
         terrain.log.begin_stage(float(tuning.WIDE_STEP * terrain.scales.widths.max(initial=0.0)))
 
     def run(self) -> Steps[None]:
@@ -70,15 +71,15 @@ class Portfolio:
     def _is_worthwhile(self) -> bool:
         terrain = self._terrain
         if terrain.history.best is FAILURE:
-            if terrain.has_budget and terrain.variables.boxed.any():
+            if self._spends_budget and terrain.variables.boxed.any():
                 return self._descents <= tuning.TRIES_IN_A_BOX
             return self._descents <= tuning.TRIES_WITHOUT_VALUE + 10 * terrain.space.size
-        if not terrain.uses("restarts"):
+        if not terrain.uses(Step.RESTARTS):
             return False
         if self._walkers and beats(terrain.history.best, self._settled):
             return True  # the leader is not done, so a free worker costs no time
         allowance = min(tuning.ALLOWANCE_PER_VARIABLE * terrain.space.size, tuning.MAX_ALLOWANCE)
-        within_allowance = terrain.has_budget or terrain.log.evaluations - self._last_gain < allowance
+        within_allowance = self._spends_budget or terrain.log.evaluations - self._last_gain < allowance
         return (
             within_allowance and self._repeats < tuning.MAX_REPEATS and self._fruitless < tuning.MAX_FRUITLESS
         )
@@ -93,11 +94,7 @@ class Portfolio:
             is_due
             and is_rugged
             and not self._is_evolving
-            and terrain.has_budget
-            and (
-                terrain.roughness.is_noisy
-                or not (terrain.question.traits.is_fit or terrain.question.traits.has_rules)
-            )
+            and terrain.uses(Step.CMA_ES_RESTARTS)
             and suits_population(terrain, terrain.history.best)
         )
 
@@ -123,7 +120,7 @@ class Portfolio:
         high = np.minimum(space.upper, terrain.history.best_x + reach) + 0.5 * space.integer
         anywhere = rng.uniform(low, high)
         # The least violation so far says little about where the feasible points are.
-        if terrain.history.best.violation or not terrain.has_budget or self._descents % tuning.TURNS == 0:
+        if terrain.history.best.violation or not self._spends_budget or self._descents % tuning.TURNS == 0:
             return terrain.variables.snap(anywhere), tuning.WIDE_STEP
         if rng.random() < tuning.KICKS:
             # A few variables anywhere, and the rest as they are.
@@ -143,7 +140,7 @@ class Portfolio:
     def _descend(self, number: int, x: Vector, step: float) -> Steps[None]:
         terrain, is_first = self._terrain, not self._descents
         self._descents += 1
-        follows_outputs = self._descents % 2 == 1 or not self._needs_sweeps()
+        follows_outputs = self._descents % 2 == 1 or not terrain.uses(Step.COORDINATE_RESTARTS)
         if terrain.allowed and (allowed := terrain.allowed.near(x)) is not None:
             x = allowed
         walker = self._walkers[number] = Walker(terrain, x, FAILURE, step * terrain.scales.widths)
@@ -158,12 +155,6 @@ class Portfolio:
             walker.x, walker.value = terrain.history.best_x, terrain.history.best
         del self._walkers[number]
         self._take_in(walker)
-
-    def _needs_sweeps(self) -> bool:
-        """For every other descent. Their long steps cross valleys in which a model of the outputs stays."""
-        question, has_reals = self._terrain.question, len(self._terrain.variables.reals) > 0
-        is_sizing = not has_reals and (question.traits.is_objective_known or bool(question.catalogues))
-        return not (question.traits.is_fit or is_sizing)
 
     def _is_beyond_border(self, value: Value) -> bool:
         """A failure shows no way back to where calls work, and nor does a flag."""

@@ -11,10 +11,10 @@ from asem_cli.engine.core.protocol import Steps, together
 from asem_cli.engine.core.space import Vector
 from asem_cli.engine.core.values import is_usable, outputs
 from asem_cli.engine.moves import tuning
-from asem_cli.engine.moves.global_step.regions import SAMPLE
 from asem_cli.engine.moves.probe import FINE
 from asem_cli.engine.moves.state.terrain import MAX_REFRESHES, Terrain
 from asem_cli.engine.subproblem.errors import MODEL_FAILURES
+from asem_cli.engine.surrogate.fitting import MAX_TRAINING_POINTS, Focus, fit_model
 from asem_cli.engine.surrogate.roughness import NOISE_FREEDOM
 from asem_cli.engine.surrogate.smoothing import fit_surrogate
 from asem_cli.engine.surrogate.surrogate import Surrogate
@@ -94,20 +94,16 @@ def _from_regression(terrain: Terrain, candidates: list[Call], noise: Vector) ->
 
 def _from_surrogate(terrain: Terrain, candidates: list[Call], noise: Vector) -> tuple[Vector, Vector] | None:
     """The same from the surrogate, where calls are too few and too far apart for a quadratic."""
-    points = np.array([each.x for each in candidates])
-    values = np.array([outputs(each.value) for each in candidates])
-    rows = np.argsort((((points - points[0]) / terrain.scales.widths) ** 2).sum(axis=1))[:SAMPLE]
     surrogate = Surrogate(terrain.space, terrain.question, is_noisy=True)
-    counts = [each.count for each in candidates]
     with suppress(*MODEL_FAILURES):
-        for _ in range(2):
-            surrogate.fit(
-                points[rows],
-                values[rows],
-                np.take(counts, rows),
-                np.array([terrain.space.lower, terrain.space.upper]),
-            )
-        medians, errors = surrogate.predict(points)
+        fit_model(
+            surrogate,
+            candidates,
+            Focus(candidates[0].x[None], MAX_TRAINING_POINTS),
+            outputs_of=lambda calls: np.array([outputs(each.value) for each in calls]),
+            hyperparameter_searches=2,
+        )
+        medians, errors = surrogate.predict(np.array([each.x for each in candidates]))
         return medians, errors**2
     return None
 
@@ -139,6 +135,12 @@ def select_best(
         if log.evaluations >= end:
             return contenders
         yield from contenders.repeat(hopeful)
+
+
+def count_closing_calls(budget: int | None) -> int:
+    """Return how much of the budget is kept for selecting the result and measuring it."""
+    fewest, most = tuning.CLOSING_CALLS
+    return min(max(round(tuning.CLOSING_SHARE * budget), fewest), most, budget // 4) if budget else 2 * fewest
 
 
 def conclude(terrain: Terrain, closing: int, budget: int | None) -> Steps[None]:

@@ -31,6 +31,7 @@ def _placed(moves: Steps[T], visit: Callable[[Vector], Steps[Value]]) -> Steps[T
         if isinstance(request, Fork):
             reply = yield Fork(_placed(each, visit) for each in request.moves if each)
         else:
+            assert isinstance(request, np.ndarray)
             reply = yield from visit(request)
 
 

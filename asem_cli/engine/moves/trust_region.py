@@ -6,6 +6,7 @@ import numpy as np
 
 from asem_cli.engine.core.protocol import Steps, Value, together
 from asem_cli.engine.core.space import Vector
+from asem_cli.engine.core.steps import Step
 from asem_cli.engine.core.values import ROUND_OFF, beats, height, is_usable, lead, outputs
 from asem_cli.engine.moves import tuning
 from asem_cli.engine.moves.restoration import restore
@@ -49,7 +50,7 @@ class TrustRegion:
         size = len(self.frame.units)
         # Whether it met a kink or a failed point, or cannot be used at all.
         self.rough = not (
-            0 < size <= tuning.MAX_REALS and is_usable(walker.value) and self._terrain.uses("trust-region")
+            0 < size <= tuning.MAX_REALS and is_usable(walker.value) and self._terrain.uses(Step.TRUST_REGION)
         )
         self._steps_left = tuning.STEPS_PER_REAL * (size + 2)
         self._points: Interpolation | None = None

@@ -12,6 +12,8 @@ from asem_cli.engine.surrogate.process import Process
 
 # Up to so many outputs each get a kernel. Of more, only the objectives' do, and the rest share one.
 OWN_KERNELS = 8
+# With more outputs than this, callers model the objectives and the worst constraints in their place.
+MAX_OUTPUTS = 100
 # Kernels are sought anew at every fit of a sample this small, and later at every few.
 QUICK_SAMPLE, FITS_PER_SEARCH = 40, 4
 
@@ -24,9 +26,11 @@ class Surrogate:
         # Before the first fit, so that its threads are limited from then on.
         import scipy.linalg  # noqa: F401
 
-        self._encoding, self._size = Encoding(space, question), space.size
+        self.space, self._encoding = space, Encoding(space, question)
         self._count_objectives = question.traits.count_objectives
-        self._is_noisy, self._fits = is_noisy, 0
+        self.is_noisy, self._fits = is_noisy, 0
+        # This is 0 until the first fit.
+        self.count_outputs = 0
         self._processes: list[Process] = []
         self._groups, self._rows = list(groups), list[np.ndarray]()
         self._of_failures, self._has_failures = Classifier(self._encoding), False
@@ -45,7 +49,7 @@ class Surrogate:
                 each for each in np.split(np.arange(outputs.shape[1]), range(1, own + 1)) if len(each)
             ]
         self._processes = self._processes or [
-            Process(self._encoding, is_noisy=self._is_noisy) for _ in self._groups
+            Process(self._encoding, is_noisy=self.is_noisy) for _ in self._groups
         ]
         self._rows = [np.flatnonzero(is_given[:, group].all(axis=1)) for group in self._groups]
         for number, (process, group, rows) in enumerate(
@@ -58,7 +62,7 @@ class Surrogate:
                 counts[rows],
                 refits=self._is_due(number, len(points)) if refits is None else refits,
             )
-        self._has_failures = not has_worked.all()
+        self.count_outputs, self._has_failures = outputs.shape[1], not has_worked.all()
         if self._has_failures:
             self._of_failures.fit(places, ~has_worked, refits=self._is_due(-1, len(points)))
             # No more is to be learnt where calls fail, or the doubt there would draw ever more of them.
@@ -83,8 +87,7 @@ class Surrogate:
 
     def predict(self, points: Vector) -> tuple[Vector, Vector]:
         """The median of each output, and its error: half the range from one deviation below to one above."""
-        count = sum(map(len, self._groups))
-        middle, below, above = self.cases(points, np.outer([0, -1, 1], np.ones(count)))
+        middle, below, above = self.cases(points, np.outer([0, -1, 1], np.ones(self.count_outputs)))
         return middle, (above - below) / 2
 
     def left_out(self, blocks: Sequence[np.ndarray], scores: Vector) -> Vector:
@@ -112,7 +115,7 @@ class Surrogate:
 
     def relevances(self) -> Vector:
         """Of each variable to any output, where the greatest is 1."""
-        relevances = np.full(self._size, 0.0 if self._processes else 1.0)
+        relevances = np.full(self.space.size, 0.0 if self._processes else 1.0)
         for process in self._processes:
             np.maximum.at(
                 relevances, self._encoding.owners, process.kernel.rates / process.kernel.rates.max()

@@ -12,7 +12,8 @@ from asem_cli.engine.core.gateway import Gateway
 from asem_cli.engine.core.result import Status
 from asem_cli.engine.core.search import Search
 from asem_cli.engine.core.space import Vector
-from asem_cli.engine.methods.registry import DEFAULT_METHOD, method_parameters, start_search
+from asem_cli.engine.methods.registry import DEFAULT_METHOD, method_parameters
+from asem_cli.engine.strategy import start_search
 from asem_cli.experiments.peers.attempts import enclose
 from asem_cli.experiments.running.curve import Curve
 from asem_cli.experiments.running.guest import Guest

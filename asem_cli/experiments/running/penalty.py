@@ -2,7 +2,7 @@
 
 import math
 
-from asem_cli.engine.core.search import Outputs
+from asem_cli.engine.core.question import Outputs
 from asem_cli.engine.core.space import Vector
 from asem_cli.testbed.problem import Evaluate, Problem
 

@@ -56,7 +56,9 @@ class Solver:
         return self.name.rpartition(":")[2] if self.user_file else "search"
 
     def defaults(self) -> dict[str, Any]:
-        return asdict(METHODS[self.name]()) if self.is_ours else self._signature[0]
+        if not self.is_ours:
+            return self._signature[0]
+        return {name: each for name, each in asdict(METHODS[self.name]()).items() if each is not None}
 
     def takes_any_parameter(self) -> bool:
         return not self.is_ours and self._signature[1]

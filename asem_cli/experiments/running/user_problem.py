@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from asem_cli.engine.core.errors import InputError
-from asem_cli.engine.core.search import Outputs
+from asem_cli.engine.core.question import Outputs
 from asem_cli.engine.core.space import Vector
 from asem_cli.experiments.running.run import WorkerSlot
 from asem_cli.files.document import Document
@@ -94,10 +94,9 @@ def _as_problem(problem: UserProblem, model: Model, seed: int, slot: WorkerSlot)
             is_exact = answer.is_from_copy or problem.layout
             least = 1 if is_exact else max(2, (number + 1) / 2)
             written.update(name for name in use.written if writes[name] >= least)
-        outcome = validation(values, inputs, answer.outcome)
-        refuse_ambiguous_names(problem, outcome.results)
-        given = {key: getattr(outcome, key) for key in ("objective", "constraints", "results", "cause")}
-        return Entry.model_construct(x=values, **given)
+        entry = validation.entry_of(call, answer)
+        refuse_ambiguous_names(problem, entry.results)
+        return entry
 
     def evaluate(point: Vector) -> Outputs:
         """One evaluation is a call in every scenario."""

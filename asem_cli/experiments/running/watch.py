@@ -8,7 +8,7 @@ import numpy as np
 
 from asem_cli.engine.core.gateway import make_value
 from asem_cli.engine.core.protocol import Value
-from asem_cli.engine.core.search import Outputs
+from asem_cli.engine.core.question import Outputs
 from asem_cli.engine.core.space import Vector
 from asem_cli.testbed.problem import Evaluate, Problem
 

@@ -13,7 +13,7 @@ from asem_cli.reports.solve.cells import design_cells, result_cells
 from asem_cli.reports.solve.front import front_csv
 from asem_cli.store.entry import Entry
 from asem_cli.store.format import EVALUATIONS, FRONT
-from asem_cli.store.study import Rating, Study
+from asem_cli.store.study import Study
 
 FIELDS = ("fun", "nfev", "nit", "maxcv", "success", "status", "message", "nfail", "failures", "results")
 
@@ -52,7 +52,7 @@ def evaluations_csv(study: Study) -> str:
 def evaluations_table(study: Study) -> tuple[list[str], list[list[Any]]]:
     """A row for each call, judged in its own setting."""
     goal, calls = study.goal_of_a_call, [*study.calls, *_rows_of_known(study)]
-    ratings = [Rating.of(goal, each) for each in calls]
+    ratings = list(map(study.evaluations.rating, calls))
     count = max((len(entry.constraints) for entry in calls), default=0)
     found = [result_cells(each.goal.with_formulas(each.x, each.entry.results)) for each in ratings]
     results = list(dict.fromkeys(name for each in found for name in each))
@@ -77,7 +77,7 @@ def evaluations_table(study: Study) -> tuple[list[str], list[list[Any]]]:
             *(None if unseen else each for each, unseen in zip(rating.objectives, is_unseen, strict=True)),
             rating.violation if rating.rank.f < math.inf and rating.rank.violation < math.inf else None,
             *(entry.constraints + (None,) * count)[:count],
-            entry.cause,
+            study.failure(entry),
             *map(cells.get, results),
         ]
         for number, (entry, rating, cells) in enumerate(zip(calls, ratings, found, strict=True))

@@ -45,7 +45,7 @@ def explained(study: Study, found: Explanation, *, is_whole: bool) -> Report:
 
 
 def best_line(study: Study, which: str = "The best design") -> str:
-    if not (outcome := study.best_outcome):
+    if not (outcome := study.outcome()):
         return "No design has a result yet."
     values = [
         f"{label} = {brief(each)}"
@@ -94,7 +94,7 @@ def _by_variable(
 
 
 def _prices(study: Study, found: Explanation) -> Table:
-    best = abs(study.best_outcome.get("fun") or 0.0)
+    best = abs(study.outcome().get("fun") or 0.0)
     rows = [
         [text[:60], number(gain, 3), f"{gain / best:.2%}" if best else MISSING]
         for text, gain in found.prices.gains.items()

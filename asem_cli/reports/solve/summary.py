@@ -47,7 +47,7 @@ def summarise(study: Study, *, is_whole: bool) -> Report:
             ]
         notes.append(_front_line(study) if study.front else objective_line(goal, outcome, is_brief=is_whole))
         notes += [ROUNDED] * (is_whole and not goal.designs.space.integer.all())
-    if is_whole and (causes := count_causes(study.causes())):
+    if is_whole and (causes := count_causes(map(study.failure, study.calls))):
         rows = [[str(count), cause] for cause, count in list(causes.items())[:MAX_CAUSES]]
         tables.append(Table("Failures by cause", ["calls", "the first of them"], rows, 2))
     ending = [] if study.is_by_hand else [ending_line(outcome, len(study.entries))]

@@ -7,6 +7,7 @@ import numpy as np
 from asem_cli.engine.core.history import Call
 from asem_cli.engine.core.protocol import Steps, Value, together
 from asem_cli.engine.core.space import Mask
+from asem_cli.engine.core.steps import Step
 from asem_cli.engine.core.values import beats, lead
 from asem_cli.engine.moves.local_step.differencing import DifferencingRegion
 from asem_cli.engine.moves.local_step.fit import FitRegion
@@ -35,9 +36,9 @@ def region_at(walker: Walker, centre: Call, held: Mask) -> Region:
     # Differences would drown in noise.
     if terrain.roughness.is_noisy:
         return InterpolatingRegion(walker, centre, held)
-    if terrain.question.traits.is_fit:
+    if terrain.uses(Step.GAUSS_NEWTON):
         return FitRegion(walker, centre, held)
-    is_known = at.absolutes.size or at.worst.size or terrain.question.traits.is_objective_known
+    is_known = at.absolutes.size or at.worst.size or terrain.uses(Step.KNOWN_OBJECTIVE)
     return (DifferencingRegion if is_known else InterpolatingRegion)(walker, centre, held)
 
 
@@ -74,7 +75,7 @@ class ContinuousSearch:
             return False
         landing = (yield from self.region.leap()) if isinstance(self.region, FitRegion) else None
         goes_on = landing or (
-            self._terrain.question.traits.is_structured and (yield from probe_jitter(self._walker))
+            self._terrain.uses(Step.OUTPUT_MODELS) and (yield from probe_jitter(self._walker))
         )
         if goes_on:
             yield from self._begin_anew(landing or self.region.centre)

@@ -11,6 +11,7 @@ import numpy as np
 from asem_cli.engine.core.history import Call
 from asem_cli.engine.core.protocol import Steps, together
 from asem_cli.engine.core.space import Vector
+from asem_cli.engine.core.steps import Step
 from asem_cli.engine.moves.local_step.local import (
     UNKNOWN,
     Local,
@@ -120,7 +121,7 @@ class DiscreteSearch:
             cheap = self._further_inside(cheap) if self._centre.value.violation else self._cheaper(cheap)
             called = np.vstack([terrain.history.points, *(each.point for each in terrain.log.pending)])
             # A known cost adds up over the variables, which HiGHS does best. A learnt one may not.
-            relaxes = not terrain.question.traits.is_objective_known and not self._is_sizing(cheap)
+            relaxes = not terrain.uses(Step.KNOWN_OBJECTIVE) and not self._is_sizing(cheap)
             for _ in range(terrain.log.workers + 1):
                 changes = next(self._changes)
                 found = solve_mixed(
@@ -158,7 +159,7 @@ class DiscreteSearch:
     def _cheaper(self, cheap: Cheap) -> Cheap:
         """From a feasible centre, a step must lower a cost that is weighed against limits."""
         at = cheap.outlook(self._centre.x[None])
-        if not (self._terrain.question.traits.is_objective_known or self._is_sizing(cheap)):
+        if not (self._terrain.uses(Step.KNOWN_OBJECTIVE) or self._is_sizing(cheap)):
             return cheap
         cost = at.objective()[0] - 1e-12 * abs(at.objective()[0])
 

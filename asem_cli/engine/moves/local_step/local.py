@@ -7,6 +7,7 @@ import numpy as np
 from asem_cli.engine.core.history import Call
 from asem_cli.engine.core.protocol import Steps
 from asem_cli.engine.core.space import Mask, Vector
+from asem_cli.engine.core.steps import Step
 from asem_cli.engine.moves.state.terrain import Terrain
 from asem_cli.engine.moves.state.walker import Walker
 from asem_cli.engine.subproblem.errors import NoModel
@@ -63,7 +64,7 @@ class Local:
         """`reach` is a usual step. The sample has the `needed` calls, and the slopes are at the first."""
         self._terrain, self.centre, self.reach = terrain, centre, reach
         # A fit's differences want few points, and the scales as they are.
-        self._is_plain = terrain.question.traits.is_fit and bool(needed)
+        self._is_plain = terrain.uses(Step.GAUSS_NEWTON) and bool(needed)
         forms, history = terrain.memory(Forms), terrain.history
         encoding = forms.encoding = forms.encoding or Encoding(terrain.space, terrain.question)
         points = history.points

@@ -8,6 +8,7 @@ import numpy as np
 from asem_cli.engine.core.history import Call
 from asem_cli.engine.core.protocol import Steps, Value, any_of
 from asem_cli.engine.core.space import Vector
+from asem_cli.engine.core.steps import Step
 from asem_cli.engine.core.values import beats
 from asem_cli.engine.moves.local_step.continuous import ContinuousSearch
 from asem_cli.engine.moves.local_step.discrete import DiscreteSearch
@@ -38,8 +39,7 @@ def follow_outputs(walker: Walker, rival: Callable[[], Value]) -> Steps[bool]:
     search = ContinuousSearch(walker, start, none, rival)
     while terrain.space.integer.any():
         yield from search.run(COARSE)
-        # Under rules, the best integers for a restart's reals may lie far from those that it began with.
-        if beats(rival(), walker.value) and not terrain.question.traits.has_rules:
+        if beats(rival(), walker.value) and not terrain.uses(Step.INTEGER_RESTARTS):
             return False
         solved.append(search.region.centre.x)
         if (better := (yield from _try_other_discrete_values(walker, search, solved))) is None:

@@ -9,6 +9,7 @@ from asem_cli.engine.core.gateway import Gateway
 from asem_cli.engine.core.history import Call
 from asem_cli.engine.core.protocol import FAILURE, Steps, Value
 from asem_cli.engine.core.space import Vector
+from asem_cli.engine.core.steps import Step, Strategy
 from asem_cli.engine.core.values import is_usable
 from asem_cli.engine.moves.state.scales import Scales
 from asem_cli.engine.moves.state.variables import Variables
@@ -21,23 +22,23 @@ MAX_REFRESHES = 4
 
 
 class Terrain:
-    def __init__(self, gateway: Gateway, tolerance: float, without: str, seed: int | None) -> None:
+    def __init__(self, gateway: Gateway, tolerance: float, strategy: Strategy, seed: int | None) -> None:
         self.space, self.variables = gateway.space, Variables(gateway.space)
         self.question, self.allowed = gateway.question, gateway.allowed
         self.history, self.log = gateway.history, gateway.log
-        self.has_budget, self.rng = gateway.budget is not None, np.random.default_rng(seed)
+        self.strategy, self.rng = strategy, np.random.default_rng(seed)
         self.roughness = Roughness(self.history, has_reals=len(self.variables.reals) > 0)
         self.scales = Scales(self.variables, tolerance, self.roughness)
         # For regressions: the best point in each small cell, and the latest draws as they came.
         self.cells, self.draws = Window(self.space, self.scales.widths), Window(self.space, None)
-        # Whether calls are costly enough for the global step.
+        # Whether the Bayesian step is taking turns with the local search.
         self.has_surrogate = False
-        self._without, self._memories = without, dict[type, Any]()
+        self._memories = dict[type, Any]()
         self.history.keeps_calls = True
         self.history.listeners.append(self._note)
 
-    def uses(self, part: str) -> bool:
-        return part != self._without
+    def uses(self, step: Step) -> bool:
+        return step in self.strategy
 
     def memory(self, kind: type[Memory]) -> Memory:
         """What one move keeps from each of its turns to the next. Its own module defines the class."""

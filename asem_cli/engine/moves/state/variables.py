@@ -6,6 +6,8 @@ from asem_cli.engine.core.space import Space, Vector
 
 # Bounds this many times wider than the start say nothing about a variable's scale.
 LOOSE_BOUNDS = 1e6
+# A start on a bound of 0 has no size of its own, so the other bound gives the scale, up to this.
+WIDEST_FROM_ZERO = 999e6
 
 
 class Variables:
@@ -16,7 +18,9 @@ class Variables:
         self.ordered, self.ordered_space = np.flatnonzero(~space.unordered), space.select(~space.unordered)
         # The size of each at the start.
         self.sizes = np.where(space.start == 0, 1.0, abs(space.start))
-        self.boxed = space.bounded & (space.upper - space.lower <= LOOSE_BOUNDS * np.maximum(self.sizes, 1.0))
+        is_on_zero_bound = (space.start == 0) & ((space.lower == 0) | (space.upper == 0))
+        widest = np.where(is_on_zero_bound, WIDEST_FROM_ZERO, LOOSE_BOUNDS * np.maximum(self.sizes, 1.0))
+        self.boxed = space.bounded & (space.upper - space.lower <= widest)
 
     def snap(self, x: Vector) -> Vector:
         return self.space.clip(np.where(self.space.integer, np.rint(x), x))

@@ -1,0 +1,93 @@
+"""The record of a search's evaluations in contexts."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from asem_cli.engine.core.contexts import Context, Contexts, Observation
+from asem_cli.engine.core.history import Call
+from asem_cli.engine.core.protocol import FAILURE, Ticket
+from asem_cli.engine.core.question import Learnt
+from asem_cli.engine.core.space import Vector
+
+Item = TypeVar("Item")
+
+
+class ScenarioTable(Generic[Item]):
+    """This holds one design's evaluations by scenario. Only under noise does a scenario get several."""
+
+    def __init__(self, *, is_noisy: bool) -> None:
+        self._is_noisy = is_noisy
+        self.worked: dict[int, list[Item]] = {}
+        self.failed: dict[int, Item] = {}
+
+    def add(self, scenario: int, item: Item, *, has_failed: bool) -> None:
+        """An evaluation that worked replaces one that failed."""
+        if not has_failed and (self._is_noisy or scenario not in self.worked):
+            self.worked.setdefault(scenario, []).append(item)
+            self.failed.pop(scenario, None)
+        elif scenario not in self.worked:
+            self.failed.setdefault(scenario, item)
+
+    def missing(self, scenarios: Iterable[int]) -> list[int]:
+        """A design that has failed in any scenario needs no other."""
+        return [] if self.failed else [each for each in scenarios if each not in self.worked]
+
+    def replications(self, scenarios: Sequence[int]) -> list[dict[int, Item]]:
+        """List the complete sets of evaluations in these scenarios. A failure anywhere is such a set."""
+        if self.failed:
+            return [self.failed]
+        if len(self.worked) < len(scenarios) or self.missing(scenarios):
+            return []
+        rows = zip(*(self.worked[each] for each in scenarios), strict=False)
+        return [dict(zip(scenarios, row, strict=True)) for row in rows]
+
+
+class ContextHistory:
+    """This keeps the surrogate's training data, and each design's nominal evaluations at the true fidelity."""
+
+    def __init__(self, contexts: Contexts, *, is_noisy: bool) -> None:
+        self.contexts, self._is_noisy = contexts, is_noisy
+        # Each gets the design, which is None if today's problem does not allow it, and the observation.
+        self.listeners: list[Callable[[Vector | None, Observation], None]] = []
+        self._training = [dict[bytes, Call]() for _ in contexts.costs]
+        self._tables: dict[bytes, ScenarioTable[Observation]] = {}
+        self._tickets: dict[tuple[bytes, Context], Ticket] = {}
+
+    def ticket(self, x: Vector, point: Vector, context: Context) -> Ticket:
+        """Return the one ticket of a request. A draw, and any request under noise, gets a new one."""
+        ticket = Ticket(x, point, b"", context, self.contexts.costs[context.fidelity])
+        if self._is_noisy or context.draw is not None:
+            return ticket
+        return self._tickets.setdefault((point.tobytes(), context), ticket)
+
+    def add(self, point: Vector | None, observation: Observation) -> None:
+        context = observation.context
+        self._add_to_training(observation)
+        if point is not None and context.draw is None and context.fidelity == len(self.contexts.costs) - 1:
+            table = self._tables.setdefault(point.tobytes(), self.table(point))
+            table.add(context.scenario, observation, has_failed=observation.outputs is None)
+        for listener in self.listeners:
+            listener(point, observation)
+
+    @property
+    def designs(self) -> list[Vector]:
+        """These are the designs that have a table."""
+        return list(map(np.frombuffer, self._tables))
+
+    def table(self, point: Vector) -> ScenarioTable[Observation]:
+        return self._tables.get(point.tobytes()) or ScenarioTable(is_noisy=self._is_noisy)
+
+    def training_data(self, *fidelities: int) -> list[Call]:
+        """List a call for each distinct row of modelled inputs. One that failed has learnt nothing."""
+        return [call for each in fidelities for call in self._training[each].values()]
+
+    def _add_to_training(self, observation: Observation) -> None:
+        x, calls = observation.inputs[self.contexts.modelled], self._training[observation.context.fidelity]
+        learnt = None if observation.outputs is None else Learnt(observation.outputs)
+        known = calls.get(x.tobytes())
+        if known is None or known.learnt is None:
+            calls[x.tobytes()] = Call(x, FAILURE, learnt)
+        elif learnt and self._is_noisy:
+            known.repeat_outputs(learnt)

@@ -1,0 +1,101 @@
+"""The contexts in which a design may be evaluated, and the composite objective over them.
+
+x          a design, (variables,)
+context    a scenario, a fidelity, and perhaps a draw of the tolerances and uncertain inputs
+inputs     all that the simulator gets in one evaluation, as numbers. It is one point of the surrogate.
+β          a reliability index, Φ⁻¹ of a probability. It keeps a slope where nearly all draws fail.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from asem_cli.engine.core.question import Outputs, Question
+from asem_cli.engine.core.space import Mask, Space, Vector
+
+
+class Context(NamedTuple):
+    """A context is all that decides an evaluation, but for the design."""
+
+    scenario: int
+    # Fidelities are numbered from the cheapest.
+    fidelity: int
+    # A standard normal score for each tolerance and uncertain input, or None for their nominal values.
+    draw: Vector | None = None
+
+
+class Observation(NamedTuple):
+    """An observation is one evaluation of a design in a context."""
+
+    context: Context
+    inputs: Vector
+    # These are None if the evaluation failed.
+    outputs: Vector | None
+    # The caller's own record, which the engine only hands back to `worst_case_outputs`.
+    record: Any
+
+
+class ChanceConstraint(NamedTuple):
+    """A chance constraint holds where side × (target β − the probability's β) ≤ 0."""
+
+    chance: int
+    side: float
+    target: float
+
+
+class Composite(ABC):
+    """A composite objective is a known function of an evaluation's inputs and outputs.
+
+    See Astudillo and Frazier, "Bayesian optimization of composite functions", 2019. The defaults here are
+    those of a problem with no contexts, whose inputs are its designs.
+    """
+
+    count_scenarios, count_draws, count_chances = 1, 0, 0
+    # The cost of one evaluation at each fidelity.
+    costs: Sequence[float] = (1.0,)
+    chance_constraints: Sequence[ChanceConstraint] = ()
+    # The columns of the inputs that the surrogate sees.
+    modelled: Mask | slice = slice(None)
+    # Whether a formula joins all scenarios. Rows of inputs then come in whole runs of the scenarios.
+    couples_scenarios = False
+    # Whether an objective or an ordinary constraint depends on the outputs at the nominal values.
+    needs_nominal = True
+
+    def inputs(
+        self, points: Vector, scenarios: np.ndarray, fidelity: int, draws: Vector | None = None
+    ) -> Vector:
+        """Return a row of inputs for each row of the arguments."""
+        return points
+
+    @abstractmethod
+    def evaluate(self, inputs: Vector, outputs: Vector, betas: Vector) -> tuple[Vector, Vector]:
+        """Return the objectives to minimise and the ordinary constraints, with a row for each of `inputs`."""
+
+    def limit_states(self, chance: int, inputs: Vector, outputs: Vector) -> Vector:
+        """Return the limit-state functions of a probability. A draw passes where all are ≤ 0."""
+        raise NotImplementedError
+
+
+class Contexts(Composite):
+    """This is the composite objective of a problem with scenarios, uncertain inputs or fidelities."""
+
+    # These describe the modelled inputs to the surrogate. With several fidelities, the last one is that.
+    input_space: Space
+    input_question: Question
+    # Whether the modelled inputs differ between any two scenarios.
+    tells_scenarios_apart: bool
+
+    def inputs_at(self, x: Vector, context: Context) -> Vector:
+        draws = None if context.draw is None else context.draw[None]
+        found: Vector = self.inputs(x[None], np.array([context.scenario]), context.fidelity, draws)[0]
+        return found
+
+    @abstractmethod
+    def worst_case(self, scenarios: Sequence[int]) -> Question:
+        """Return the problem in which each objective and constraint counts at its worst among these."""
+
+    @abstractmethod
+    def worst_case_outputs(self, scenarios: Sequence[int], found: Mapping[int, Observation]) -> Outputs:
+        """Return what a design gives in that problem. `found` has each scenario, or else a failure."""

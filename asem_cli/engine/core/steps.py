@@ -1,0 +1,45 @@
+"""The names of the steps that a strategy may hold. `engine/strategy.py` says when each one runs."""
+
+from enum import StrEnum
+
+
+class Step(StrEnum):
+    """A step, or a variant of one. The option `without` names some by their values."""
+
+    NELDER_MEAD = "nelder-mead"
+    RACING = "racing"
+    FIDELITY_TEST = "fidelity-test"
+    RELIABILITY = "reliability"
+    SCENARIO_GENERATION = "scenario-generation"
+    ALL_SCENARIOS = "all-scenarios"
+    PARETO_SEARCH = "pareto-search"
+    BAYESIAN_FIRST = "bayesian-first"
+    BAYESIAN_AFTER_STALL = "bayesian-after-stall"
+    BAYESIAN_LAST = "bayesian-last"
+    BAYESIAN_EARLY_ONLY = "bayesian-early-only"
+    EQUALITY_CORRECTION = "equality-correction"
+    OUTPUT_MODELS = "outputs"
+    GAUSS_NEWTON = "gauss-newton"
+    KNOWN_OBJECTIVE = "known-objective"
+    TRUST_REGION = "trust-region"
+    SIMPLEX = "simplex"
+    BORDERS = "borders"
+    LATTICE = "lattice"
+    POLL = "poll"
+    BRANCHING = "branching"
+    RE_SOLVE = "re-solve"
+    LABELS = "labels"
+    SCAN = "scan"
+    PAIRS = "pairs"
+    CMA_ES = "population"
+    RESTARTS = "restarts"
+    RESTARTS_UNTIL_BUDGET = "restarts-until-budget"
+    COORDINATE_RESTARTS = "coordinate-restarts"
+    CMA_ES_RESTARTS = "cma-es-restarts"
+    INTEGER_RESTARTS = "integer-restarts"
+    RANKING_AND_SELECTION = "ranking-and-selection"
+    FINAL_POLL = "final-poll"
+
+
+Strategy = frozenset[Step]
+BAYESIAN_STEPS = frozenset({Step.BAYESIAN_FIRST, Step.BAYESIAN_AFTER_STALL, Step.BAYESIAN_LAST})

@@ -1,1 +1,0 @@
-"""The global step for designs that are called in several settings."""

@@ -1,0 +1,146 @@
+"""The candidate archive of one fidelity: which designs are accepted, and which need another evaluation."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from asem_cli.engine.acquisition.assessment import Assessment, Assessor
+from asem_cli.engine.core.contexts import Composite, Context
+from asem_cli.engine.core.pareto import spread
+from asem_cli.engine.core.space import Vector
+
+# A design is accepted once no context would reject it with a higher probability than this, and if it is
+# feasible with the second.
+MAX_RISK, MIN_FEASIBILITY = 0.05, 0.8
+# It is dropped once it is less likely than this to be a feasible improvement.
+MIN_PROBABILITY_OF_IMPROVEMENT = 0.1
+# Each proposal of a design allows it at least so many draws. Then another design teaches as much.
+DRAWS_PER_PROPOSAL = 3
+
+
+@dataclass(eq=False)
+class Candidate:
+    """This is a design at one fidelity."""
+
+    x: Vector
+    assessment: Assessment
+    is_assessed: bool = False
+    # The outputs of its nominal evaluation in each scenario, or None where that failed.
+    outputs: dict[int, Vector | None] = field(default_factory=dict)
+    count_draws: int = 0
+    count_proposals: int = 0
+    # An evaluation has failed or broken a constraint.
+    is_rejected: bool = False
+    # These two rest on the posterior, and may change.
+    is_dropped: bool = False
+    is_accepted: bool = False
+
+
+class Archive:
+    """This holds the candidates, and the `front` of accepted ones that no other dominates."""
+
+    def __init__(self, composite: Composite, count_objectives: int) -> None:
+        self._composite, self._count_objectives = composite, count_objectives
+        self._by_point: dict[bytes, Candidate] = {}
+        self.count_evaluations = 0
+        self.front: list[Candidate] = []
+
+    @property
+    def candidates(self) -> list[Candidate]:
+        return list(self._by_point.values())
+
+    @property
+    def ranked(self) -> list[Candidate]:
+        """These are the assessed candidates, the best first."""
+        found = (each for each in self._by_point.values() if each.is_assessed)
+        return sorted(found, key=lambda each: (each.assessment.violation, *each.assessment.objectives))
+
+    def candidate(self, x: Vector) -> Candidate:
+        unknown = Assessment(np.full(self._count_objectives, np.inf))
+        return self._by_point.setdefault((x + 0.0).tobytes(), Candidate(x + 0.0, unknown))
+
+    def count_missing(self, candidate: Candidate) -> int:
+        """Count the scenarios in which it has not been evaluated."""
+        return self._composite.count_scenarios - len(candidate.outputs)
+
+    def objectives(self, candidates: list[Candidate]) -> Vector:
+        return np.reshape([each.assessment.objectives for each in candidates], (-1, self._count_objectives))
+
+    def is_settled(self, candidate: Candidate) -> bool:
+        """Say whether another proposal of it would teach nothing."""
+        is_known = not self.count_missing(candidate) and not self._composite.count_chances
+        return candidate.is_rejected or candidate.is_accepted or candidate.count_proposals > 1 or is_known
+
+    def assess(self, candidate: Candidate, assessor: Assessor, incumbents: list[Candidate]) -> None:
+        candidate.assessment = assessor.assess(candidate.x, candidate.outputs, self.objectives(incumbents))
+        candidate.is_assessed = True
+
+    def race(
+        self, assessor: Assessor, busy: list[Candidate], *, may_evaluate: bool
+    ) -> tuple[Candidate, Context] | None:
+        """Return the best undecided candidate and its riskiest context. If there is none, renew the front."""
+        has_one_objective, front = self._count_objectives == 1, list[Candidate]()
+        running = [each for each in self.candidates if not (each.is_rejected or each.is_dropped)]
+        for candidate in (each for each in running if not each.is_assessed):
+            self.assess(candidate, assessor, self.front)
+        for candidate in sorted(running, key=lambda each: each.assessment.objectives.tolist()):
+            if has_one_objective and front:
+                break
+            # A lone incumbent is assessed again, since the surrogate has learnt more.
+            if candidate not in busy and (has_one_objective or not candidate.is_accepted):
+                accepted = [] if candidate.is_accepted else [each for each in running if each.is_accepted]
+                self.assess(candidate, assessor, accepted)
+                if (context := self._decide(candidate)) and may_evaluate:
+                    return candidate, context
+            if candidate.is_accepted and not self._is_dominated(candidate, front):
+                front.append(candidate)
+        self.front = front
+        return None
+
+    def next_to_confirm(self, room: float) -> Candidate | None:
+        """Return one that may be a part of the result, if the budget allows its missing scenarios."""
+        affordable = [
+            each for each in self.ranked if self.count_missing(each) <= room and not each.is_rejected
+        ]
+        front = [each for each in self.front if each in affordable]
+        # The extremes of a front come first, and then always its widest gap.
+        rows = (row for count in range(len(front)) for row in spread(self.objectives(front), count + 1))
+        if unconfirmed := next(filter(self.count_missing, map(front.__getitem__, rows)), None):
+            return unconfirmed
+        confirmed = [each for each in affordable if each.is_accepted and not self.count_missing(each)]
+        others = [
+            each
+            for each in affordable
+            if self.count_missing(each) and not self._is_dominated(each, confirmed)
+        ]
+        if accepted := next((each for each in others if each.is_accepted), None):
+            return accepted
+        # Nominal evaluations would show nothing of an undecided design's probabilities.
+        if confirmed and self._composite.count_chances:
+            return None
+        undecided = (each for each in others if not (confirmed and each.is_dropped))
+        return max(undecided, key=lambda each: each.assessment.log_feasibility, default=None)
+
+    def least_infeasible(self, room: float) -> Candidate | None:
+        """If no design has worked in every scenario, return one that still may, feasible or not."""
+        worked = [each for each in self.candidates if all(out is not None for out in each.outputs.values())]
+        if not all(map(self.count_missing, worked)):
+            return None
+        affordable = (each for each in worked if self.count_missing(each) <= room)
+        return min(affordable, key=lambda each: each.assessment.violation, default=None)
+
+    def _is_dominated(self, candidate: Candidate, others: list[Candidate]) -> bool:
+        return bool((self.objectives(others) <= candidate.assessment.objectives).all(axis=1).any())
+
+    def _decide(self, candidate: Candidate) -> Context | None:
+        """Accept the candidate or drop it, or else return the context in which to evaluate it."""
+        assessment, feasibility = candidate.assessment, math.exp(candidate.assessment.log_feasibility)
+        allowed_draws = max(DRAWS_PER_PROPOSAL, self._composite.count_chances) * candidate.count_proposals
+        risky = (context for risk, context in assessment.risks if risk > MAX_RISK)
+        may_draw = candidate.count_draws < allowed_draws
+        context = next((each for each in risky if each.draw is None or may_draw), None)
+        is_hopeless = feasibility * assessment.probability_of_improvement < MIN_PROBABILITY_OF_IMPROVEMENT
+        candidate.is_dropped = is_hopeless or (context is None and feasibility < MIN_FEASIBILITY)
+        candidate.is_accepted = context is None and not candidate.is_dropped
+        return None if candidate.is_dropped else context
