@@ -33,6 +33,14 @@ def solve_reals(walker: Walker, rival: Value, radius: float = tuning.FIRST_RADIU
             return
 
 
+def update_radius(radius: float, length: float, ratio: float) -> float:
+    """Return the radius after a step of this length, given the ratio of its actual to its predicted gain.
+
+    It is ½‖s‖ below a ratio of 0.1, max(½Δ, ‖s‖) up to 0.7, and max(½Δ, 2‖s‖) above, as in Powell's NEWUOA.
+    """
+    return length / 2 if ratio < 0.1 else max(radius / 2, length * (2 if ratio > 0.7 else 1))
+
+
 class TrustRegion:
     """The resolution only falls. The radius, which is never below it, follows how well the model predicts.
 
@@ -98,9 +106,7 @@ class TrustRegion:
                 yield from self._try(points, model, step, others=self._side_steps(points, model, step))
                 model = self._fit(points)
                 share = (merit - self._merit(self._at_centre)) / expected
-                radius = (
-                    length / 2 if share < 0.1 else max(self._radius / 2, length * (2 if share > 0.7 else 1))
-                )
+                radius = update_radius(self._radius, length, share)
                 settled = radius <= 0.51 * self.resolution
             else:
                 radius, settled = self._radius / 10, True

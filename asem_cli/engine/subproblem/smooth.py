@@ -58,7 +58,7 @@ def solve_smooth(cheap: Cheap, x: Vector, iterations: int = MAX_ITERATIONS) -> S
         if abs(step).max() < SETTLED:
             break
         at, slopes = cheap.linearised(x)
-        learnt = _updated(
+        learnt = bfgs_update(
             learnt, step, _slope_of_lagrangian(slopes, advice) - _slope_of_lagrangian(old, advice)
         )
     return found
@@ -149,8 +149,12 @@ def _slope_of_lagrangian(slopes: Outlook, advice: Step) -> Vector:
     return slope
 
 
-def _updated(hessian: Vector, step: Vector, change: Vector) -> Vector:
-    """BFGS with Powell's damping, which keeps it positive definite."""
+def bfgs_update(hessian: Vector, step: Vector, change: Vector) -> Vector:
+    """Return B − Bs·(Bs)ᵀ / sᵀBs + y·yᵀ / sᵀy, for a step s over which the gradient changes by y.
+
+    Powell's damping moves y towards Bs until sᵀy ≥ 0.2·sᵀBs, which keeps the result positive definite
+    (Nocedal and Wright, Numerical Optimization, procedure 18.2).
+    """
     pushed = hessian @ step
     curvature, seen = float(step @ pushed), float(step @ change)
     if not curvature > 0:

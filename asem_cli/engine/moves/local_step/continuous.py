@@ -13,13 +13,11 @@ from asem_cli.engine.moves.local_step.fit import FitRegion
 from asem_cli.engine.moves.local_step.interpolating import InterpolatingRegion
 from asem_cli.engine.moves.local_step.local import Local, exact_outlook, visit
 from asem_cli.engine.moves.local_step.proposals import Proposal, Proposer
-from asem_cli.engine.moves.local_step.region import Region
+from asem_cli.engine.moves.local_step.region import GOOD, Region
 from asem_cli.engine.moves.probe import probe_jitter
 from asem_cli.engine.moves.state.walker import Walker
 from asem_cli.engine.subproblem.errors import MODEL_FAILURES
 
-# The shares of the predicted gain below which a step has failed, and above which the radius grows.
-POOR, GOOD = 0.1, 0.7
 # A gain below this share of the objective is none.
 NEGLIGIBLE = 1e-13
 ROUNDS_PER_VARIABLE = 60
@@ -138,9 +136,7 @@ class ContinuousSearch:
                 proposal, has_crossed=gains[number] == -np.inf and local.border is not None
             )
         region.move_to(point)
-        if (share := gains[number] / max(proposal.gain, 1e-300)) > GOOD:
-            region.grow(proposal.length)
-        return share > POOR
+        return region.ratio_test(gains[number] / max(proposal.gain, 1e-300), proposal.length)
 
     def _note_miss(self, proposal: Proposal, *, has_crossed: bool) -> bool:
         """Return whether it has taught enough for another step at this radius."""

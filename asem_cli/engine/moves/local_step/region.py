@@ -12,6 +12,8 @@ from asem_cli.engine.moves.state.walker import Walker
 from asem_cli.engine.subproblem.problem import Cheap, Outlook
 
 MAX_RADIUS = 1e3
+# The shares of the predicted gain below which a step has failed, and above which the radius grows.
+POOR, GOOD = 0.1, 0.7
 
 
 class Region(ABC):
@@ -72,6 +74,12 @@ class Region(ABC):
 
     def move_to(self, point: Call) -> None:
         self.centre = point
+
+    def ratio_test(self, ratio: float, length: float) -> bool:
+        """Say whether a step's actual gain is enough of the predicted one. If it is most of that, grow."""
+        if ratio > GOOD:
+            self.grow(length)
+        return ratio > POOR
 
     def shorten(self, failed_length: float | None) -> None:
         """After a step that failed, or else because the model promises nothing."""
