@@ -1,13 +1,17 @@
 """The shipped examples reach their optima."""
 
 import json
+import re
 import runpy
 import shutil
-from itertools import count
+import subprocess
+from itertools import count, product
 
 import numpy as np
 import pytest
 import yaml
+from jinja2 import Template
+from scipy.stats import binomtest
 
 from asem_cli import solve
 
@@ -107,11 +111,32 @@ def test_the_bracket_ends_on_the_fine_mesh(here, root):
     assert any(each["h"] == "4" and float(each["root"]) == result["x"]["root"] for each in calls)
 
 
+def works_as_built(deck, design, rng):
+    """Draw the amplifier's parts, and say whether ngspice itself finds it sound in all eight corners."""
+    parts = {
+        name: value * (1 + (0.2 if name == "bypass" else 0.05) * rng.uniform(-1, 1))
+        for name, value in design.items()
+    }
+    for volts, celsius, beta in product([11, 13], [-20, 85], [120, 400]):
+        circuit = deck.render(parts, volts=volts, celsius=celsius, beta=beta)
+        said = subprocess.run(["ngspice", "-b"], input=circuit, capture_output=True, text=True).stdout
+        gain, headroom, droop = (
+            float(re.search(rf"{name} = (\S+)", said)[1]) for name in ("gain", "headroom", "droop")
+        )
+        if not (23 <= gain <= 26 and headroom >= 3 and droop <= 3):
+            return False
+    return True
+
+
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
 def test_the_amplifier_is_called_in_every_corner_with_real_parts(here, root):
     shutil.copytree(root / "configs/examples", "examples")
     here.write("examples/corners.yaml", here.read("examples/corners.yaml").replace(": 600", ": 60"))
     found = solve("examples/corners.yaml", out="out")
     (chance,) = found.chances
-    assert len(found.scenarios) == 8 and chance["low"] <= chance["estimate"] <= chance["high"]
+    rng, deck = np.random.default_rng(0), Template(here.read("examples/corners.cir"))
+    passed = sum(works_as_built(deck, found.design, rng) for _ in range(200))
+    low, high = binomtest(passed, 200).proportion_ci(0.99)
+    assert len(found.scenarios) == 8 and chance["low"] <= high and low <= chance["high"]
+    assert chance["estimate"] == pytest.approx(passed / 200, abs=0.15)
     assert any(each["actual upper"] not in ("", each["upper"]) for each in here.rows("out/evaluations.csv"))
