@@ -1,11 +1,12 @@
 """Working a tree out, for many points at once."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
-from asem_cli.formulas.functions import EVERYTHING
+from asem_cli.formulas.functions import EVERYTHING, joined
 from asem_cli.formulas.tree import (
     CHANCE,
     CONSTANT,
@@ -53,7 +54,7 @@ class Evaluation:
 
     def _worked_out(self, node: Node) -> Array:
         if node.reduces_ragged and self._is_lenient:
-            return self._point_by_point(node)
+            return self._mask_by_mask(node)
         arguments = self._guarded(node) if node.op in GUARDS else list(map(self._value, node.args))
         if node.op == "index":
             return self._element(node, *arguments)
@@ -75,14 +76,31 @@ class Evaluation:
                 raise found
         return values
 
-    def _point_by_point(self, node: Node) -> Array:
-        leaves = {each.key: self._value(each) for each in node.walk() if not each.args}
+    def _mask_by_mask(self, node: Node) -> Array:
+        """Work a node out at once for all the points at which its masks choose the same elements."""
+        parts = list(node.walk())
+        leaves = {each.key: self._value(each) for each in parts if not each.args}
         found = np.full((max(map(len, leaves.values())), 1), np.nan)
-        for row in range(len(found)):
-            own = {key: value[row % len(value)][None] for key, value in leaves.items()}
-            with suppress(FormulaError):
-                found[row] = Evaluation(lambda leaf, own=own: own[leaf.key])._value(node)[0]  # type: ignore[misc]
+        waiting = self._alike([each.args[1] for each in parts if each.op == "mask"], len(found))
+        while waiting:
+            rows = waiting.pop()
+            own = {key: value[rows] if len(value) > 1 else value for key, value in leaves.items()}
+            try:
+                found[rows] = Evaluation(lambda leaf, own=own: own[leaf.key])._value(node)  # type: ignore[misc]
+            except FormulaError:
+                # It may be undefined at only some of them.
+                waiting += [[row] for row in rows if len(rows) > 1]
         return found
+
+    def _alike(self, masks: list[Node], count: int) -> list[list[int]]:
+        """Group the points by the values of these masks. Where those are not to be had, each is alone."""
+        with suppress(FormulaError):
+            if count > 1 and not any(each.is_ragged for each in masks):
+                groups = defaultdict[bytes, list[int]](list)
+                for row, chosen in enumerate(joined(np.empty((count, 0)), *map(self._value, masks)) != 0):
+                    groups[chosen.tobytes()].append(row)
+                return list(groups.values())
+        return [[row] for row in range(count)]
 
     def _element(self, node: Node, vector: Array, index: Array) -> Array:
         length, is_fixed = vector.shape[1], node.args[1].op == CONSTANT

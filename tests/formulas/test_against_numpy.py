@@ -10,6 +10,7 @@ import pytest
 from asem_cli import InputError
 from asem_cli.files.document import Document
 from asem_cli.files.models import Fault
+from asem_cli.formulas.evaluation import Evaluation
 from asem_cli.formulas.tree import FormulaError
 from asem_cli.problem.user import as_given, make_problem
 from asem_cli.simulator.outcome import Outcome
@@ -142,3 +143,26 @@ def test_the_search_sees_the_users_own_objective():
                 points, outputs = np.array([x, x], dtype=float), np.array([learnt.outputs] * 2)
                 assert question.terms(points, outputs).objective() == pytest.approx([f, f], abs=1e-9), text
     assert compared > 1_000
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "sum(y[[0, 1, 2, 3] < n] * a)",
+        "max((a * y)[t < n]) + len(y[t > a])",
+        "mean(y[t < n][t[t < n] > a])",
+        "sum(y[t < mean(t[t <= n]) + a])",
+        "sum(y[t < 2 * a] * y[n])",
+        "sum(diff(y[t < n]) * a)",
+    ],
+)
+def test_a_mask_gives_each_of_many_points_its_own_value(text):
+    """Where NumPy refuses a point, the search gets NaN for that one alone."""
+    goal, rng = stated(formulas={"f": text}, minimize="r").goal, random.Random(3)
+    calls = [call(rng) for _ in range(60)]
+    evaluate = Evaluation(goal.designs.of_points(np.array([x for x, _ in calls])), is_lenient=True)
+    found, expected = (
+        evaluate(goal.reading(["r"]).formulas["f"])[:, 0],
+        [by_numpy(text, *each) for each in calls],
+    )
+    assert found == pytest.approx(np.array(expected, dtype=float), nan_ok=True) and len(set(found)) > 4
