@@ -118,6 +118,30 @@ def test_threads_enqueued_trials_and_a_pickled_study():
     assert study.trials[3].params["x"] == 4 and study.best_value < 1e-4 and not repeats(study)
 
 
+def coupled(trial):
+    x, y = trial.suggest_float("x", -5, 5), trial.suggest_float("y", -5, 5)
+    return (x - 1) ** 2 + (y - x) ** 2
+
+
+@pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")
+@pytest.mark.parametrize(("name", "best"), [("x", {"x": -2, "y": -2}), ("y", {"x": -0.5, "y": -2})])
+@pytest.mark.parametrize("is_enqueued", [False, True])
+def test_the_other_parameter_is_found_while_one_is_fixed(name, best, is_enqueued):
+    study = studied(coupled, 15)
+    sampler = study.sampler
+    if is_enqueued:
+        for _ in range(15):
+            study.enqueue_trial({name: -2.0})
+    else:
+        study.sampler = optuna.samplers.PartialFixedSampler({name: -2.0}, sampler)
+    study.optimize(coupled, n_trials=15)
+    assert min(study.trials[15:], key=lambda each: each.value).params == pytest.approx(best, abs=1e-4)
+    assert repeats(study) <= is_enqueued
+    study.sampler = sampler
+    study.optimize(coupled, n_trials=10)
+    assert len({each.params[name] for each in study.trials[30:]}) > 3
+
+
 def test_a_space_that_is_used_up_still_gives_its_trials():
     study = studied(lambda trial: trial.suggest_int("n", 0, 5), 9)
     assert sorted(each.value for each in study.trials[:6]) == list(range(6)) and len(study.trials) == 9

@@ -15,7 +15,7 @@ from optuna.trial import FrozenTrial, TrialState
 from asem_cli.engine.core.errors import InputError
 from asem_cli.engine.core.pareto import MAX_OBJECTIVES
 from asem_cli.library.optuna.ranges import Range, as_variable, to_parameter, to_value
-from asem_cli.library.optuna.trials import Design, TrialSearch
+from asem_cli.library.optuna.trials import Design, TrialSearch, design_of
 from asem_cli.problem.user import as_given
 from asem_cli.problem.variables import Variable
 
@@ -81,7 +81,7 @@ class OptunaSampler(BaseSampler):
 class _View:
     """What one study has shown so far.
 
-    A new parameter, range or constraint starts a new search from all of it.
+    A new parameter, range or constraint starts a new search from all of it, and so does fixing a parameter.
     """
 
     def __init__(self, seed: int, first_trial: int) -> None:
@@ -91,6 +91,10 @@ class _View:
         self._ranges, self._constraints = dict[str, Range](), list[str]()
         self._ended: dict[int, FrozenTrial] = {}
         self._designs: dict[int, Design] = {}
+        # The parameters that each running trial has asked this sampler for.
+        self._asked: dict[int, set[str]] = {}
+        # The values that last came from elsewhere, and those of them that are taken to stay.
+        self._imposed, self._fixed = Design(), Design()
         self._search: TrialSearch | None = None
         self._is_spent = False
 
@@ -102,6 +106,7 @@ class _View:
         if trial.number not in self._designs:
             self._designs[trial.number] = self._agreed_design(study, trial) or {}
         design = self._designs[trial.number]
+        self._asked.setdefault(trial.number, set()).add(name)
         if name in design:
             parameter = to_parameter(distribution, design[name])
             if math.isclose(float(to_value(distribution, parameter)), float(design[name]), rel_tol=1e-12):
@@ -112,9 +117,7 @@ class _View:
         else:
             parameter = self._random.sample_independent(study, trial, name, distribution)
         # The search did not choose this value, so it may repeat a trial.
-        so_far = design | {
-            key: to_value(trial.distributions[key], each) for key, each in trial.params.items()
-        }
+        so_far = design | design_of(trial)
         for _ in range(MAX_DRAWS):
             if not (
                 self._search and self._search.same_as(so_far | {name: to_value(distribution, parameter)})
@@ -140,22 +143,37 @@ class _View:
         return design
 
     def _next_design(self, study: Study, number: int, plans: dict[int, Design]) -> Design | None:
-        ranges, dependent = self._searched()
+        ranges, dependent, fixed = self._searched()
         if not ranges or self._is_spent:
             return None
         design = self._search.ask(number, plans) if self._search else None
         if design is None and (self._search is None or self._search.is_done):
             seed = self._seed + number
-            self._search = TrialSearch(ranges, self._constraints, study.directions, seed, dependent)
+            self._search = TrialSearch(ranges, self._constraints, study.directions, seed, dependent, fixed)
             for trial in self._ended.values():
                 self._search.tell(trial)
             design = self._search.ask(number, plans)
             self._is_spent = self._search.is_done
         return design
 
-    def _searched(self) -> tuple[dict[str, BaseDistribution], list[str]]:
-        ranges = {name: each.searched for name, each in self._ranges.items() if not each.searched.single()}
-        return ranges, [name for name in ranges if self._ranges[name].depends_on_others]
+    def _searched(self) -> tuple[dict[str, BaseDistribution], list[str], Design]:
+        free = {name: each for name, each in self._ranges.items() if name not in self._fixed}
+        ranges = {name: each.searched for name, each in free.items() if not each.searched.single()}
+        return ranges, [name for name in ranges if free[name].depends_on_others], dict(self._fixed)
+
+    def _note_fixed(self, trial: FrozenTrial, asked: set[str]) -> None:
+        """`PartialFixedSampler` shows only in that this sampler is not asked for a parameter.
+
+        An enqueued value is mostly for one trial, so it counts as fixed only when it comes again.
+        """
+        enqueued = trial.system_attrs.get("fixed_params", {})
+        for name, value in design_of(trial).items():
+            is_repeated = self._imposed.pop(name, None) == value
+            self._fixed.pop(name, None)
+            if name not in asked and not trial.distributions[name].single():
+                self._imposed[name] = value
+                if is_repeated or name not in enqueued:
+                    self._fixed[name] = value
 
     def _catch_up(self, study: Study, own: FrozenTrial) -> dict[int, Design]:
         """Give the plans of the other running trials."""
@@ -167,6 +185,8 @@ class _View:
         for trial in new:
             self._ended[trial.number] = trial
             self._designs.pop(trial.number, None)
+            if asked := self._asked.pop(trial.number, None):
+                self._note_fixed(trial, asked)
             for name, distribution in trial.distributions.items():
                 self._ranges.setdefault(name, Range(distribution)).note(distribution)
             self._constraints += [key for key in trial.constraints if key not in self._constraints]

@@ -26,6 +26,10 @@ MAX_REPEATS = 300
 Design = dict[str, Choice]
 
 
+def design_of(trial: FrozenTrial) -> Design:
+    return {name: to_value(trial.distributions[name], each) for name, each in trial.params.items()}
+
+
 class TrialSearch:
     """Its names are numbered, since Optuna's may be any text."""
 
@@ -36,9 +40,10 @@ class TrialSearch:
         directions: Sequence[StudyDirection],
         seed: int,
         dependent: Collection[str],
+        fixed: Design,
     ) -> None:
-        """The ranges of the `dependent` parameters differ from trial to trial."""
-        self._dependent = dependent
+        """The ranges of the `dependent` parameters differ from trial to trial. `fixed` ones have no range."""
+        self._dependent, self._fixed = dependent, fixed
         self._ranges, self._constraints = dict(ranges), list(constraints)
         self._signs = [-1.0 if each == StudyDirection.MAXIMIZE else 1.0 for each in directions]
         stated = {
@@ -84,11 +89,12 @@ class TrialSearch:
 
     def tell(self, trial: FrozenTrial) -> None:
         """A parameter that the trial did not ask for had no effect, so any value stands for it."""
-        used = {
-            name: to_value(trial.distributions[name], trial.params[name])
-            for name in self._ranges
-            if name in trial.params
-        }
+        given = design_of(trial)
+        if any(given.get(name, value) != value for name, value in self._fixed.items()):
+            for ticket in self._tickets.pop(trial.number, []):
+                self._search.take_back(ticket)
+            return
+        used = {name: given[name] for name in self._ranges if name in given}
         if trial.state != TrialState.FAIL:
             self._whole.add(tuple(used))
         fixed = tuple(value for name, value in used.items() if name not in self._dependent)
