@@ -188,6 +188,21 @@ def test_irregular_outputs_cost_few_checks(here, writing):
     assert here.solve(X + "command: ./s.sh {x}")["x"] == {"x": 3} and len(here.lines("calls.log")) <= 20
 
 
+@pytest.mark.parametrize("model", ["objective: m.py:f", "command: ./s.sh {x}"])
+@pytest.mark.parametrize(("count", "has_log"), [(1, True), (4, True), (4, False)])
+def test_a_models_own_log_does_not_lock_solve_out_after_sample(here, model, count, has_log):
+    here.write(
+        "m.py", "def f(x):\n  with open('log.txt', 'a') as log: print(x, file=log)\n  return abs(x - 3)"
+    )
+    here.script("s.sh", f"echo $1 >>log.txt\nload=3\n{BOWL}")
+    if has_log:
+        here.write("log.txt", "by hand\n")
+    here.invoke("sample", here.write("p.yaml", X + model), "--out", "out", "--count", count)
+    result = here.solve(X + model)
+    assert (result["x"], result["nfev"]) == ({"x": 3}, 10 - count)
+    assert sorted(here.lines("log.txt")[has_log:]) == list("0123456789")
+
+
 def test_an_output_that_the_check_no_longer_gives_is_a_change(here, monkeypatch):
     here.script("s.sh", 'echo mass = $1\n[ -n "$LOAD" ] && echo stress = $((LOAD - $1))\nexit 0')
     results = "results: {mass: {match: 'mass = (.+)'}, stress: {match: 'stress = (.+)'}}"
