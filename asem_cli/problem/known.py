@@ -165,6 +165,7 @@ class _RowReader:
 
     def __init__(self, sheet: Sheet, header: Header, problem: UserProblem, *, has_results: bool) -> None:
         goal = self._goal = problem.goal
+        self._was = goal.settings.earlier(problem.definition.was)
         self._header, self._is_workbook = header, sheet.is_workbook
         self._rows = [each for each in sheet.rows if each.header is header]
         # For each result, its column or those of its elements.
@@ -193,7 +194,9 @@ class _RowReader:
     def __call__(self, row: Row) -> KnownRow:
         x, setting = (
             self._design(row),
-            _setting(row, self._goal) if self._goal.has_settings or self._goal.designs.spreads else {},
+            _setting(row, self._goal, self._was)
+            if self._goal.has_settings or self._goal.designs.spreads
+            else {},
         )
         results = {name: self._measured(row, each) for name, each in self._results.items()}
         constraints = tuple(self._number(row, each) for each in self._limits)
@@ -313,12 +316,13 @@ class _RowReader:
         return {name for name, (_, greatest) in self._ranges.items() if greatest <= LARGEST_SHARE}
 
 
-def _setting(row: Row, goal: Goal) -> Inputs:
-    """Without a column, a row is at the true fidelity, at the means, and as designed."""
+def _setting(row: Row, goal: Goal, was: Inputs) -> Inputs:
+    """Without a column or a `was`, a row is at the true fidelity, at the means, and as designed."""
     settings, offered = goal.settings, goal.settings.offered()
     found = settings.inputs()
     for name in settings.names:
-        value = _value(row, name, Catalogue(offered[name].get(None, []))) if row.header.places(name) else None
+        listed = Catalogue(offered[name].get(None, []))
+        value = _value(row, name, listed) if row.header.places(name) else was.get(name)
         if value is None and name in settings.keys["scenarios"]:
             raise ValueError(f"it has no {name}, which says in which scenario the call was made")
         found[name] = found[name] if value is None else value

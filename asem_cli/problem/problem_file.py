@@ -30,7 +30,7 @@ from asem_cli.files.fields import (
 from asem_cli.files.models import Fault, Model, parameter_model
 from asem_cli.problem.designs import Designs
 from asem_cli.problem.goal import Goal
-from asem_cli.problem.settings import Inputs, Settings, parse_fidelities, parse_scenarios
+from asem_cli.problem.settings import Inputs, Settings, parse_fidelities, parse_scenarios, parse_was
 from asem_cli.problem.spread import Uncertain
 from asem_cli.problem.tables import parse_data
 from asem_cli.problem.variables import Variable
@@ -118,6 +118,7 @@ Scenarios = Annotated[
     list[Inputs], PlainValidator(parse_scenarios), WithJsonSchema({"type": ["string", "array", "object"]})
 ]
 Fidelities = Annotated[list[Inputs], PlainValidator(parse_fidelities), WithJsonSchema({"type": "array"})]
+Was = Annotated[Inputs, PlainValidator(parse_was), WithJsonSchema({"type": "object"})]
 Options = parameter_model(
     "Options", {name: rule for kind in METHODS.values() for name, rule in kind.rules().items()}
 )
@@ -134,6 +135,8 @@ class ProblemFile(Model):
     """Inputs that nobody chooses. `chance` draws them, and other formulas see their means."""
     fidelities: Fidelities = []
     """The inputs of each version of the model, with its `cost`. The last is the truth, and costs 1."""
+    was: Was = {}
+    """The value that an input of those three had in earlier calls, when it was a constant."""
     objective: Objective | None = None
     """FILE.py:NAME, a function that takes the variables by name."""
     command: CommandLine | None = None
@@ -246,6 +249,7 @@ class ProblemFile(Model):
                 if name in owners:
                     raise Fault(f"{owners[name]} has the name {name} already", key)
                 owners[name] = f"an input of `{key}`"
+        self.settings.earlier(self.was)
         if (count := self.settings.count) > (self.max_evaluations or count):
             cause = f"the result is called in each of the {count:,} scenarios, so it must allow as many"
             raise Fault(cause, "max_evaluations")

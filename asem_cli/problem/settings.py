@@ -10,6 +10,7 @@ from functools import cached_property
 from itertools import product
 from typing import Any
 
+from asem_cli.engine.core.errors import unknown
 from asem_cli.files.fields import describe, expand_ranges, parse_number
 from asem_cli.files.models import Fault
 from asem_cli.files.text import spell
@@ -26,6 +27,8 @@ COST, IN_SCENARIO = "cost", " in scenario "
 def parse_scenarios(value: Any) -> list[Inputs]:
     """Every combination of some lists, or a row for each."""
     if isinstance(value, dict) and value:
+        for name in (name for name, each in value.items() if isinstance(each, dict) and "was" in each):
+            raise Fault(f"list its values alone, and write `was: {{{name}: ...}}` beside `scenarios`", name)
         axes = {name: expand_ranges(each) for name, each in value.items()}
         for name in (name for name, each in axes.items() if not each):
             raise Fault("expected at least one value, found none", name)
@@ -52,6 +55,12 @@ def parse_fidelities(value: Any) -> list[Inputs]:
         raise ValueError("a fidelity needs an input that tells the model which it is, such as {h: 4}")
     rows = _distinct(_rows(inputs), "fidelity")
     return [row | {COST: cost} for row, cost in zip(rows, costs, strict=True)]
+
+
+def parse_was(value: Any) -> Inputs:
+    if not isinstance(value, dict):
+        raise ValueError(f"expected inputs with their values, such as {{load: 5}}; found {describe(value)}")
+    return _rows([value])[0] if value else {}
 
 
 def _rows(value: Any) -> list[Inputs]:
@@ -158,6 +167,24 @@ class Settings:
     def inputs(self, scenario: int = 0, level: int = -1) -> Inputs:
         """With each uncertain one at its mean."""
         return (self.scenarios[scenario] if self.scenarios else {}) | self.means | self.levels[level]
+
+    def earlier(self, was: Inputs) -> Inputs:
+        """Check the values that inputs had as constants, and add the title of the scenario that has them."""
+        for name, value in was.items():
+            if name not in self.names:
+                raise Fault(
+                    f"{unknown('input', name, self.names)} (a variable has its own `was`)", "was", name
+                )
+            if name in self.uncertain and isinstance(value, str | bool):
+                raise Fault(f"expected a number, found {describe(value)}", "was", name)
+        found = dict(was)
+        for key, rows in (("scenarios", self.scenarios), ("fidelities", self.levels)):
+            if own := {name: was[name] for name in self.keys[key] if name in was}:
+                if not (alike := [row for row in rows if own.items() <= row.items()]):
+                    raise Fault(f"{spelt(own)} is not among the {key}", "was")
+                titles = self.titles if key == "scenarios" and len(alike) == 1 else []
+                found |= {name: alike[0][name] for name in (*own, *titles)}
+        return found
 
     def locate(self, setting: Mapping[str, Choice]) -> tuple[int, int] | None:
         """The numbers of a call's scenario and fidelity. None if today's problem has no such setting."""

@@ -92,7 +92,7 @@ def _has_values(entry: Entry, problem: UserProblem) -> bool:
 def _carry_over(journal: Journal, stored: Stored, problem: UserProblem, say: Say, recheck: Recheck) -> None:
     """Nothing is written until every change has been checked."""
     old, entries = stored.manifest, journal.entries
-    changes, added = model_changes(old, journal.manifest, problem), NewVariables(old, problem)
+    changes, added = model_changes(old, journal.manifest, problem), NewVariables(old, entries, problem)
 
     def refusal(cause: str, hint: str = "") -> InputError:
         return InputError(
@@ -101,16 +101,17 @@ def _carry_over(journal: Journal, stored: Stored, problem: UserProblem, say: Say
             f"or start again with --fresh, which keeps the old journal{hint}"
         )
 
-    # Making a constant a variable means editing the model, but not how its results are read.
+    # Making a constant a variable or an input means editing the model, but not how its results are read.
     if refused := [each for each in changes if not added.are_stated or not is_edit(each)]:
-        hint = (
-            f". If {added.unstated[0]} was a constant, give its value then as `was`" if added.unstated else ""
+        hints = (
+            f". If {name} was a constant, give its value then as {how}"
+            for name, how in added.unstated.items()
         )
-        raise refusal(f"{', '.join(refused)} changed since {journal.folder} was written", hint)
+        raise refusal(f"{', '.join(refused)} changed since {journal.folder} was written", next(hints, ""))
     possible = possible_changes(old, journal.manifest, problem)
     if added.are_stated:
-        entries[:] = [each.model_copy(update={"x": added.widened(each.x)}) for each in entries]
-        possible.append(PossibleChange(f"{', '.join(added.names)} became a variable"))
+        entries[:] = map(added.widened, entries)
+        possible.append(PossibleChange(added.reason))
     if stored.version < KEEPS_SPELLING:
         possible += upgrade_spelling(stored, entries, problem)
     # One check serves all the changes that any evaluation would show.

@@ -76,6 +76,87 @@ def test_a_constant_becomes_a_variable_and_its_calls_are_kept(here):
     assert "deck changed" in here.solve(DECK % "load: {values: [3, 5], was: 5}", status=2)["stderr"]
 
 
+@pytest.mark.parametrize(
+    ("inputs", "loads"),
+    [
+        ("scenarios: {load: [3, 5]}", {"3", "5"}),
+        ("scenarios: [{case: light, load: 3}, {case: heavy, load: 5}]", {"3", "5"}),
+        ("scenarios: loads.csv", {"3", "5"}),
+        pytest.param(
+            "fidelities: [{load: 3, cost: 0.1}, {load: 5}]",
+            {"5"},
+            marks=pytest.mark.xfail(
+                raises=IndexError, strict=True, reason="the search cannot begin from true evaluations alone"
+            ),
+        ),
+        ("uncertain: {load: {mean: 5, sd: 1}}", {"5"}),
+    ],
+)
+def test_a_constant_becomes_an_input_and_its_calls_are_kept(here, inputs, loads):
+    here.write("loads.csv", "load\n3\n5\n")
+    here.write("deck", "BEGIN { print ({{ n }} - 2) ^ 2 + 5 }")
+    here.solve(DECK % "")
+    here.write("deck", "BEGIN { print ({{ n }} - 2) ^ 2 + {{ load }} }")
+    assert "as `was: {load: ...}`" in here.solve(DECK % "" + inputs, status=2)["stderr"]
+    stated = DECK % "" + inputs + "\nwas: {load: %d}"
+    assert "The model has changed" in here.solve(stated % 3, status=2)["stderr"]
+    result, rows = here.solve(stated % 5), here.rows("out/evaluations.csv")
+    assert (result["x"], result["fun"]) == ({"n": 2}, 5) and "became an input" in result["stderr"]
+    assert [float(each["load"]) for each in rows[:4]] == [5] * 4 and loads <= {each["load"] for each in rows}
+    assert result["nfev"] == len(rows) - 4 and all(float(each["load"]) != 5 for each in rows[4:])
+    # It excuses that one edit, and no later one.
+    assert "became" not in here.solve(stated % 5)["stderr"]
+    here.write("deck", "BEGIN { print {{ n }} + {{ load }} }")
+    assert "deck changed" in here.solve(stated % 5, status=2)["stderr"]
+
+
+def test_constants_become_a_variable_and_a_further_input_at_once(here):
+    problem = "variables: {n: {values: [1, 2]}%s}\nobjective: m.py:f\nscenarios: {wind: [0, 1]%s}\n"
+    here.write("m.py", "def f(n, wind): return n + wind + 5 * 2")
+    stored = here.solve(problem % ("", ""))["nfev"]
+    here.write("m.py", "def f(n, k, wind, load): return n + wind + load * k")
+    problem %= ", k: {values: [1, 2], was: 2}", ", load: [3, 5]"
+    assert "If load was a constant" in here.solve(problem, status=2)["stderr"]
+    result, rows = here.solve(problem + "was: {load: 5}"), here.rows("out/evaluations.csv")
+    assert (result["x"], result["fun"]) == ({"n": 1, "k": 1}, 7)
+    assert {(each["k"], each["load"]) for each in rows[:stored]} == {("2", "5")}
+    assert len({(each["n"], each["k"], each["wind"], each["load"]) for each in rows}) == len(rows)
+
+
+def test_the_was_of_an_input_does_not_excuse_a_variable_that_is_gone(here):
+    here.write("deck", "BEGIN { print {{ n }} + {{ load }} }")
+    here.solve(DECK % "load: {values: [3, 5]}")
+    said = here.solve(DECK % "" + "scenarios: {load: [3, 5]}\nwas: {load: 5}", status=2)["stderr"]
+    assert "the list of variables changed" in said
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ({"was": {"load": 4}}, "load = 4 is not among the scenarios"),
+        ({"was": {"laod": 5}}, "did you mean 'load'"),
+        ({"was": {"n": 1}}, "a variable has its own `was`"),
+        ({"was": 5}, "such as {load: 5}"),
+        ({"was": {"wind": "calm"}, "uncertain": {"wind": {"bounds": [0, 1]}}}, "expected a number"),
+        ({"scenarios": {"load": {"values": [3, 5], "was": 5}}}, "`was: {load: ...}` beside `scenarios`"),
+    ],
+)
+def test_a_mistake_in_the_was_of_an_input_is_refused(keys, cause):
+    stated = {"variables": {"n": {"values": [1, 2]}}, "objective": len, "scenarios": {"load": [3, 5]}}
+    with pytest.raises(InputError, match=re.escape(cause)):
+        solve(stated | keys)
+
+
+def test_was_fills_the_column_of_an_input_that_a_known_file_lacks(here):
+    here.write("old.csv", "n,objective\n1,6\n2,7\n")
+    calls = []
+    stated = {"variables": {"n": {"values": [1, 2]}}, "scenarios": {"load": [3, 5]}, "was": {"load": 5}}
+    result = solve(
+        stated | {"objective": lambda n, load: calls.append((n, load)) or n + load, "known": "old.csv"}
+    )
+    assert (result.design, result.fun) == ({"n": 1}, 6) and (2, 5) not in calls
+
+
 def test_was_fills_a_column_that_a_known_file_lacks(here):
     here.write("old.csv", "n,objective\n0,-1\n")
     variables = {
