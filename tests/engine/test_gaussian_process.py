@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 from scipy.stats import multivariate_normal, norm
 
+from asem_cli import Optimizer
 from asem_cli.engine.core.question import Question
 from asem_cli.engine.core.space import make_space
 from asem_cli.engine.surrogate import classifier
@@ -80,6 +81,22 @@ def test_pending_points_lower_the_variance_as_observations_do_and_move_no_mean(f
     variance = signal_variance(kernel) * (posterior_covariance(kernel, new, *given).diagonal() + noise)
     assert mean == pytest.approx(posterior_mean(kernel, new), abs=1e-6)
     assert deviation**2 == pytest.approx(variance, rel=1e-4)
+
+
+def test_the_search_conditions_the_posterior_on_its_pending_points(monkeypatch):
+    """No evaluation fails here, so only a pending point is a reason to."""
+    expect, counts = Process.expect, []
+
+    def watched(process, pending):
+        counts.append(len(pending.plain))
+        expect(process, pending)
+
+    monkeypatch.setattr(Process, "expect", watched)
+    optimizer, pending = Optimizer([0, 0], bounds=[(-1, 1)] * 2, max_evaluations=20, workers=3), []
+    while pending := pending + optimizer.ask(3 - len(pending)):
+        x = pending.pop(0)
+        optimizer.tell(x, np.sin(3 * x[0]) + np.cos(2 * x[1]), [x[0] - x[1]])
+    assert counts and max(counts) <= 2
 
 
 def test_the_variance_of_a_difference_allows_for_the_covariance(fitted):
