@@ -17,14 +17,15 @@ from benchmarks.suites.truth.runs import run
 
 QUICK = [
     "objectives+paper_method",
-    "boolean+when+objectives+cap+known",
+    "equality+objectives+cap",
     "integer+choices+failures+huge+interrupt",
     "real+known+fidelities",
     "step+table+huge+numeric_scenarios+dict",
-    "values+log_file+sample",
-    "series+when+chances+numeric_scenarios",
+    "step+huge+log_file+fidelities+sample",
+    "series+when+chances",
+    "boolean+numeric_scenarios+chances",
     "log+a_priori+label_scenarios+boolean_scenarios",
-    "vector+equality+noise+rerun",
+    "values+noise+rerun",
     "vector+jobs",
 ]
 PAIRS = covering_design(2)

@@ -83,7 +83,8 @@ def front_file_agrees(run: Run) -> Iterator[str]:
         return
     for row, each in zip(run.front_rows, front, strict=True):
         for number, (name, value) in enumerate(each["objectives"].items(), 1):
-            if row.get(f"objective_{number}", row.get(name)) != value:
+            cell: Any = row.get(f"objective_{number}", row.get(name))
+            if cell is None or not math.isclose(cell, value):
                 yield f"front.csv has {row}, and result.json has {each['objectives']}"
 
 
