@@ -112,7 +112,7 @@ class Features:
 
     @property
     def is_costly(self) -> bool:
-        """Whether an evaluation seems worth a fit of the surrogate. No clock is read, so a seed fixes the run."""
+        """Whether an evaluation seems worth a fit of the surrogate. No clock is read: a seed fixes a run."""
         if self.surrogate is not None:
             return self.surrogate
         has_small_budget = self.budget <= (
@@ -132,7 +132,7 @@ class Features:
 
     @property
     def searches_designs(self) -> bool:
-        """Whether a search on whole designs runs. No evaluation shows a probability, and a front is too long."""
+        """Whether whole designs are searched. None shows a probability, and a front has too many to check."""
         return not (self.has_chances or (self.races and self.has_front and self.has_several_scenarios))
 
     @property
@@ -141,7 +141,7 @@ class Features:
 
     @property
     def suits_bayesian_step(self) -> bool:
-        """Whether it may take turns with the local search. After a race over scenarios it has had its turn."""
+        """Whether it may take turns with the local search. A race over scenarios has been its turn."""
         is_possible = (
             self.is_boxed and self.size <= MAX_MODELLED if self.surrogate is None else self.surrogate
         )

@@ -107,7 +107,7 @@ TABLE = (
     Row(
         (Step.BAYESIAN_EARLY_ONLY,),
         lambda it: it.suits_bayesian_step and it.is_costly and it.is_noisy and not it.is_mostly_labels,
-        f"no Bayesian optimisation after {EARLY_EVALUATIONS} designs, since a regression then averages better",
+        f"no Bayesian optimisation after {EARLY_EVALUATIONS} designs, when a regression averages better",
     ),
     Row(
         (Step.EQUALITY_CORRECTION,),

@@ -19,7 +19,7 @@ from asem_cli.simulator.outcome import Given, Results
 
 
 class UserQuestion(Question):
-    """This is a goal for whole designs: those of a problem with no contexts, or a worst case over scenarios."""
+    """This is a goal for whole designs: with no contexts, or as a worst case over some scenarios."""
 
     def __init__(self, goal: Goal, columns: dict[str, list[str]]) -> None:
         """`columns` are those of each table that the model reads."""

@@ -1,4 +1,4 @@
-"""A user's search, rebuilt by replaying the journal. It turns the engine's requests into designs and inputs."""
+"""A user's search, rebuilt by replaying the journal. It turns requests into designs and inputs."""
 
 import math
 from collections import deque
@@ -60,7 +60,7 @@ def open_gateway(problem: UserProblem) -> tuple[Gateway, UserQuestion, UserConte
 class ReplayedSearch:
     """A search is a function of its seed and of what it is told in which order, so the journal retraces it.
 
-    Where that fails, as it may under another release, a new search is told everything before its first request.
+    Where that fails, as it may under another release, a new search is first told all the entries.
     """
 
     def __init__(
@@ -91,7 +91,7 @@ class ReplayedSearch:
                 self._stored_settings[ticket] = entry.setting
 
     def end_as_before(self) -> None:
-        """A search that had ended by itself asks for nothing, though other jobs or a new release would go on."""
+        """A search that had ended by itself stays ended, though other jobs or a new release would go on."""
         ending, search, gateway = self._journal.ending, self.search, self.gateway
         if not self._is_replayed or self.start:
             search.log.has_converged |= bool(ending.get("success"))
@@ -211,7 +211,7 @@ class ReplayedSearch:
         return self.contexts.observation(entry, has_failed=has_failed)
 
     def _outputs(self, entry: Entry) -> Outputs:
-        """The engine sees for itself that a huge value is a failure, once it has others to compare it with."""
+        """The engine sees for itself that a huge value is a failure, once it has others to compare."""
         if self.evaluations.rating(entry).rank.f < math.inf:
             return self._question.outputs(entry.x, entry)
         has_others = self._goal.reading().excesses or self._definition.count_positional_constraints()

@@ -1,4 +1,4 @@
-"""A user's scenarios, uncertain inputs and fidelities as the engine's contexts, and entries as observations."""
+"""A user's scenarios, uncertain inputs and fidelities as the engine's contexts."""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -114,7 +114,7 @@ class Evaluations:
         is_noisy: bool,
         is_by_hand: bool = False,
     ) -> None:
-        """`search` is the id of the search whose budget counts. Designs weighed out by hand may miss a bound."""
+        """`search` is the id whose budget counts. A design that was weighed out by hand may miss a bound."""
         self.goal, self.worst_case_goal, self.entries, self.known = goal, goal.over(), entries, known
         self._search, self._is_noisy, self._is_by_hand = search, is_noisy, is_by_hand
         for entry in (*entries, *known):
@@ -146,7 +146,7 @@ class Evaluations:
         return self._stand_in_cause(rating) if id(entry) in self._huge else None
 
     def is_informative(self, entry: Entry) -> bool:
-        """Say whether a search may learn from it. One that lacks an output that is now needed says nothing."""
+        """Say whether a search may learn from it. One that lacks a needed output says nothing."""
         return not (entry.withdrawn or entry.is_probe or self.is_unusable(entry))
 
     def is_unusable(self, entry: Entry) -> bool:
@@ -223,7 +223,7 @@ class Evaluations:
         return (each for each in sorted(rated, key=lambda each: each.rank) if self.allows(each.x))
 
     def front(self, estimates: Estimates | None = None) -> list[RatedDesign]:
-        """List the feasible designs that no other dominates, by their first objective. One objective has none."""
+        """With several objectives, list the feasible designs that no other dominates, by the first."""
         feasible = (
             [each for each in self.ranked(estimates) if not each.rank.violation] if self.goal.further else []
         )
@@ -241,7 +241,7 @@ class Evaluations:
         return next(self.ranked(estimates), None)
 
     def tightest_scenario(self, x: Values) -> int:
-        """Return the scenario in which a design comes nearest to a constraint, or else has its worst objective."""
+        """Return the scenario in which a design is nearest to a constraint, or else has its worst value."""
         worked = self.nominal(x).worked
         ratings = {scenario: self.rating(entries[0]) for scenario, entries in sorted(worked.items())}
         rows = [each.goal.constraint_rows(each.x, each.entry) for each in ratings.values()]

@@ -121,7 +121,7 @@ class Study:
         return entry.cause if self.evaluations.is_unusable(entry) else self.evaluations.failure(entry)
 
     def outcome(self) -> dict[str, Any]:
-        """Return what result.json holds, or should. For a search that has not ended, the best design so far."""
+        """Return what result.json should hold. For a search that has not ended, the best design so far."""
         return self._outcome
 
     @property
@@ -136,7 +136,7 @@ class Study:
 
     @cached_property
     def _outcome(self) -> dict[str, Any]:
-        """A sample may have found a better design since the search ended. One lucky draw shows no such thing."""
+        """A sample may have found a better design since the search ended. Under noise it may be luck."""
         ended = self.ending
         if ended and (self.is_noisy or not any(each.search == SAMPLE for each in self.calls[-1:])):
             return ended

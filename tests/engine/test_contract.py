@@ -87,7 +87,8 @@ def test_the_contract_holds_on_hostile_objectives(method, space, budget, seed, t
     if not calls:
         assert (result.status, result.success) == ("failed", False)
         return
-    assert result.nfail == len(fun.points) - len(calls)
+    has_ordinary = any(0 < abs(f) < 1e308 for _, f, _ in calls)
+    assert result.nfail == len(fun.points) - len(calls) + has_ordinary * fun.values.count(1e308)
     if noisy:
         there = [f for _, f, point in calls if point == tuple(result.x)]
         assert min(there) - 1e-9 <= result.fun <= max(there) + 1e-9

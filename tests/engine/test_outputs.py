@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from asem_cli import Optimizer, minimize, solve
-from asem_cli.engine.moves import survey
+from asem_cli.engine import features
 from benchmarks.suites.labels import made_up
 from benchmarks.suites.sizing import SIZINGS
 
@@ -49,7 +49,7 @@ CASES = {
 @pytest.fixture
 def alone(monkeypatch):
     """With no global step to make up for a part that is left out."""
-    monkeypatch.setattr(survey, "MOST_VARIABLES", 0)
+    monkeypatch.setattr(features, "MAX_MODELLED", 0)
 
 
 @pytest.mark.slow

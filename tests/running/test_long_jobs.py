@@ -82,13 +82,7 @@ def test_a_constant_becomes_a_variable_and_its_calls_are_kept(here):
         ("scenarios: {load: [3, 5]}", {"3", "5"}),
         ("scenarios: [{case: light, load: 3}, {case: heavy, load: 5}]", {"3", "5"}),
         ("scenarios: loads.csv", {"3", "5"}),
-        pytest.param(
-            "fidelities: [{load: 3, cost: 0.1}, {load: 5}]",
-            {"5"},
-            marks=pytest.mark.xfail(
-                raises=IndexError, strict=True, reason="the search cannot begin from true evaluations alone"
-            ),
-        ),
+        ("fidelities: [{load: 3, cost: 0.1}, {load: 5}]", {"5"}),
         ("uncertain: {load: {mean: 5, sd: 1}}", {"5"}),
     ],
 )

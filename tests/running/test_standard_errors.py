@@ -7,7 +7,7 @@ import pytest
 
 from asem_cli import solve
 from asem_cli.analysis.slopes import slopes_at_zero
-from asem_cli.running import ledger
+from asem_cli.running import result as results
 
 T = np.linspace(0, 4, 30)
 TRUTH = {"a": 2, "k": 1.3, "c": 0.5}
@@ -145,7 +145,7 @@ def test_the_result_is_written_before_any_analysis(here, monkeypatch):
         assert (here.path / "out/result.json").exists()
         raise ZeroDivisionError
 
-    monkeypatch.setattr(ledger, "standard_errors", broken)
+    monkeypatch.setattr(results, "standard_errors", broken)
     here.write("m.py", "def f(a): return {'v': [a - 1, a - 2] + [0.5] * int(a)}")
     found = here.solve(
         "{variables: {a: {bounds: [0, 4]}}, objective: 'm.py:f', minimize: sum(v**2), max_evaluations: 40,"

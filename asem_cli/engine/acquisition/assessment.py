@@ -52,7 +52,7 @@ class Assessor:
         self._set_active_scenarios()
 
     def assess(self, x: Vector, observed: Mapping[int, Vector | None], front: Vector) -> Assessment:
-        """`observed` has the outputs by scenario, with None for a failure. `front` has the incumbents' values."""
+        """`observed` has outputs by scenario, or None for a failure. `front` is (incumbents, objectives)."""
         posterior = self._posterior
         inputs = posterior.inputs(x[None], self._scenarios)
         outputs, log_success = posterior.outputs(inputs), posterior.log_success(inputs)

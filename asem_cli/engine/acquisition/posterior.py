@@ -177,7 +177,7 @@ def log_probabilities_to_hold(constraints: Vector) -> Vector:
 
 
 def jointly(log_probabilities: Vector, count_variables: int) -> Vector:
-    """Sum the least of the last axis. About one constraint binds for each variable; the others repeat those."""
+    """Sum the least of the last axis. About one constraint binds per variable; the rest repeat those."""
     return np.asarray(np.sort(log_probabilities, axis=-1)[..., : count_variables + 1].sum(axis=-1))
 
 

@@ -45,7 +45,7 @@ class ScenarioTable(Generic[Item]):
 
 
 class ContextHistory:
-    """This keeps the surrogate's training data, and each design's nominal evaluations at the true fidelity."""
+    """This keeps the surrogate's training data, and the nominal evaluations at the true fidelity."""
 
     def __init__(self, contexts: Contexts, *, is_noisy: bool) -> None:
         self.contexts, self._is_noisy = contexts, is_noisy

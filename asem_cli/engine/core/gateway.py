@@ -40,8 +40,8 @@ COST_ROUND_OFF = 1e-9
 class Gateway:
     """Every solver evaluates in two moves: `admit` a point, then `record` what it gave.
 
-    Solvers see `space`, which leaves out the variables that their bounds pin. With contexts they `admit_request`
-    and `observe`, and a design is recorded once it has been observed in every scenario.
+    Solvers see `space`, which leaves out the variables that their bounds pin. With contexts they call
+    `admit_request` and `observe`, and a design is recorded once it has been observed in every scenario.
     """
 
     def __init__(

@@ -67,7 +67,7 @@ class History:
         # Each hears of every draw, also those that its move did not ask for.
         self.listeners: list[Callable[[Call, Value], None]] = []
         self.best_x, self.best = space.start, FAILURE
-        # The design that is taken for the best, where noise or a probability keeps evaluations from showing it.
+        # The design that is taken for the best, where noise or a probability hides which that is.
         self.nominee: Call | None = None
         self.stand_ins = StandIns()
         self.count_outputs = 0

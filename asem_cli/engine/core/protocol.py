@@ -1,6 +1,6 @@
 """What passes between a method and the search that runs it.
 
-A method is a generator of requests, and returns the reason why it stopped. A request is a design in a context:
+A method is a generator of requests, and returns why it stopped. A request is a design in a context:
 `observation = yield Request(point, context)`. With no contexts it is the design alone: `value = yield point`.
 A method may also yield several moves, which run side by side as far as there are workers.
 """
@@ -41,7 +41,7 @@ class Request(NamedTuple):
 
 
 class Ticket:
-    """This is a request that awaits its answer. `x` has every variable, and `point` those that a method sees."""
+    """This is a request that awaits its answer. `x` has every variable, and `point` the free ones."""
 
     __slots__ = ("context", "cost", "is_claimed", "key", "point", "value", "x")
 

@@ -11,7 +11,7 @@ MAX_ENUMERATED, MAX_ENUMERATED_WITH_BUDGET = 100, 2_000
 
 
 def confirm(terrain: Terrain) -> Steps[Value]:
-    """Poll around the best design, wait for every pending evaluation, and return the value that was polled."""
+    """Poll around the best design, wait for the pending evaluations, and return the polled value."""
     yield from _enumerate_if_few(terrain)
     polled = terrain.history.best
     yield from poll(Walker(terrain, terrain.history.best_x, polled, terrain.scales.widths))

@@ -31,7 +31,7 @@ MIN_FEASIBILITY = 0.5
 
 
 class ObservedIncumbents:
-    """The incumbents are the non-dominated evaluations. Under noise, the lowest posterior median stands in."""
+    """The incumbents are the non-dominated evaluations, or under noise the lowest posterior median."""
 
     def __init__(self, terrain: Terrain) -> None:
         """It listens at once, so that it learns from what is added before the first design is asked for."""
@@ -109,7 +109,7 @@ class ObservedIncumbents:
         return min(max(wanted, MIN_LOCAL_POINTS), MAX_TRAINING_POINTS)
 
     def _next_kind(self) -> RegionKind:
-        """Local regions begin once there are evaluations to spare, and take over as the training set fills."""
+        """Local regions begin once evaluations are plenty, and take over as the training set fills."""
         made = max(len(self._history.calls), self._terrain.log.evaluations)
         return self._schedule.next(
             global_share=min(MAX_TRAINING_POINTS / made, 1.0) if self._seeks_front else 1.0,

@@ -1,4 +1,4 @@
-"""The rule for the incumbents where a design's value spans contexts, so that the posterior must estimate it."""
+"""The rule for the incumbents where a design's value spans contexts, and the posterior must estimate it."""
 
 import math
 

@@ -1,6 +1,6 @@
 """Racing: the choice of the contexts in which the Bayesian step's designs are evaluated.
 
-A proposed design is evaluated in the context that is likeliest to reject it, and then in the next, until it is
+A proposed design is evaluated in the context that is likeliest to reject it, then in the next, until it is
 dropped or accepted. That is the intensification of SMAC (Hutter et al., 2011), led by the posterior. Before a
 design can be the result, it is confirmed in every scenario. The race is run at each fidelity in turn, and the
 surrogate carries over what the cheaper ones have shown.

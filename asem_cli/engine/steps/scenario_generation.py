@@ -127,7 +127,7 @@ class ScenarioGeneration:
         return bool(added)
 
     def _binding(self, point: Vector) -> set[int]:
-        """Return the scenarios in which a design fails, breaks a constraint most, or has its worst objective."""
+        """Return the scenarios in which a design fails, is most infeasible, or has its worst objective."""
         table = self._history.table(point)
         if table.failed or self._contexts.couples_scenarios or not table.worked:
             return set(table.failed)

@@ -1,0 +1,65 @@
+"""Expected improvement, the probability of a chance and the training set, against closed forms."""
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from asem_cli.engine.acquisition.expected_improvement import ExpectedImprovement
+from asem_cli.engine.acquisition.posterior import NODES, Prediction
+from asem_cli.engine.acquisition.reliability import (
+    INTERVAL_DEVIATIONS,
+    importance_sample,
+    probability_interval,
+)
+from asem_cli.engine.core.history import Call
+from asem_cli.engine.core.protocol import FAILURE
+from asem_cli.engine.surrogate.fitting import Focus, Metric, training_subset
+
+
+def improvement_on_zero():
+    """The other designs lie 1 above the incumbent, so that is the unit."""
+    return ExpectedImprovement(np.zeros((1, 1)), np.ones((3, 1)), np.zeros(1))
+
+
+def normal(means, deviations, feasibility=1.0):
+    quantiles = np.asarray(means) + NODES[:, None] * np.asarray(deviations)
+    return Prediction(quantiles[..., None], np.log(np.broadcast_to(feasibility, len(means))))
+
+
+def test_expected_improvement_has_its_closed_form_times_the_feasibility():
+    means, deviations = np.array([-1.0, -0.3, 0.0, 0.4, 1.0]), np.array([0.5, 1.0, 0.2, 1.0, 2.0])
+    feasibility, scores = np.array([1.0, 0.5, 0.9, 0.2, 1.0]), -means / deviations
+    exact = deviations * (scores * norm.cdf(scores) + norm.pdf(scores))
+    found = np.exp(improvement_on_zero()(normal(means, deviations, feasibility)))
+    assert found == pytest.approx(exact * feasibility, rel=0.05)
+
+
+def test_it_prefers_an_uncertain_design_to_a_sure_small_improvement():
+    sure, uncertain = improvement_on_zero()(normal([-0.01, 0.5], [1e-3, 1.0]))
+    assert uncertain > sure
+
+
+def test_a_pending_design_becomes_the_value_to_improve_on():
+    acquisition = improvement_on_zero()
+    acquisition.add_pending(normal([-1.0], [0.1]))
+    assert np.exp(acquisition(normal([-1.5], [1e-6]))) == pytest.approx(0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("beta", [1.0, 3.0, 4.5])
+@pytest.mark.parametrize("error", [0.0, 0.1])
+def test_the_interval_of_a_linear_limit_state_has_the_surrogates_error_in_it(beta, error):
+    direction = np.array([0.6, -0.8])
+    draws, weights = importance_sample(beta * direction[None], 2, 1024)
+    states = (draws @ direction - beta)[:, None, None]
+    estimate, low, high = probability_interval(states, np.full_like(states, error), weights)
+    shift = INTERVAL_DEVIATIONS * error
+    assert 1 - estimate == pytest.approx(norm.sf(beta), rel=0.03)
+    assert 0.99 < (1 - low) / norm.sf(beta - shift) < 1.15
+    assert 0.85 < (1 - high) / norm.sf(beta + shift) < 1.01
+
+
+def test_the_training_set_is_the_nearest_calls_and_then_the_farthest():
+    calls = [Call(np.array([float(each)]), FAILURE) for each in range(21)]
+    metric = Metric(np.ones(1), np.zeros(1, dtype=bool))
+    subset = training_subset(calls, Focus(np.array([[3.0]]), 3, 5), metric)
+    assert [each.x[0] for each in subset] == [2, 3, 4, 20, 12]

@@ -1,0 +1,127 @@
+"""The table of strategies, row by row."""
+
+from dataclasses import replace
+from itertools import product
+
+import pytest
+
+from asem_cli import InputError, minimize, solve
+from asem_cli.engine.core.question import Traits
+from asem_cli.engine.core.steps import BAYESIAN_STEPS, Step
+from asem_cli.engine.features import Features
+from asem_cli.engine.methods.parameters import PARTS
+from asem_cli.engine.steps.bayesian import BayesianStep
+from asem_cli.engine.strategy import TABLE, choose_strategy
+
+PLAIN = Features(count_reals=3, count_constraints=0)
+SCENARIOS = {"has_contexts": True, "has_several_scenarios": True, "has_separable_scenarios": True}
+FRONT = Traits(count_objectives=2)
+MAIN_STEPS = {
+    *BAYESIAN_STEPS,
+    *(Step.RACING, Step.SCENARIO_GENERATION, Step.ALL_SCENARIOS, Step.RELIABILITY, Step.FIDELITY_TEST),
+    *(Step.PARETO_SEARCH, Step.NELDER_MEAD, Step.OUTPUT_MODELS, Step.RANKING_AND_SELECTION, Step.FINAL_POLL),
+}
+
+
+@pytest.mark.parametrize(
+    ("features", "expected"),
+    [
+        ({}, "final-poll"),
+        ({"budget": 100}, "bayesian-first final-poll"),
+        ({"budget": 101}, "final-poll"),
+        ({"budget": 300, "count_constraints": 1}, "bayesian-first final-poll"),
+        ({"budget": 301, "count_constraints": 1}, "final-poll"),
+        ({"count_constraints": 1}, "bayesian-last final-poll"),
+        ({"count_constraints": 1, "count_labels": 1}, "bayesian-first final-poll"),
+        ({"count_labels": 3}, "bayesian-first final-poll"),
+        ({"budget": 100, "is_boxed": False}, "final-poll"),
+        ({"budget": 100, "count_reals": 13}, "bayesian-after-stall final-poll"),
+        ({"budget": 100, "count_reals": 13, "count_integers": 17}, "bayesian-first final-poll"),
+        ({"budget": 100, "count_reals": 61}, "final-poll"),
+        ({"has_logarithmic_integers": True}, "outputs final-poll"),
+        ({"budget": 1000, "count_constraints": 201}, "outputs final-poll"),
+        ({"traits": Traits(has_rules=True)}, "bayesian-first outputs final-poll"),
+        ({"traits": Traits(has_structure=True, is_fit=True)}, "bayesian-after-stall outputs final-poll"),
+        ({"surrogate": True, "is_boxed": False}, "bayesian-first final-poll"),
+        ({"surrogate": False, "budget": 20}, "final-poll"),
+        ({"surrogate": False, "count_constraints": 1}, "final-poll"),
+        ({"is_noisy": True}, "ranking-and-selection"),
+        ({"traits": FRONT}, "pareto-search"),
+        ({"is_paper_method": True, "budget": 20}, "nelder-mead"),
+        (SCENARIOS | {"budget": 20}, "racing scenario-generation final-poll"),
+        (SCENARIOS | {"traits": FRONT}, "racing pareto-search"),
+        (SCENARIOS | {"has_chances": True}, "racing reliability"),
+        (SCENARIOS | {"is_noisy": True}, "scenario-generation all-scenarios ranking-and-selection"),
+        (SCENARIOS | {"count_reals": 41}, "scenario-generation all-scenarios final-poll"),
+        (SCENARIOS | {"surrogate": False}, "scenario-generation all-scenarios final-poll"),
+        (SCENARIOS | {"is_paper_method": True}, "scenario-generation all-scenarios nelder-mead"),
+        (
+            {"has_contexts": True, "has_fidelities": True, "budget": 20},
+            "racing fidelity-test scenario-generation bayesian-first final-poll",
+        ),
+    ],
+)
+def test_a_problem_gets_these_steps(features, expected):
+    assert choose_strategy(replace(PLAIN, **features)) & MAIN_STEPS == set(expected.split())
+
+
+def test_every_step_has_one_row_and_every_part_can_be_left_out():
+    assert sorted(step for row in TABLE for step in row.steps) == sorted(Step)
+    features = replace(PLAIN, traits=Traits(has_structure=True))
+    assert all(choose_strategy(features, part) < choose_strategy(features) for part in PARTS)
+
+
+def test_something_searches_every_problem_and_the_bayesian_step_has_one_role():
+    switches = ("is_noisy", "is_boxed", "has_separable_scenarios", "has_chances", "has_fidelities")
+    for *values, traits, budget in product(*[(False, True)] * 5, (Traits(), FRONT), (20, 1e4)):
+        changes = SCENARIOS | dict(zip(switches, values, strict=True))
+        strategy = choose_strategy(replace(PLAIN, traits=traits, budget=budget, **changes))
+        assert strategy & {Step.RACING, Step.SCENARIO_GENERATION} and len(strategy & BAYESIAN_STEPS) <= 1
+
+
+@pytest.fixture
+def proposals(monkeypatch):
+    made, next_design = [], BayesianStep.next_design
+    monkeypatch.setattr(BayesianStep, "next_design", lambda *given: made.append(1) or next_design(*given))
+    return made
+
+
+@pytest.mark.parametrize(("budget", "surrogate"), [(10, False), (5000, True)])
+def test_the_option_overrides_the_budget(proposals, budget, surrogate):
+    options = {"options": {"surrogate": surrogate}, "max_evaluations": budget, "target": 0.01}
+    minimize(lambda x: (x[0] - 1) ** 2, [4], bounds=[(-5, 5)], **options)
+    assert bool(proposals) == surrogate
+
+
+@pytest.mark.parametrize("start", [0, 10])
+def test_a_start_of_zero_does_not_make_wide_bounds_loose(proposals, start):
+    minimize(lambda x: (x[0] / 1e6 - 1.3) ** 2, [start], bounds=[(0, 2e6)], max_evaluations=6)
+    assert len(proposals) >= 6
+
+
+@pytest.mark.parametrize("log", [False, True])
+def test_optuna_gets_the_bayesian_step_on_any_scale(proposals, log):
+    import optuna
+
+    from asem_cli import OptunaSampler
+
+    study = optuna.create_study(sampler=OptunaSampler(seed=0))
+    study.optimize(lambda trial: (trial.suggest_int("n", 1, 100, log=log) - 37) ** 2, n_trials=6)
+    assert len(proposals) >= 5
+
+
+def test_a_problem_that_needs_the_surrogate_cannot_refuse_it():
+    problem = {"variables": {"x": {"bounds": [0, 1]}}, "objective": lambda x: 1 / 0, "minimize": ["a", "b"]}
+    with pytest.raises(InputError, match="need the surrogate"):
+        solve(problem | {"options": {"surrogate": False}})
+
+
+def test_a_trial_prints_the_strategy(here):
+    here.write("model.py", "def f(x): return x * x")
+    text = "variables: {x: {bounds: [-1, 2]}}\nobjective: model.py:f\nmax_evaluations: "
+    assert (
+        "Bayesian optimisation first"
+        in here.invoke("solve", here.write("p.yaml", text + "50"), "--try").stdout
+    )
+    for more in ("200", "50\noptions: {surrogate: false}"):
+        assert not any("Bayesian" in each for each in here.solve(text + more, "--try")["strategy"])

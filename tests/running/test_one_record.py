@@ -1,0 +1,107 @@
+"""Features that once disagreed, since each had its own copy of a rule."""
+
+import json
+
+import pytest
+
+from asem_cli import minimize, solve
+from asem_cli.store.study import read_study
+
+
+def test_known_rows_at_the_true_fidelity_make_no_claim_about_the_cheap_one(here):
+    here.write("old.csv", "x,cost\n" + "".join(f"{x},{(x - 2) ** 2}\n" for x in (0, 1, 3, 5)))
+    problem = {"variables": {"x": {"bounds": [0, 5]}}, "minimize": "cost", "known": "old.csv"}
+    problem |= {"objective": lambda x, h: {"cost": (x - 2) ** 2 + 0.01 * (h - 1)}}
+    problem |= {"fidelities": [{"h": 2, "cost": 0.3}, {"h": 1}]}
+    for budget in (1, 2, 8):
+        result = solve(problem | {"max_evaluations": budget})
+        assert "cheaper fidelity" not in result.message and result.cost <= budget
+    assert result.fun < 1e-2
+
+
+def test_a_cap_is_on_the_front():
+    problem = {"variables": {"t": {"type": "integer", "bounds": [1, 9]}}, "minimize": "t", "maximize": "life"}
+    result = solve(problem | {"objective": lambda t: {"life": 1e9 if t >= 7 else 13.0 * t}})
+    assert [each.design["t"] for each in result.front] == list(range(1, 8)) and result.nfail == 0
+
+
+@pytest.mark.parametrize("start", [1, 6], ids=["from a failure", "from a value"])
+def test_a_huge_value_is_a_failure_through_every_door(here, start):
+    values = []
+
+    def model(n, load=2):
+        values.append(1e20 if n < 4 else n * load + 0.5)
+        return values[-1]
+
+    variables = {"n": {"type": "integer", "bounds": [1, 9], "start": start}}
+    result = solve({"variables": variables, "scenarios": {"load": [1, 2]}, "objective": model}, out="out")
+    assert (result.design, result.fun) == ({"n": 4}, 8.5) and result.nfail == values.count(1e20) > 0
+    assert sum(bool(row["failure"]) for row in here.rows("out/evaluations.csv")) == result.nfail
+    for method in ("asem-plus", "asem"):
+        values.clear()
+        result = minimize(
+            lambda x: model(x[0]), [start + 2], integrality=True, bounds=[(1, 9)], method=method
+        )
+        assert result.nfail == values.count(1e20) > 0
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [["chance(depth <= 3) >= 0.9"], ["flood <= 0", "depth <= 3"], ["levels <= [0, 3]"]],
+    ids=["a chance alone", "beside one that is exactly 0", "within one vector"],
+)
+def test_the_tightest_scenario_is_the_one_that_binds(here, constraints):
+    def model(size, load):
+        return {"flood": 0.0, "depth": (1 + load) / size, "levels": [0.0, (1 + load) / size]}
+
+    problem = {"variables": {"size": {"bounds": [0.5, 4], "start": 3, "tolerance": 0.01}}, "minimize": "size"}
+    problem |= {"scenarios": {"load": [1, 2, 0]}, "objective": model, "subject_to": constraints}
+    solve(problem | {"max_evaluations": 12}, out="out")
+    assert read_study(here.path / "out").tightest_setting == {"load": 2}
+
+
+def test_a_part_that_is_switched_off_is_not_drawn():
+    received = []
+
+    def model(fan, speed, size):
+        received.append((fan, speed))
+        return {"heat": 10 / size - (0.1 * speed if fan else 0)}
+
+    variables = {"fan": {"choices": [False, True]}, "size": {"bounds": [1, 9], "tolerance": "5%"}}
+    variables["speed"] = {"bounds": [1, 5], "start": 2, "tolerance": "10%", "when": "fan"}
+    problem = {"variables": variables, "objective": model, "minimize": "size + 5 * fan"}
+    solve(problem | {"subject_to": "chance(heat <= 3) >= 0.9", "max_evaluations": 14})
+    off = [speed for fan, speed in received if not fan]
+    assert len(off) > 3 and set(off) == {2}
+
+
+def test_a_sample_that_beats_the_result_is_the_best_design_everywhere(here):
+    here.write("model.py", "def f(x): return -1.0 if 6.5 < x < 9 else (x - 1) ** 2")
+    text = (
+        "variables: {x: {bounds: [0, 10], start: 1}}\nobjective: model.py:f\noptions: {without: restarts}\n"
+    )
+    text += "target: -0.5\nmax_evaluations: 3"
+    assert here.solve(text)["fun"] == 0
+    here.invoke("sample", "p.yaml", "--out", "out", "--count", 8)
+    stored, status = json.loads(here.read("out/result.json")), here.invoke("status", "out", "--json")
+    assert stored["fun"] == json.loads(status.stdout)["fun"] == -1 and 6.5 < stored["x"]["x"] < 9
+    assert "Objective: -1" in here.invoke("report", "out").stdout and here.solve(text)["fun"] == -1
+
+
+def test_a_search_in_contexts_resumes_on_its_own_path(here):
+    def run(out, stop_at=None):
+        def model(x, load):
+            if len(made) == stop_at:
+                raise KeyboardInterrupt
+            made.append((x, load))
+            return {"stress": load / x}
+
+        problem = {"variables": {"x": {"bounds": [1, 9]}}, "scenarios": {"load": [1, 3, 2]}, "minimize": "x"}
+        solve(problem | {"objective": model, "subject_to": "stress <= 1", "max_evaluations": 16}, out=out)
+
+    made = []
+    run("whole")
+    with pytest.raises(KeyboardInterrupt):
+        run("broken", stop_at=len(made) + 8)
+    run("broken")
+    assert here.read("broken/evaluations.csv") == here.read("whole/evaluations.csv")
