@@ -115,9 +115,8 @@ class Model:
         returned, count = self._call("objective", design, turn), len(definition.output_words())
         if self.goal.objective:
             results = _named(returned)
-            for name, value in returned.items():
-                if name in self.goal.reading(results).needs:
-                    refuse_masked(value, name)
+            for name in returned.keys() & self.goal.reading(results).needs.keys():
+                refuse_masked(returned[name], name)
             return Outcome(results=results)
         if isinstance(returned, Mapping):
             names = ", ".join(map(str, returned))
