@@ -1,6 +1,5 @@
 """asem solve --try"""
 
-import math
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -13,8 +12,7 @@ import numpy as np
 
 from asem_cli.analysis.predictions import OBJECTIVE
 from asem_cli.cli import console
-from asem_cli.engine.core.protocol import Value
-from asem_cli.engine.strategy import choose_strategy, describe_strategy, features_of
+from asem_cli.engine.strategy import describe_strategy
 from asem_cli.files.folder import TRIAL_PREFIX, format_of
 from asem_cli.formulas.tree import RESULT
 from asem_cli.problem.hazards import remarks
@@ -79,7 +77,7 @@ def try_once(
     limits = margins(goal, x, results, outcome.constraints)
     broken = [each for each in limits if each.margin < 0]
     changes = _changes_from_best(problem, stored, call, {**results, OBJECTIVE: outcome.objective})
-    strategy = _strategy(problem, goal.rank(x, outcome))
+    strategy = describe_strategy(open_gateway(problem)[0], definition.parameters(), goal.rank(x, outcome))
     if as_json:
         made = {"command": answer.command, "folder": str(folder), "seconds": answer.seconds}
         values = {"fun": outcome.objective, "constraints": outcome.constraints, "results": results}
@@ -120,15 +118,6 @@ def try_once(
     for each in broken[:MAX_SCREEN_ROWS]:
         console.show(one_line(f"This design breaks the limit {each.text}, by {-each.margin:.3g}.") + "\n")
     return ending is None
-
-
-def _strategy(problem: UserProblem, value: Value) -> list[str]:
-    """Describe the steps of a search whose first evaluation gives this value."""
-    gateway, _, _ = open_gateway(problem)
-    features = features_of(gateway, problem.definition.parameters())
-    count = len(value.constraints) if value.f < math.inf else 1
-    without = problem.definition.given_options().get("without", "none")
-    return describe_strategy(choose_strategy(replace(features, count_constraints=count), without))
 
 
 def _changes_from_best(

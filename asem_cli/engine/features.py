@@ -90,7 +90,7 @@ class Features:
         return self.count_labels >= 2 and 2 * self.count_labels >= self.size
 
     @property
-    def is_from_stock(self) -> bool:
+    def is_constrained_selection(self) -> bool:
         """Whether it picks labels or catalogue rows under constraints, as an engineer's design does."""
         return self.count_constraints > 0 and (self.count_labels > 0 or self.has_catalogues)
 
@@ -106,7 +106,7 @@ class Features:
         return self.traits.has_structure or self.traits.has_rules or is_catalogue_sizing
 
     @property
-    def outputs_pay(self) -> bool:
+    def has_modelled_outputs(self) -> bool:
         """Whether local models of the outputs do better than those of the objective and the constraints."""
         return self.is_grey_box or self.has_logarithmic_integers or self.count_constraints > MAX_CONSTRAINTS
 
@@ -118,21 +118,24 @@ class Features:
         has_small_budget = self.budget <= (
             SMALL_CONSTRAINED_BUDGET if self.count_constraints else SMALL_BUDGET
         )
-        return has_small_budget or self.is_grey_box or self.is_from_stock or self.is_mostly_labels
+        return has_small_budget or self.is_grey_box or self.is_constrained_selection or self.is_mostly_labels
 
     @property
     def races(self) -> bool:
         """Whether a surrogate over designs and contexts chooses the evaluations."""
-        is_sharp = (
+        is_well_modelled = (
             not (self.is_noisy or self.traits.has_equalities) and self.size <= MAX_MODELLED_WITH_SCENARIOS
         )
-        saves_scenarios = self.has_separable_scenarios and (is_sharp or bool(self.surrogate))
+        saves_scenarios = self.has_separable_scenarios and (is_well_modelled or bool(self.surrogate))
         is_wanted = self.size > 0 and self.surrogate is not False and not self.is_paper_method
         return self.has_chances or (is_wanted and (saves_scenarios or self.has_fidelities))
 
     @property
     def searches_designs(self) -> bool:
-        """Whether whole designs are searched. None shows a probability, and a front has too many to check."""
+        """Whether a search on whole designs runs.
+
+        It cannot see a probability, and it could not check each design of a front in the inactive scenarios.
+        """
         return not (self.has_chances or (self.races and self.has_front and self.has_several_scenarios))
 
     @property
@@ -141,7 +144,7 @@ class Features:
 
     @property
     def suits_bayesian_step(self) -> bool:
-        """Whether it may take turns with the local search. A race over scenarios has been its turn."""
+        """Whether it may take turns with the local search. After a race over scenarios it has nothing new."""
         is_possible = (
             self.is_boxed and self.size <= MAX_MODELLED if self.surrogate is None else self.surrogate
         )

@@ -24,7 +24,7 @@ from asem_cli.engine.moves.nelder_mead.parameters import AsemParameters
 from asem_cli.engine.moves.portfolio import Portfolio
 from asem_cli.engine.moves.selection import conclude, count_closing_calls
 from asem_cli.engine.moves.state.terrain import Terrain
-from asem_cli.engine.steps.alternation import EARLY_EVALUATIONS, Alternation
+from asem_cli.engine.steps.alternation import MAX_NOISY_EVALUATIONS, Alternation
 from asem_cli.engine.steps.confirmation import confirm
 from asem_cli.engine.steps.pareto_search import ParetoSearch
 from asem_cli.engine.steps.racing import Racing
@@ -107,7 +107,7 @@ TABLE = (
     Row(
         (Step.BAYESIAN_EARLY_ONLY,),
         lambda it: it.suits_bayesian_step and it.is_costly and it.is_noisy and not it.is_mostly_labels,
-        f"no Bayesian optimisation after {EARLY_EVALUATIONS} designs, when a regression averages better",
+        f"no Bayesian optimisation after {MAX_NOISY_EVALUATIONS} designs, when a regression averages better",
     ),
     Row(
         (Step.EQUALITY_CORRECTION,),
@@ -116,7 +116,7 @@ TABLE = (
     ),
     Row(
         (Step.OUTPUT_MODELS,),
-        lambda it: it.searches_locally and it.outputs_pay,
+        lambda it: it.searches_locally and it.has_modelled_outputs,
         "a trust region on models of the outputs",
     ),
     Row(
@@ -137,7 +137,7 @@ TABLE = (
     Row(
         (Step.COORDINATE_RESTARTS,),
         # Long steps cross valleys in which a model of the outputs stays.
-        lambda it: it.searches_locally and it.outputs_pay and not (it.traits.is_fit or it.is_sizing),
+        lambda it: it.searches_locally and it.has_modelled_outputs and not (it.traits.is_fit or it.is_sizing),
         "every other restart by coordinate search",
     ),
     Row(
@@ -184,7 +184,11 @@ def features_of(gateway: Gateway, parameters: Parameters) -> Features:
     return Features.of(gateway, is_paper_method=isinstance(parameters, AsemParameters), surrogate=surrogate)
 
 
-def describe_strategy(strategy: Strategy) -> list[str]:
+def describe_strategy(gateway: Gateway, parameters: Parameters, first: Value) -> list[str]:
+    """List the rows that apply to a search whose first evaluation gives this value."""
+    count = len(first.constraints) if is_usable(first) else 1
+    without = parameters.without if isinstance(parameters, PlusParameters) else "none"
+    strategy = choose_strategy(replace(features_of(gateway, parameters), count_constraints=count), without)
     return [row.description for row in TABLE if strategy.intersection(row.steps)]
 
 
@@ -214,17 +218,17 @@ def _search_in_contexts(
             else every
         )
         generation = ScenarioGeneration(gateway, active, start_on_designs)
-        if generation.is_affordable or not racing:
-            status = yield from generation.run()
-    is_hurried = gateway.planning_room < gateway.room
-    return Status.TIME_LIMIT if status is Status.BUDGET and is_hurried else status
+        status = (yield from generation.run()) if generation.is_affordable or not racing else Status.BUDGET
+    is_time_shorter = gateway.planning_room < gateway.room
+    return Status.TIME_LIMIT if status is Status.BUDGET and is_time_shorter else status
 
 
 def _start_on_designs(
     features: Features, parameters: Parameters, seed: int | None, gateway: Gateway
 ) -> Search:
-    """The steps are made at once, so that they learn from what is added before the first request."""
-    if isinstance(parameters, AsemParameters):
+    """Start a search on whole designs. Its steps are made at once, to learn from what is added first."""
+    if Step.NELDER_MEAD in choose_strategy(features):
+        assert isinstance(parameters, AsemParameters)
         # With no reals, nothing holds their padding back, and it may overflow unseen.
         is_all_padding = bool(gateway.space.integer.all())
         return Search(gateway, asem(gateway.space, parameters, gateway.log), mutes_numpy=is_all_padding)

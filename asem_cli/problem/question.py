@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from asem_cli.engine.core.gateway import MAX_CONSTRAINTS
-from asem_cli.engine.core.question import Learnt, Meaning, Numbers, Outputs, Question, Terms, Traits
+from asem_cli.engine.core.question import Learnt, Meaning, Outputs, Question, Terms, Traits
 from asem_cli.engine.core.space import Mask, Vector
 from asem_cli.formulas.cutting import Shape, shape_of
 from asem_cli.formulas.functions import joined
@@ -58,11 +57,7 @@ class UserQuestion(Question):
         unnamed = self._formulas.unnamed_outputs(given)
         outputs = self._output_row(x, given.results, unnamed)
         several = goal.minimised(x, given) if goal.further else None
-        moved = (
-            self._rounding.moved(given.results)
-            if several is None and self._may_be_modelled(inequalities)
-            else None
-        )
+        moved = None if goal.further else self._rounding.moved(given.results)
         errors = None if moved is None else abs(self._output_row(x, moved, unnamed) - outputs)
         violation = goal.violation(x, given) if max(inequalities, default=0) > 0 else 0.0
         return f, inequalities, equalities, Learnt(outputs, errors, several, violation)
@@ -106,13 +101,6 @@ class UserQuestion(Question):
                 points = np.vstack([kept, varied])
         allowed: Vector = points[self.keeps_rules(points)]
         return allowed
-
-    def _may_be_modelled(self, inequalities: Numbers) -> bool:
-        """Say whether local models of the outputs may be fitted, which must know how those are rounded."""
-        has_formulas = self.traits.has_structure or self.traits.has_rules
-        return (
-            has_formulas or bool(self.logarithmic or self.catalogues) or len(inequalities) > MAX_CONSTRAINTS
-        )
 
     def _compile(self, results: Results) -> None:
         goal, reading = self.goal, self.goal.reading(results)

@@ -97,13 +97,15 @@ class Notebook:
         )
         designs = [weighable(problem, goal.designs.values(each)) for each in batch.points]
         again = (
-            self._replicates(batch.favourite, batch.promise, count - len(designs))
+            self._replicates(batch.incumbent, batch.acquisition_value, count - len(designs))
             if count > 1 or not designs
             else []
         )
         has_enough = len(known) >= 2 * gateway.space.size + 4
         return Suggested(
-            [*designs[: count - len(again)], *again], len(again), has_enough and batch.promise < LITTLE
+            [*designs[: count - len(again)], *again],
+            len(again),
+            has_enough and batch.acquisition_value < LITTLE,
         )
 
     def table(self, designs: Sequence[Values]) -> tuple[list[str], list[list[Any]]]:

@@ -186,6 +186,9 @@ class Confirmation:
             )
 
     def _reasons_from_optimum(self, result: Result) -> Iterator[str]:
+        target, sign = self._problem.definition.target, self._goal.sign
+        if result.status is Status.TARGET and target is not None and sign * result.fun > sign * target:
+            yield "A closer estimate falls short of the `target`. Ask for a little more, and run it again."
         is_huge = abs(result.fun) >= LEAST_DOUBTFUL_OPTIMUM and result.status is not Status.TARGET
         if is_huge and result.fun in StandIns(each.objective for each in self._journal.entries):
             yield (

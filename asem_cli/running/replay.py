@@ -128,7 +128,7 @@ class ReplayedSearch:
             return
         self._answered.setdefault(entry.key, entry)
         self.search.tell(ticket, self._answer(entry, ticket))
-        if any(map(self.evaluations.failure, self._taken_for_values)):
+        if any(map(self.evaluations.failure, self._taken_for_values.values())):
             self._journal.invalidate()
 
     def _skips_replay(self) -> bool:
@@ -152,7 +152,7 @@ class ReplayedSearch:
         # These have been asked for, and are not running.
         self._held, self._stored_settings = deque[Planned](), dict[Ticket, Inputs]()
         # These huge values may yet turn out to be failures, which a surrogate over contexts cannot unlearn.
-        self._taken_for_values = list[Entry]()
+        self._taken_for_values = dict[float, Entry]()
         # A request keeps its first answer, so one that worked goes before one that failed.
         entries = [*self._journal.entries[:start], *self._known]
         for entry in sorted(entries, key=lambda each: evaluations.rating(each).rank.f == math.inf):
@@ -206,8 +206,8 @@ class ReplayedSearch:
         if self.contexts is None:
             return None
         has_failed = entry.withdrawn or bool(self.evaluations.failure(entry))
-        if not has_failed and is_round_and_huge(self.evaluations.rating(entry).rank.f):
-            self._taken_for_values.append(entry)
+        if not has_failed and is_round_and_huge(value := self.evaluations.rating(entry).rank.f):
+            self._taken_for_values[value] = entry
         return self.contexts.observation(entry, has_failed=has_failed)
 
     def _outputs(self, entry: Entry) -> Outputs:

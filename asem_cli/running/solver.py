@@ -11,6 +11,7 @@ from asem_cli.engine.core.protocol import FAILURE, Ticket, Value
 from asem_cli.engine.core.result import MESSAGES, Result, Status
 from asem_cli.problem.designs import Design, Values
 from asem_cli.problem.user import UserProblem
+from asem_cli.running.clock import Clock
 from asem_cli.running.confirmation import Confirmation
 from asem_cli.running.driver import lowest_free
 from asem_cli.running.known_rows import KnownEntries
@@ -86,7 +87,7 @@ class Solver:
         self._flights: dict[int, Flight] = {}
         self._setup_faults = 0
         self._first_new = len(journal.entries)
-        self._began: float | None = None
+        self._clock = Clock(definition.time_limit)
         self._outage: str | None = None
         # The best point, and its design.
         self._shown: tuple[bytes, Design] = b"", {}
@@ -132,6 +133,7 @@ class Solver:
             jobs=self._log.workers,
             asked=search.asked,
         )
+        self._clock.note(entry)
         self._watch.note(entry, flight.stored_before)
         if flight.tests_for_outage and entry.cause:
             self._outage = entry.cause
@@ -183,11 +185,11 @@ class Solver:
         is_budget_half_spent = (
             budget is not None and self._gateway.room < (budget + 1) // 2 + self._goal.settings.count
         )
-        return is_budget_half_spent or (limit is not None and self._seconds_to_limit() <= limit / 2)
+        return is_budget_half_spent or (limit is not None and self._clock.seconds_left <= limit / 2)
 
     def _next_confirmation(self, *, is_ending: bool) -> Call | None:
         room = self._gateway.room - self._count_outside_search
-        if room < 1 or self._seconds_to_limit() < 0:
+        if room < 1 or self._clock.seconds_left < 0:
             self._confirmations.clear()
             return None
         if not self._confirmations:
@@ -258,9 +260,10 @@ class Solver:
         gateway = self._gateway
         if self._count_outside_search and gateway.room - self._count_outside_search < 1:
             return None
-        self._log.evaluations_in_time = self._seconds_to_limit() / self._pace() if self._pace() else math.inf
+        self._log.cost_in_time, began = self._clock.cost_in_time(), time.monotonic()
         found = self._search.next_evaluation() if gateway.status is Status.RUNNING else None
-        if found and self._seconds_to_limit() < 0:
+        self._clock.thinking += time.monotonic() - began
+        if found and self._clock.seconds_left < 0:
             gateway.stop(Status.TIME_LIMIT)
             return None
         return found
@@ -268,29 +271,17 @@ class Solver:
     def _incumbents(self) -> list[Values]:
         return choose(self._search).designs
 
-    def _seeds_used(self, values: Values) -> set[int | None]:
-        return {each.seed for each in self._search.evaluations.at(values)}
-
-    def _pace(self) -> float:
-        """Seconds for each call so far, or 0."""
-        made = len(self._journal.entries) - self._first_new
-        return (time.monotonic() - self._began) / made if made and self._began else 0.0
-
     def _can_probe(self) -> bool:
-        return self._watch.witness is not None and self._gateway.room >= 1 and self._seconds_to_limit() >= 0
-
-    def _seconds_to_limit(self) -> float:
-        """The clock starts with the first call, so that even the shortest limit gives a result."""
-        elapsed = time.monotonic() - self._began if self._began else 0.0
-        return (self._definition.time_limit or math.inf) - elapsed
+        room = self._gateway.room - self._count_outside_search
+        return self._watch.witness is not None and room >= 1 and self._clock.seconds_left >= 0
 
     def _launch(self, planned: Planned, confirms: Entry | None = None) -> Call:
         ticket, values, setting = planned
-        self._began = self._began or time.monotonic()
+        self._clock.start()
         if self._journal.ending:
             self._journal.reopen_search()
         # Under noise any point that is called again may turn out to be the result.
-        may_be_result = confirms or (self._definition.noisy and self._seeds_used(values))
+        may_be_result = confirms or (self._definition.noisy and self._search.evaluations.at(values))
         to_beat = NO_FOLDER_KEPT if self._goal.has_settings else FAILURE if may_be_result else self._log.best
         call = Call(
             self._designs.design(values),
@@ -306,10 +297,16 @@ class Solver:
         return call
 
     def _seed(self, values: Values) -> int:
-        noisy = self._definition.noisy
-        used = self._seeds_used(values) | {flight.call.seed for flight in self._flights.values()}
-        seeds = (call_seed(noisy, self._definition.seed, values, turn) for turn in count())
-        return next(seed for seed in seeds if not noisy or seed not in used)
+        definition = self._definition
+        if not definition.noisy:
+            return call_seed(False, definition.seed, values, 0)
+        earlier, running = (
+            self._search.evaluations.at(values),
+            {each.call.seed for each in self._flights.values()},
+        )
+        used = running | {each.seed for each in earlier}
+        seeds = (call_seed(True, definition.seed, values, turn) for turn in count(len(earlier)))
+        return next(seed for seed in seeds if seed not in used)
 
     def _is_best(self, entry: Entry) -> bool:
         """A front has no one best call."""
@@ -324,9 +321,9 @@ class Solver:
             keep_folder(self._calls, answer.folder, len(self._journal.entries), kind)
 
     def _progress(self) -> Progress:
-        log, left = self._log, self._seconds_to_limit()
-        if (budget := self._definition.max_evaluations) and self._pace():
-            left = min(left, self._pace() * (budget - log.cost))
+        log, left = self._log, self._clock.seconds_left
+        if budget := self._definition.max_evaluations:
+            left = min(left, self._clock.seconds_to_spend(budget - log.cost))
         x, best = self._gateway.best()
         if self._shown[0] != x.tobytes():
             self._shown = x.tobytes(), self._goal.shown_design(self._designs.values(x))

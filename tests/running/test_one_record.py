@@ -1,7 +1,9 @@
 """Features that once disagreed, since each had its own copy of a rule."""
 
 import json
+import time
 
+import numpy as np
 import pytest
 
 from asem_cli import minimize, solve
@@ -105,3 +107,51 @@ def test_a_search_in_contexts_resumes_on_its_own_path(here):
         run("broken", stop_at=len(made) + 8)
     run("broken")
     assert here.read("broken/evaluations.csv") == here.read("whole/evaluations.csv")
+
+
+BOWL = {"variables": {name: {"bounds": [0, 4]} for name in "xy"}}
+
+
+def bowl(x, y, a=1.0):
+    return (x - a) ** 2 + (y - 1) ** 2
+
+
+def spread_of(count):
+    return {"scenarios": {"a": [1 + number / count for number in range(count)]}}
+
+
+def test_a_time_limit_leaves_time_for_every_scenario_and_for_the_true_fidelity():
+    result = solve(BOWL | spread_of(300) | {"objective": bowl, "time_limit": 3})
+    assert result.fun == max(bowl(**result.design, a=a) for a in (1, 1 + 299 / 300))
+    fidelities = {"fidelities": [{"a": 2, "cost": 0.02}, {"a": 1}], "time_limit": 1}
+    result = solve(BOWL | fidelities | {"objective": lambda x, y, a: time.sleep(0.1) or bowl(x, y, a)})
+    assert result.fun == bowl(**result.design)
+
+
+def test_the_chance_of_a_pinned_design():
+    problem = {"variables": {"x": {"bounds": [2, 2]}}, "uncertain": {"u": {"mean": 1, "sd": 1}}}
+    result = solve(problem | {"objective": lambda x, u: {"g": u - x}, "maximize": "chance(g <= 0)"})
+    assert result.fun == pytest.approx(0.841, abs=0.02)
+
+
+def test_one_lucky_draw_does_not_reach_a_target():
+    rng = np.random.default_rng(0)
+    problem = BOWL | {"fidelities": [{"h": 2, "cost": 0.2}, {"h": 1}], "noisy": True, "target": 1.5}
+    problem |= {"objective": lambda x, y, h: 2 + 0.1 * bowl(x, y) + rng.normal(), "max_evaluations": 14}
+    for seed in range(3):
+        result = solve(problem | {"seed": seed})
+        assert result.status != "target" or result.repeats >= 4
+
+
+@pytest.mark.parametrize("budget", [8, 9])
+def test_a_short_budget_confirms_no_worse_design_than_the_start(budget):
+    result = solve(BOWL | spread_of(5) | {"objective": bowl, "max_evaluations": budget})
+    assert result.fun < 5
+
+
+def test_designs_that_fail_early_leave_their_budget_to_others():
+    def model(x, y, a):
+        return np.nan if x + y > 2.4 else bowl(x, y, a)
+
+    problem = BOWL | spread_of(10) | {"objective": model, "options": {"surrogate": False}}
+    assert solve(problem | {"max_evaluations": 400}).nfev > 390

@@ -1,6 +1,6 @@
 """The assessment of one design in all its contexts, and the choice of the scenarios that are active.
 
-The acquisition function sees only the active scenarios and the latest design points, which is quick. An
+The acquisition function sees only the active scenarios and the latest failure points, which is quick. An
 assessment looks at every scenario and estimates every probability, and brings both of those up to date.
 """
 
@@ -39,7 +39,7 @@ class Assessment(NamedTuple):
 
 
 class Assessor:
-    """This assesses designs, and sets the posterior's active scenarios and design points as it does."""
+    """This assesses designs, and sets the posterior's active scenarios and failure points as it does."""
 
     def __init__(self, posterior: Posterior) -> None:
         self._posterior, self._composite = posterior, posterior.composite
@@ -61,9 +61,9 @@ class Assessor:
             outputs[:, scenario] = outputs[:, scenario] if exact is None else exact
         estimates = [
             self._estimator.estimate(chance, x, earlier)
-            for chance, earlier in zip_longest(range(self._composite.count_chances), posterior.design_points)
+            for chance, earlier in zip_longest(range(self._composite.count_chances), posterior.failure_points)
         ]
-        posterior.design_points = [each.design_points for each in estimates]
+        posterior.failure_points = [each.failure_points for each in estimates]
         betas = np.reshape([each.betas for each in estimates], (-1, len(NODES))).T
         objectives, constraints = posterior.evaluate(inputs, outputs, betas[:, None])
         chance_constraints = posterior.chance_constraints(betas)

@@ -2,9 +2,10 @@
 
 With one objective it is constrained expected improvement (Gardner et al., 2014),
 
-    α(x) = E[max(f* − f(x), 0)] · P(x is feasible),
+    α(x) = E[max(f* − f(x), 0)] · w(x)ᵉ,
 
-in units of how the objective varies. The expectation is a quadrature over posterior quantiles.
+in units of how the objective varies. w is the feasibility of a `Prediction`, and e is 1 unless it is given.
+The expectation is a quadrature over posterior quantiles.
 """
 
 import numpy as np
@@ -14,7 +15,7 @@ from asem_cli.engine.acquisition.posterior import MEDIAN, WEIGHTS, Prediction
 from asem_cli.engine.core.pareto import MARGIN, Extent, is_on_front
 from asem_cli.engine.core.space import Vector
 
-# Of a longer front, only the part between half so many designs near the centre counts.
+# A longer front is cut down to the box that holds the designs nearest to the centre, half this many.
 MAX_FRONT_SIZE = 120
 # To extend the front, the reference point lies at least this many times its extent beyond it.
 EXTREME_MARGIN = 3.0

@@ -2,7 +2,10 @@
 
 The composite objective is applied to a few posterior quantiles of the outputs, which serve as the nodes of a
 quadrature. With contexts, each objective counts at its worst over the active scenarios, and each probability
-is extrapolated from its design points. With none, there is one scenario and no probability.
+is extrapolated from its most probable failure points. With none, there is one scenario and no probability.
+
+The quadrature is sound for one output. For several it is a heuristic: at each node, every output lies that
+far from its median, to a side that is fixed at random.
 
     levels     the quadrature nodes, in standard deviations from the median
     points     designs, (points, variables)
@@ -19,6 +22,7 @@ from asem_cli.engine.core.contexts import Composite
 from asem_cli.engine.core.space import Vector
 from asem_cli.engine.surrogate.surrogate import Surrogate
 
+# Each weight is about the normal probability of the interval around its node.
 NODES = np.array([-3.2, -2.1, -1.3, -0.6, 0.0, 0.6, 1.3, 2.1, 3.2])
 WEIGHTS = np.array([0.004, 0.04, 0.127, 0.211, 0.236, 0.211, 0.127, 0.04, 0.004])
 MEDIAN = len(NODES) // 2
@@ -36,12 +40,12 @@ class Prediction(NamedTuple):
 
     # The quantiles in rising order, (levels, points, objectives).
     objectives: Vector
-    # The log of the probability that a design is feasible and its evaluation works, (points,).
+    # log(P(the constraints hold)ᵏ · P(the evaluation works)²), (points,). k is 3 under noise, and else 1.
     log_feasibility: Vector
 
 
-class DesignPoints(NamedTuple):
-    """These are the likeliest draws to fail, as in FORM. They stand for a probability at nearby designs."""
+class FailurePoints(NamedTuple):
+    """These are the most probable failure points of FORM. They stand for a probability at nearby designs."""
 
     scenarios: np.ndarray
     draws: Vector
@@ -69,12 +73,12 @@ class Posterior:
         self.composite, self.surrogate, self._widen = composite, surrogate, widen
         self.fidelity, self.active_scenarios = 0, np.zeros(1, dtype=int)
         # There is one of these for each probability.
-        self.design_points: list[DesignPoints] = []
+        self.failure_points: list[FailurePoints] = []
 
     @property
     def count_contexts(self) -> int:
         """A prediction looks at so many contexts of each design."""
-        return len(self.active_scenarios) + sum(len(each.draws) for each in self.design_points)
+        return len(self.active_scenarios) + sum(len(each.draws) for each in self.failure_points)
 
     def predict(self, points: Vector) -> Prediction:
         objectives, constraints, log_success = self._quantiles(points, ALL_LEVELS)
@@ -155,7 +159,7 @@ class Posterior:
     def _betas(self, points: Vector, levels: slice) -> Vector:
         """Return the reliability indices, as (levels, points, probabilities)."""
         betas = np.zeros((len(NODES[levels]), len(points), self.composite.count_chances))
-        for chance, each in enumerate(self.design_points):
+        for chance, each in enumerate(self.failure_points):
             inputs = self.inputs(points, each.scenarios, each.draws)
             states = np.sort(self.limit_states(chance, inputs, levels), axis=0)
             betas[..., chance] = each.betas(states.reshape(len(betas), len(points), len(each.draws), -1))

@@ -7,8 +7,8 @@
     q      the value that the worst g/σ stays below with the probability Φ(r)
 
 The design's index is β = r − q, as in the performance measure approach (Tu, Choi and Park, 1999). That is
-exact where q is 0, and keeps a slope where all draws pass or fail. Most draws are made around the design
-points of the failure modes, which lie at the distance r.
+exact where q is 0, and keeps a slope where all draws pass or fail. Most draws are made around the most
+probable point of each failure mode, which lies at the distance r.
 """
 
 from functools import cache
@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from asem_cli.engine.acquisition.posterior import MEDIAN, MEDIAN_LEVEL, NODES, DesignPoints, Posterior
+from asem_cli.engine.acquisition.posterior import MEDIAN, MEDIAN_LEVEL, NODES, FailurePoints, Posterior
 from asem_cli.engine.core.contexts import Context
 from asem_cli.engine.core.space import Vector
 
@@ -28,7 +28,7 @@ MAX_MODES, MAX_QUICK_SCENARIOS, MAX_SCENARIOS = 6, 6, 32
 MODE_MARGIN, SCENARIO_MARGIN = 2.5, 1.5
 # The interval allows for an error of so many standard deviations, to the same side at every draw.
 INTERVAL_DEVIATIONS = 2.5
-# So many earlier design points are kept, if the cosine to every new one in their scenario is below this.
+# So many earlier failure points are kept, if the cosine to every new one in their scenario is below this.
 MAX_EARLIER_POINTS, MAX_COSINE = 4, 0.9
 MAX_BETA, MAX_SCORE = 3.5, 5.0
 
@@ -47,7 +47,7 @@ class Estimate(NamedTuple):
     interval: Interval
     # β at each quadrature node, from the best to the worst.
     betas: Vector
-    design_points: DesignPoints
+    failure_points: FailurePoints
     # An evaluation here would teach the most.
     next_context: Context
 
@@ -57,7 +57,7 @@ class FailureModes(NamedTuple):
 
     scenarios: np.ndarray
     spreads: Vector
-    # For each mode: its row in `scenarios` with its limit state, its design point, and whether it is likely.
+    # For each mode: its row in `scenarios` with its limit state, its failure point, and whether it is likely.
     pairs: list[tuple[int, int]]
     draws: Vector
     is_likely: np.ndarray
@@ -70,9 +70,9 @@ class ReliabilityEstimator:
         self._posterior, self._composite = posterior, posterior.composite
 
     def estimate(
-        self, chance: int, x: Vector, earlier: DesignPoints | None = None, *, is_thorough: bool = False
+        self, chance: int, x: Vector, earlier: FailurePoints | None = None, *, is_thorough: bool = False
     ) -> Estimate:
-        """The design points of `earlier` designs stay among the new ones, since they may bind again."""
+        """The failure points of `earlier` designs stay among the new ones, since they may bind again."""
         from scipy.special import ndtr, ndtri
 
         posterior, composite = self._posterior, self._composite
@@ -88,7 +88,7 @@ class ReliabilityEstimator:
         betas = _betas(index, means, errors, weights)
         worst = means.max(axis=(1, 2))
         is_failing = worst >= _weighted_quantile(worst, weights, ndtr(index))
-        points = self._design_points(modes, draws, weights * is_failing, means, index)
+        points = self._failure_points(modes, draws, weights * is_failing, means, index)
         points = points if earlier is None or composite.couples_scenarios else _with_earlier(points, earlier)
         inputs = posterior.inputs(x[None], points.scenarios, points.draws)
         (states,) = posterior.limit_states(chance, inputs, MEDIAN_LEVEL)
@@ -110,6 +110,7 @@ class ReliabilityEstimator:
     def _failure_modes(
         self, chance: int, x: Vector, target: float | None, max_scenarios: int
     ) -> FailureModes:
+        """Rank each limit state in each scenario by its mean-value β, and keep those that may decide."""
         composite, size = self._composite, self._composite.count_draws
         scenarios = np.arange(composite.count_scenarios)
         if len(scenarios) > MAX_SCENARIOS and not composite.couples_scenarios:
@@ -128,20 +129,22 @@ class ReliabilityEstimator:
             betas.min(axis=0) + SCENARIO_MARGIN, max(index, betas.min()) + MODE_MARGIN
         )
         is_worst = betas == betas.min(axis=0)
+        # Each limit state's worst scenario comes first if it is near, and then the other modes by their β.
         order = np.lexsort((betas.ravel(), ~(is_worst & is_near).ravel(), ~(is_near | is_worst).ravel()))
         rows, columns = np.unravel_index(order[: np.count_nonzero(is_near | is_worst)], betas.shape)
         kept = list(dict.fromkeys(rows.tolist()))[:max_scenarios]
         kept = list(range(len(scenarios))) if composite.couples_scenarios else kept
         is_kept = np.isin(rows, kept) & (is_worst[rows, columns] | (np.count_nonzero(is_worst) < MAX_MODES))
         rows, columns = rows[is_kept][:MAX_MODES], columns[is_kept][:MAX_MODES]
+        # On a plane, the most probable failure point lies along the gradient.
         slopes = np.linalg.lstsq(draws, means[:, rows, columns] - medians[rows, columns], rcond=None)[0].T
         pairs = list(zip(map(kept.index, rows.tolist()), columns.tolist(), strict=True))
         return FailureModes(scenarios[kept], spreads, pairs, index * _unit(slopes), is_near[rows, columns])
 
-    def _design_points(
+    def _failure_points(
         self, modes: FailureModes, draws: Vector, failing: Vector, means: Vector, index: float
-    ) -> DesignPoints:
-        """Where a limit state is curved, the failing draws show its design point better than a plane does."""
+    ) -> FailurePoints:
+        # A limit state's worst scenario comes first if it is near, and then the other modes by their β.
         found, causes = modes.draws.copy(), means.max(axis=1).argmax(axis=1)
         for row, (_, state) in enumerate(modes.pairs):
             if index > 0 and np.count_nonzero(weights := failing * (causes == state)) > 2 * BATCHES:
@@ -151,7 +154,7 @@ class ReliabilityEstimator:
         if self._composite.couples_scenarios:
             scenarios = np.tile(modes.scenarios, len(found))
             found = np.repeat(found, len(modes.scenarios), axis=0)
-        return DesignPoints(scenarios, found, modes.spreads, max(abs(index), 1.0), 0.0)
+        return FailurePoints(scenarios, found, modes.spreads, max(abs(index), 1.0), 0.0)
 
 
 def importance_sample(centres: Vector, size: int, count: int) -> tuple[Vector, Vector]:
@@ -195,10 +198,11 @@ def _betas(index: float, means: Vector, errors: Vector, weights: Vector) -> Vect
     batches = zip(np.split(states[1], BATCHES), np.split(weights, BATCHES), strict=True)
     sampling_error = np.std([_weighted_quantile(*each, share) for each in batches], ddof=1) / BATCHES**0.5
     model_error = np.where(NODES < 0, middle - low, high - middle) / INTERVAL_DEVIATIONS
+    # Designs share their draws, so only a part of the sampling error is in their differences.
     return np.asarray(index - middle - NODES * np.hypot(model_error, sampling_error / 2))
 
 
-def _with_earlier(points: DesignPoints, earlier: DesignPoints) -> DesignPoints:
+def _with_earlier(points: FailurePoints, earlier: FailurePoints) -> FailurePoints:
     new, old = _unit(points.draws), _unit(earlier.draws)
     is_alike = (old @ new.T > MAX_COSINE) & (earlier.scenarios[:, None] == points.scenarios)
     rows = np.flatnonzero(~is_alike.any(axis=1) & old.any(axis=1))[: min(len(new), MAX_EARLIER_POINTS)]
@@ -209,7 +213,10 @@ def _with_earlier(points: DesignPoints, earlier: DesignPoints) -> DesignPoints:
 
 
 def _most_informative(draws: Vector, means: Vector, errors: Vector) -> tuple[int, int]:
-    """Return a likely draw that may well be misclassified, and its scenario, as in AK-MCS (Echard, 2011)."""
+    """Return the draw and the scenario that maximise Φ(−|μ|/σ) · σ · φ(u).
+
+    That is a variant of the U criterion of AK-MCS (Echard, Gayton and Lemaire, 2011).
+    """
     from scipy.special import log_ndtr
 
     scores = log_ndtr(-np.minimum(abs(means) / (errors + 1e-3), 1e3)) + np.log(errors + 1e-300)

@@ -1,5 +1,6 @@
 """The record of a search's evaluations in contexts."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Generic, TypeVar
 
@@ -21,14 +22,23 @@ class ScenarioTable(Generic[Item]):
         self._is_noisy = is_noisy
         self.worked: dict[int, list[Item]] = {}
         self.failed: dict[int, Item] = {}
+        # How many scenarios have at least one evaluation, at least two, and so on.
+        self._by_count = Counter[int]()
 
-    def add(self, scenario: int, item: Item, *, has_failed: bool) -> None:
-        """An evaluation that worked replaces one that failed."""
-        if not has_failed and (self._is_noisy or scenario not in self.worked):
-            self.worked.setdefault(scenario, []).append(item)
-            self.failed.pop(scenario, None)
-        elif scenario not in self.worked:
-            self.failed.setdefault(scenario, item)
+    def add(self, scenario: int, item: Item, *, has_failed: bool) -> int:
+        """Return how many scenarios now have as many evaluations as this one, or 0 if it adds no value.
+
+        An evaluation that worked replaces one that failed.
+        """
+        if has_failed or (scenario in self.worked and not self._is_noisy):
+            if scenario not in self.worked:
+                self.failed.setdefault(scenario, item)
+            return 0
+        own = self.worked.setdefault(scenario, [])
+        own.append(item)
+        self.failed.pop(scenario, None)
+        self._by_count[len(own)] += 1
+        return self._by_count[len(own)]
 
     def missing(self, scenarios: Iterable[int]) -> list[int]:
         """A design that has failed in any scenario needs no other."""
@@ -51,6 +61,7 @@ class ContextHistory:
         self.contexts, self._is_noisy = contexts, is_noisy
         # Each gets the design, which is None if today's problem does not allow it, and the observation.
         self.listeners: list[Callable[[Vector | None, Observation], None]] = []
+        self.has_complete_design = False
         self._training = [dict[bytes, Call]() for _ in contexts.costs]
         self._tables: dict[bytes, ScenarioTable[Observation]] = {}
         self._tickets: dict[tuple[bytes, Context], Ticket] = {}
@@ -62,14 +73,23 @@ class ContextHistory:
             return ticket
         return self._tickets.setdefault((point.tobytes(), context), ticket)
 
-    def add(self, point: Vector | None, observation: Observation) -> None:
-        context = observation.context
+    def add(self, point: Vector | None, observation: Observation) -> dict[int, Observation]:
+        """Return the design's set of observations if this one completes it, as its first failure does."""
+        context, completed = observation.context, dict[int, Observation]()
         self._add_to_training(observation)
         if point is not None and context.draw is None and context.fidelity == len(self.contexts.costs) - 1:
             table = self._tables.setdefault(point.tobytes(), self.table(point))
-            table.add(context.scenario, observation, has_failed=observation.outputs is None)
+            had_failed = bool(table.failed)
+            count = table.add(context.scenario, observation, has_failed=observation.outputs is None)
+            if table.failed:
+                completed = {} if had_failed else table.failed
+            elif count == self.contexts.count_scenarios:
+                row = len(table.worked[context.scenario]) - 1
+                completed = {scenario: each[row] for scenario, each in table.worked.items()}
+                self.has_complete_design = True
         for listener in self.listeners:
             listener(point, observation)
+        return completed
 
     @property
     def designs(self) -> list[Vector]:

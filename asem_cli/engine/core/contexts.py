@@ -17,7 +17,10 @@ from asem_cli.engine.core.space import Mask, Space, Vector
 
 
 class Context(NamedTuple):
-    """A context is all that decides an evaluation, but for the design."""
+    """A context is what the search chooses for an evaluation, beside the design.
+
+    The engine passes it whole from a request to its observation, so a seed can join it as one more field.
+    """
 
     scenario: int
     # Fidelities are numbered from the cheapest.

@@ -10,7 +10,6 @@ from asem_cli.engine.core.contexts import Contexts, Observation
 from asem_cli.engine.core.failures import (
     LEAST_FAVOURABLE_STAND_IN,
     LEAST_STAND_IN,
-    StandIns,
     is_round_and_huge,
 )
 from asem_cli.engine.core.history import Call, History, key_of
@@ -82,8 +81,8 @@ class Gateway:
         self._counts: tuple[int, int] | None = None
         self._best = Call(self.space.start, FAILURE)
         self._failures = 0
-        # The objectives that may turn out to stand for failures, and the others to compare them with.
-        self._huge, self._stand_ins = list[float](), StandIns()
+        # The objectives that may turn out to stand for failures.
+        self._huge: list[float] = []
         # How many values there are, while all are the same.
         self._level_values = 0
         self._on_improvement = on_improvement
@@ -97,9 +96,13 @@ class Gateway:
 
     @property
     def planning_room(self) -> float:
-        """This also heeds the time limit, where a result takes several evaluations."""
-        takes_several = self.contexts is not None and self.contexts.count_scenarios > 1
-        return min(self.room, SAFE_TIME_SHARE * self.log.evaluations_in_time) if takes_several else self.room
+        """This also heeds the time limit, since a result in contexts takes several evaluations.
+
+        Until one design is complete, the time is taken to suffice for that.
+        """
+        history = self.context_history
+        at_least = 0 if history.has_complete_design else history.contexts.count_scenarios
+        return min(self.room, max(SAFE_TIME_SHARE * self.log.cost_in_time, at_least))
 
     @property
     def count_constraints(self) -> int:
@@ -114,16 +117,13 @@ class Gateway:
 
     def observe(self, ticket: Ticket, observation: Observation) -> None:
         """Give a ticket its observation, and record its design if that completes it."""
-        history, contexts = self.context_history, self.context_history.contexts
-        scenarios = range(contexts.count_scenarios)
-        count_before = len(history.table(ticket.point).replications(scenarios))
-        ticket.value = observation
-        history.add(ticket.point, observation)
-        completed = history.table(ticket.point).replications(scenarios)[count_before:]
+        ticket.value, contexts = observation, self.context_history.contexts
+        found = self.context_history.add(ticket.point, observation)
         # No evaluation shows a probability.
-        for found in [] if contexts.count_chances else completed:
-            if isinstance(design := self.admit(ticket.point, is_allowed=True), Ticket):
-                self.record(design, *self.judge_outputs(contexts.worst_case_outputs(scenarios, found)))
+        design = self.admit(ticket.point, is_allowed=True) if found and not contexts.count_chances else None
+        if found and isinstance(design, Ticket):
+            outputs = contexts.worst_case_outputs(range(contexts.count_scenarios), found)
+            self.record(design, *self.judge_outputs(outputs))
 
     def admit(self, point: Vector, *, is_allowed: bool = False) -> Value | Ticket:
         """The point's value if it is known, or else its ticket.
@@ -223,7 +223,7 @@ class Gateway:
         """Charge one evaluation to the budget."""
         self.log.evaluations += 1
         self.log.cost += cost
-        self._stand_ins.note(value.f)
+        self.history.stand_ins.note(value.f)
         if value.f == math.inf:
             self._failures += 1
         elif value.f >= LEAST_STAND_IN and is_round_and_huge(value.f):
@@ -268,7 +268,7 @@ class Gateway:
             status=status,
             message=message,
             stages=log.stages(),
-            nfail=self._failures + sum(map(self._stand_ins.__contains__, self._huge)),
+            nfail=self._failures + sum(map(self.history.stand_ins.__contains__, self._huge)),
             stderr=mean.stderr if mean else None,
             repeats=mean.count if mean else None,
         )

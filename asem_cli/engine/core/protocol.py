@@ -103,8 +103,8 @@ class Log:
 
     def __init__(self) -> None:
         self.evaluations = 0
-        # How much of the budget they have used, and about how many more the time limit allows.
-        self.cost, self.evaluations_in_time = 0.0, math.inf
+        # How much of the budget they have used, and about how much more the time limit allows.
+        self.cost, self.cost_in_time = 0.0, math.inf
         self.iterations = 0
         self.best = FAILURE
         self.has_failures = False

@@ -19,10 +19,10 @@ PATIENCE, PATIENCE_PER_VARIABLE, PATIENCE_PER_LABEL = 10, 5, 2
 CLEAR_IMPROVEMENT, LARGE_IMPROVEMENT, FIRST_EVALUATIONS = 1e-3, 1e-2, 15
 # Between two Bayesian steps, the local search gets one evaluation for every so many that were fruitless.
 FRUITLESS_PER_LOCAL_EVALUATION = 20
-# The local search has stalled after so many evaluations with no improvement, times the variables and one.
+# The local search has stalled after this many times n + 1 evaluations with no improvement.
 STALL_PER_VARIABLE = 2
 # Under noise, so many evaluations find the right region. From there on, a regression averages better.
-EARLY_EVALUATIONS = 100
+MAX_NOISY_EVALUATIONS = 100
 
 
 class Alternation:
@@ -74,7 +74,7 @@ class Alternation:
 
     def _has_retired(self) -> bool:
         terrain = self._terrain
-        return terrain.uses(Step.BAYESIAN_EARLY_ONLY) and terrain.log.evaluations >= EARLY_EVALUATIONS
+        return terrain.uses(Step.BAYESIAN_EARLY_ONLY) and terrain.log.evaluations >= MAX_NOISY_EVALUATIONS
 
     def _is_promising(self) -> bool:
         return not self._stagnation.has_reached(self._patience) and not self._has_retired()

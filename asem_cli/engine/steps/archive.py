@@ -12,7 +12,7 @@ from asem_cli.engine.core.space import Vector
 
 # A design is accepted once no context would reject it with a higher probability than this, and if it is
 # feasible with the second.
-MAX_RISK, MIN_FEASIBILITY = 0.05, 0.8
+MAX_RISK, MIN_ACCEPTED_FEASIBILITY = 0.05, 0.8
 # It is dropped once it is less likely than this to be a feasible improvement.
 MIN_PROBABILITY_OF_IMPROVEMENT = 0.1
 # Each proposal of a design allows it at least so many draws. Then another design teaches as much.
@@ -104,6 +104,8 @@ class Archive:
             each for each in self.ranked if self.count_missing(each) <= room and not each.is_rejected
         ]
         front = [each for each in self.front if each in affordable]
+        if challenger := next(filter(self._is_likely_to_win, affordable), None):
+            return challenger
         # The extremes of a front come first, and then always its widest gap.
         rows = (row for count in range(len(front)) for row in spread(self.objectives(front), count + 1))
         if unconfirmed := next(filter(self.count_missing, map(front.__getitem__, rows)), None):
@@ -130,6 +132,19 @@ class Archive:
         affordable = (each for each in worked if self.count_missing(each) <= room)
         return min(affordable, key=lambda each: each.assessment.violation, default=None)
 
+    def _is_likely_to_win(self, candidate: Candidate) -> bool:
+        """Say whether the budget has cut off a race in which it was beating the incumbent.
+
+        Nominal evaluations would show nothing of its probabilities, and a front has no one incumbent.
+        """
+        if self._composite.count_chances or self._count_objectives > 1 or not self.front:
+            return False
+        is_undecided = (
+            not (candidate.is_accepted or candidate.is_dropped) and self.count_missing(candidate) > 0
+        )
+        is_feasible = candidate.assessment.log_feasibility > math.log(MIN_ACCEPTED_FEASIBILITY)
+        return is_undecided and is_feasible and not self._is_dominated(candidate, self.front)
+
     def _is_dominated(self, candidate: Candidate, others: list[Candidate]) -> bool:
         return bool((self.objectives(others) <= candidate.assessment.objectives).all(axis=1).any())
 
@@ -141,6 +156,6 @@ class Archive:
         may_draw = candidate.count_draws < allowed_draws
         context = next((each for each in risky if each.draw is None or may_draw), None)
         is_hopeless = feasibility * assessment.probability_of_improvement < MIN_PROBABILITY_OF_IMPROVEMENT
-        candidate.is_dropped = is_hopeless or (context is None and feasibility < MIN_FEASIBILITY)
+        candidate.is_dropped = is_hopeless or (context is None and feasibility < MIN_ACCEPTED_FEASIBILITY)
         candidate.is_accepted = context is None and not candidate.is_dropped
         return None if candidate.is_dropped else context

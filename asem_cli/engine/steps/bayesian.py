@@ -26,6 +26,8 @@ MAX_INITIAL_DESIGN = 20
 MAX_TRIES = 10
 # A batch of this size or more gets a rougher maximisation.
 LARGE_BATCH = 5
+# A prediction's time grows as this power of its contexts, since a part of it is fixed.
+COST_EXPONENT = 0.7
 # With one objective, the maximiser starts from so many of the best designs.
 COUNT_STARTS = 8
 # Below this the acquisition function promises next to nothing. An early model may be too sure of that, so
@@ -139,7 +141,7 @@ class BayesianStep:
             problem.starts,
             problem.region,
             is_quick=problem.batch_size >= LARGE_BATCH,
-            relative_cost=posterior.count_contexts**0.7,
+            relative_cost=posterior.count_contexts**COST_EXPONENT,
         )
         if problem.is_global:
             self.acquisition_value = math.exp(min(scores[0], 0.0))

@@ -26,7 +26,7 @@ EVALUATIONS_PER_BATCH_DESIGN, MAX_BATCH = 150, 24
 LOCAL_POINTS_PER_VARIABLE, MIN_LOCAL_POINTS = 6, 24
 # A corrected design is corrected again while that leaves no more than this share of its violation.
 MAX_REMAINING_VIOLATION = 0.3
-# Under noise, a design counts as feasible from this probability on.
+# Under noise, a design may be the incumbent if its predicted feasibility is above this.
 MIN_FEASIBILITY = 0.5
 
 

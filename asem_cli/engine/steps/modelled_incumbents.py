@@ -84,7 +84,7 @@ class ModelledIncumbents:
         self.posterior.condition_on_pending(np.array(inputs))
 
     def acquisition_problem(self, pending: Vector) -> AcquisitionProblem:
-        """The surrogate has just been fitted, for the race."""
+        """State the problem on the posterior that `fit` has just renewed and conditioned."""
         archive, fidelity, rng = self.archive, self.posterior.fidelity, self._terrain.rng
         cheaper = self.archives[fidelity - 1].ranked if fidelity else []
         shuffled = [archive.front[row] for row in rng.permutation(len(archive.front))]

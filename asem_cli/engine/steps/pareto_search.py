@@ -18,7 +18,7 @@ from asem_cli.engine.steps.incumbents import ObservedIncumbents
 # in all, have added less than this share of its hypervolume.
 PATIENCE_PER_VARIABLE, LEAST_PATIENCE, LEAST_GROWTH = 10, 40, 2e-3
 DESIGNS_PER_CHECK = 10
-# With no budget, a space this small is called whole, and a search that finds nothing feasible ends after so
+# With no budget, a space this small is enumerated, and a search that finds nothing feasible ends after so
 # many times its patience.
 FEW_DESIGNS, INFEASIBLE_PATIENCE = 100, 10
 # Under noise: the calls that each design of the front gets, and the share of a budget that is kept for them.

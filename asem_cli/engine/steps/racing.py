@@ -39,6 +39,8 @@ INITIAL_DRAW_SCALE = 1.5
 EVALUATIONS_PER_CONFIRMATION, MIN_CONFIRMATION_INTERVAL = 4, 20
 # These are kept back in case a confirmation rejects its design: for each scenario, and at most of the budget.
 RESERVE_PER_SCENARIO, MAX_RESERVE_SHARE = 0.3, 0.1
+# A test of the cheapest fidelity must leave about so many true evaluations for the search.
+MIN_ROOM_AFTER_TEST = 4
 
 Move = Steps[Any]
 
@@ -65,7 +67,8 @@ class Racing:
             elif candidate := self._next_to_confirm():
                 yield from self._confirm(candidate)
             elif self._has_reached_target():
-                return Status.TARGET
+                # Where evaluations show the objective, the gateway judges the target by them.
+                return Status.TARGET if self._terrain.uses(Step.RELIABILITY) else Status.CONVERGED
             else:
                 return Status.BUDGET if self._is_short() else Status.CONVERGED
 
@@ -115,7 +118,8 @@ class Racing:
         for higher in range(incumbents.lowest_fidelity + 1, len(incumbents.archives)):
             if fidelities.concordance(history, self.posterior.surrogate, higher) < fidelities.MIN_CONCORDANCE:
                 incumbents.lowest_fidelity, self._log.has_dropped_fidelity = higher, True
-                self.posterior.fidelity = max(self.posterior.fidelity, higher)
+                if higher > self.posterior.fidelity:
+                    self._begin_fidelity(higher)
                 incumbents.fit()
 
     def _is_short(self) -> bool:
@@ -128,11 +132,13 @@ class Racing:
         missing = sum(map(archive.count_missing, archive.front)) if archive.front else count
         if not missing or (count == 1 and not self._terrain.uses(Step.RELIABILITY)):
             return room < count
+        # A long front is confirmed only as far as half of the budget goes.
+        to_confirm = min(missing, max(self._budget / 2, count))
         reserve = min(RESERVE_PER_SCENARIO * count + 1, MAX_RESERVE_SHARE * self._budget)
-        return room < max(count, min(missing, max(self._budget / 2, count)) + reserve + 1)
+        return room < count or room - 1 < to_confirm + reserve
 
     def _has_stagnated(self) -> bool:
-        """Where no local search can take over, the race goes on for longer if there is a budget."""
+        """Say whether to stop proposing. With a budget, that is later where no local search can take over."""
         terrain, has_incumbent = self._terrain, bool(self._archive.front)
         patience = PATIENCE + PATIENCE_PER_VARIABLE * min(terrain.space.size, 10)
         hands_over = terrain.uses(Step.SCENARIO_GENERATION)
@@ -147,14 +153,16 @@ class Racing:
         return self._stagnation.has_reached(1 + patience * (1 if has_incumbent else 2))
 
     def _has_reached_target(self) -> bool:
-        front = self._incumbents.archives[-1].front
+        """Say whether the incumbent's estimate has. Under noise that may be luck, which shows nothing."""
+        front = [] if self.posterior.surrogate.is_noisy else self._incumbents.archives[-1].front
         return bool(front) and bool(front[0].assessment.objectives[0] <= self._gateway.target)
 
     def _note_front(self, before: list[Candidate]) -> None:
         archive, front = self._archive, self._archive.front
         if self._terrain.uses(Step.PARETO_SEARCH):
             self._log.front_size = len(front)
-            self._stagnation.fruitless *= set(front) <= set(before)
+            if set(front) - set(before):
+                self._stagnation.fruitless = 0
         elif front:
             (value,) = front[0].assessment.objectives
             scale = np.median(abs(archive.objectives(archive.ranked) - value))
@@ -168,7 +176,7 @@ class Racing:
 
     def _explore(self) -> Move | None:
         """Evaluate a space-filling design. If none is left, draws of the start still teach."""
-        found = self._step.space_filling(self._terrain.pending()[:0])
+        found = self._step.space_filling(self._terrain.pending())
         if not found and not self._terrain.uses(Step.RELIABILITY):
             self._is_exhausted = self._incumbents.has_initial_design(len(self._log.pending))
             self._incumbents.initial_size = 0
@@ -211,8 +219,7 @@ class Racing:
         if terrain.space.size:
             return self._step.next_design(terrain.pending())
         # Every variable is pinned, and only the probabilities are left to learn.
-        is_settled = self._archive.is_settled(self._archive.candidate(terrain.space.start))
-        return None if is_settled or self._log.pending else terrain.space.start
+        return None if self._log.pending else terrain.space.start
 
     def _test_fidelity_if_due(self) -> Move | None:
         """Evaluate two contrasting designs at the next fidelity, for `concordance` to compare."""
@@ -222,13 +229,16 @@ class Racing:
         is_due = (
             archives[0].count_evaluations * self._contexts.costs[0] >= fidelities.TESTED_AT * self._allowance
         )
-        is_affordable = self._gateway.planning_room > self._contexts.count_scenarios + self._allowance + 4
+        is_affordable = (
+            self._gateway.planning_room
+            > self._contexts.count_scenarios + self._allowance + MIN_ROOM_AFTER_TEST
+        )
         pair = fidelities.contrasting_pair(archives[0], scenario) if is_due and is_affordable else []
         moves = [observe(archives[1].candidate(each.x).x, Context(scenario, 1)) for each in pair]
         return together(moves) if moves else None
 
     def _confirm_if_due(self) -> Move | None:
-        """A scenario may be unlike all the others, which only its own evaluation shows."""
+        """Confirm the incumbent early on and then at intervals, since a scenario may be unlike the others."""
         archive, count = self._archive, self._contexts.count_scenarios
         has_confirmed = any(
             each.is_accepted and not archive.count_missing(each) for each in archive.candidates
@@ -261,14 +271,16 @@ class Racing:
         order = dict.fromkeys([*riskiest, *range(self._contexts.count_scenarios)])
         return any_of(rejects(each) for each in order if each not in candidate.outputs)
 
+    def _begin_fidelity(self, fidelity: int) -> None:
+        self.posterior.fidelity, self._record, self._is_exhausted = fidelity, math.inf, False
+        self._stagnation.reset()
+
     def _promote(self) -> Move:
         """Begin the next fidelity with the best design of this one, or with the extremes of its front."""
         archive, scenario = self._archive, int(self.posterior.active_scenarios[0])
         rows = spread(archive.objectives(archive.front), 2) if archive.front else []
         best = [archive.front[row] for row in rows] or archive.ranked[:1]
-        self.posterior.fidelity += 1
-        self._record, self._is_exhausted = math.inf, False
-        self._stagnation.reset()
+        self._begin_fidelity(self.posterior.fidelity + 1)
         promoted = [self._archive.candidate(each.x) for each in best]
         for candidate in promoted:
             candidate.count_proposals += 1

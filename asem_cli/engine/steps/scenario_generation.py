@@ -48,8 +48,7 @@ class ScenarioGeneration:
                 if self._activate(best):
                     self._restart()
             elif self._is_over():
-                if self._search.room < 1:
-                    self._search.ask()  # this lets it find that it has converged
+                self._search.look_ahead()  # this lets it find that it has converged
                 self._report()
                 return self._search.gateway.status if self._search.done else Status.BUDGET
 
@@ -57,15 +56,17 @@ class ScenarioGeneration:
     def _count_inactive(self) -> int:
         return len(self._all) - len(self._active)
 
+    def _count_affordable_designs(self) -> int | None:
+        count = (self._gateway.planning_room - self._count_inactive) / len(self._active)
+        return None if count == math.inf else max(int(count), 1)
+
     def _restart(self) -> None:
         """Start a search that knows every design which has been evaluated in the active scenarios."""
         gateway, contexts, active = self._gateway, self._contexts, self._active
-        designs = (gateway.planning_room - self._count_inactive) / len(active)
-        budget = None if designs == math.inf else max(int(designs), 1)
         inner = Gateway(
             gateway.whole,
             question=contexts.worst_case(active),
-            budget=budget,
+            budget=self._count_affordable_designs(),
             target=gateway.target,
             noisy=gateway.history.is_noisy,
         )
@@ -80,8 +81,11 @@ class ScenarioGeneration:
             if self._is_over() or (self._is_check_due() and self._unchecked_best() is not None):
                 yield None
                 continue
-            self._search.log.workers = math.ceil(self._log.workers / len(self._active))
-            ticket = self._search.ask()
+            search, count = self._search, self._count_affordable_designs()
+            # A design that fails early, or that is partly known, costs less than was planned.
+            search.gateway.budget = count and search.log.evaluations + len(search.pending) + count
+            search.log.workers = math.ceil(self._log.workers / len(self._active))
+            ticket = search.ask()
             self._report()
             yield self._answer(ticket) if ticket else None
 

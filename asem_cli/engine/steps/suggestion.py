@@ -23,9 +23,9 @@ TOLERANCE = 1e-10
 class Batch(NamedTuple):
     points: list[Vector]
     # The gain that is expected of its best design, as a share of how the objective varies.
-    promise: float
+    acquisition_value: float
     # The design that is believed to be the best.
-    favourite: Vector | None
+    incumbent: Vector | None
 
 
 def suggest(
@@ -36,7 +36,7 @@ def suggest(
     count: int,
     seed: int,
 ) -> Batch:
-    """Fewer if the space has no more. All are Bayesian steps, since a local one may be too short to weigh.
+    """Return `count` designs, or all that are left. None is a local step, which is too short to weigh.
 
     A known point may lie off the steps, the bounds and the rules.
     """
@@ -44,7 +44,7 @@ def suggest(
         return Batch([] if known or planned else [gateway.whole.start], 0.0, None)
     # Each batch draws other candidates, and the same knowledge draws the same.
     terrain = Terrain(gateway, TOLERANCE, strategy, seed + 1_000_003 * len(known))
-    incumbents, promises = ObservedIncumbents(terrain), list[float]()
+    incumbents, values = ObservedIncumbents(terrain), list[float]()
     step, incumbents.maximiser.spacing = BayesianStep(terrain, incumbents), APART
     for x, outputs in known:
         point, (value, learnt) = gateway.narrowed(x) + 0.0, gateway.judge_outputs(outputs)
@@ -54,13 +54,13 @@ def suggest(
     taken = np.reshape([gateway.narrowed(each) for each in planned], (len(planned), gateway.space.size))
     next_design = with_one_blas_thread(step.next_design)
     with np.errstate(all="ignore"):
-        while len(promises) < count and (found := next_design(taken)) is not None:
+        while len(values) < count and (found := next_design(taken)) is not None:
             taken = np.vstack([taken, found])
-            promises.append(step.acquisition_value)
+            values.append(step.acquisition_value)
     best = incumbents.best_by_posterior
-    favourite = gateway.widened(best.x) if best else None
-    promise = max(promises, default=0.0) if incumbents.front.calls else np.inf
-    return Batch(list(gateway.widened(taken[len(planned) :])), promise, favourite)
+    incumbent = gateway.widened(best.x) if best else None
+    acquisition_value = max(values, default=0.0) if incumbents.front.calls else np.inf
+    return Batch(list(gateway.widened(taken[len(planned) :])), acquisition_value, incumbent)
 
 
 def _is_nearly_allowed(terrain: Terrain, point: Vector) -> bool:

@@ -49,7 +49,7 @@ class Terrain:
 
     def pending(self) -> Vector:
         """The points that are under way, a row for each."""
-        return np.reshape([each.point for each in self.log.pending], (-1, self.space.size))
+        return np.reshape([each.point for each in self.log.pending], (len(self.log.pending), self.space.size))
 
     def mended(self, x: Vector) -> Vector | None:
         """The point that stands for this one: it keeps the rules, and is no twin of a call but for jitter."""
