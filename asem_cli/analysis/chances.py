@@ -9,6 +9,7 @@ from asem_cli.engine.acquisition.reliability import Interval, ReliabilityEstimat
 from asem_cli.engine.core.gateway import Gateway
 from asem_cli.engine.core.libraries import with_one_blas_thread
 from asem_cli.engine.core.pareto import is_on_front
+from asem_cli.engine.core.result import Status
 from asem_cli.engine.steps.modelled_incumbents import fit_around, new_posterior
 from asem_cli.engine.subproblem.errors import MODEL_FAILURES
 from asem_cli.problem.designs import Values
@@ -80,6 +81,20 @@ def doubts_of(goal: Goal, chances: list[dict[str, Any]]) -> list[str]:
         if bar and side * chance["low" if side > 0 else "high"] < side * bar <= side * chance["estimate"]
     ]
     return [*found, "Check it with real calls by `asem sample --draws`."] if found else []
+
+
+def with_real_draws(ending: dict[str, Any], drawn: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return a stored result in which real draws have replaced each estimate that they contradict."""
+    rows, doubts = list(ending.get("chances", [])), list[str]()
+    for number, (modelled, real) in enumerate(zip(rows, drawn, strict=False)):
+        if real["high"] < modelled["low"] or modelled["high"] < real["low"]:
+            rows[number] = {key: real[key] for key in modelled}
+            doubts.append(f"Real draws contradict the estimate of {real['text']}.")
+    if not doubts:
+        return ending
+    message = " ".join([*doubts, "Run `asem solve` again, which learns from them."])
+    changed = {"chances": rows, "status": Status.UNCONFIRMED.value, "success": False, "message": message}
+    return {key: each for key, each in ending.items() if key != "stopped"} | changed
 
 
 def _bars(goal: Goal) -> list[tuple[float, float]]:

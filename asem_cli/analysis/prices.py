@@ -46,7 +46,7 @@ class Terms(NamedTuple):
 
 def prices(predictor: Predictor) -> Prices:
     study, outcome = predictor.study, predictor.study.outcome()
-    if not outcome or outcome["maxcv"] or study.goal.further or predictor.goal.stated().chances:
+    if study.best is None or outcome["maxcv"] or study.goal.further or predictor.goal.stated().chances:
         return Prices({}, [])
     problem, found = _Eased(predictor), Prices({}, [])
     of_calls = _gains_of_calls(study, problem)

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from asem_cli.analysis.chances import with_real_draws
 from asem_cli.analysis.draws import chances_of_draws
 from asem_cli.engine.core.errors import InputError
 from asem_cli.files.folder import write_file
@@ -69,8 +70,6 @@ def sample_into(
         study = Study(
             journal.manifest, journal.entries, journal.ending, list(read_lines(folder / KNOWN, Entry))
         )
-        if study.outcome() is not study.ending and study.ending:
-            write_file(folder / RESULT, to_json(study.outcome()))
         write_evaluations(folder, study)
         # From here on, an entry has a cause if it gives today's goal no value.
         calls = [each.model_copy(update={"cause": study.failure(each)}) for each in sampler.entries]
@@ -80,11 +79,15 @@ def sample_into(
             "failures": count_causes(each.cause for each in calls),
             "calls": [_shown(problem, each) for each in calls],
         }
+        ending = study.outcome() if study.ending else {}
         if request.is_drawn:
-            found |= {
-                "x": problem.goal.shown_design(calls[0].x),
-                "chances": chances_of_draws(problem.goal, calls),
-            }
+            drawn = chances_of_draws(problem.goal, calls)
+            found |= {"x": problem.goal.shown_design(calls[0].x), "chances": drawn}
+            ending = with_real_draws(ending, drawn)
+        if ending != study.ending:
+            write_file(folder / RESULT, to_json(ending))
+            if ending["message"] != study.ending["message"]:
+                say(ending["message"])
     stored = f", and {len(calls) - sampler.count_new} from the journal" * (len(calls) > sampler.count_new)
     say(f"{counted(sampler.count_new, 'evaluation')}{stored}; written to {out}")
     return found

@@ -155,3 +155,52 @@ def test_designs_that_fail_early_leave_their_budget_to_others():
 
     problem = BOWL | spread_of(10) | {"objective": model, "options": {"surrogate": False}}
     assert solve(problem | {"max_evaluations": 400}).nfev > 390
+
+
+RAMP = """
+variables: {x: {bounds: [1, 6]}}
+uncertain: {u: {mean: 2, sd: 0.2}}
+scenarios: {load: [1, 2, 3]}
+objective: model.py:f
+minimize: x
+subject_to: [chance(s <= 1) >= 0.99]
+max_evaluations: 40
+"""
+
+
+@pytest.mark.slow
+def test_a_scenario_that_fails_only_in_its_tail_is_found(here):
+    here.write(
+        "model.py", "def f(x, u, load): return {'s': load / x + u / 1e3 + 50 * max(0, u - 2.3) * (load == 2)}"
+    )
+    assert not here.solve(RAMP, status=1)["success"]
+
+
+@pytest.mark.slow
+def test_real_draws_that_contradict_the_estimate_replace_it(here):
+    here.write("model.py", "def f(x, u, load): return {'s': load / x + u / 10 + 9 * (1.93 < u < 1.95)}")
+    assert here.solve(RAMP)["chances"][0]["low"] > 0.99
+    here.invoke("sample", "p.yaml", "--out", "out", "--draws", 400)
+    stored = json.loads(here.read("out/result.json"))
+    assert stored["status"] == "unconfirmed" and stored["chances"][0]["high"] < 0.99
+    assert "Real draws contradict" in here.invoke("report", "out").stdout
+
+
+def test_stored_evaluations_of_one_scenario_do_not_condemn_a_fidelity(here):
+    problem = {"variables": {"x": {"bounds": [0.5, 6]}, "n": {"type": "integer", "bounds": [1, 4]}}}
+    problem |= {"objective": lambda x, n, load=4, h=1: {"s": load / (x * n), "w": x + n}, "minimize": "w"}
+    problem |= {"subject_to": "s <= 1", "max_evaluations": 20}
+    solve(problem, out="out")
+    problem |= {"scenarios": {"load": [2, 4, 9]}, "fidelities": [{"h": 4, "cost": 0.2}, {"h": 1}]}
+    result = solve(problem | {"was": {"load": 4, "h": 4}, "target": 6.5}, out="out")
+    assert "cheaper fidelity" not in result.message
+
+
+def test_a_folder_with_no_complete_design_is_explained_and_reported(here):
+    here.write("model.py", "import time\ndef f(x, a): return time.sleep(0.1) or x * a")
+    text = "variables: {x: {bounds: [1, 2]}}\nscenarios: {a: 1..40}\nobjective: model.py:f\ntime_limit: 0.5"
+    assert here.solve(text, status=1)["fun"] is None
+    assert (
+        "No design has a result" in here.invoke("explain", "out").stdout
+        and here.invoke("report", "out").stdout
+    )

@@ -14,6 +14,8 @@ MAX_BUDGET_SHARE, MAX_COST_PER_VARIABLE = 0.4, 0.75
 TESTED_AT = 0.25
 # A fidelity is dropped if its concordance with the next is below this.
 MIN_CONCORDANCE = 0.6
+# An output is compared if it varies by this share of its spread at the cheaper fidelity.
+MIN_RELATIVE_SPREAD = 0.01
 
 
 def allowance(contexts: Contexts, count_variables: int, budget: float) -> float:
@@ -47,5 +49,7 @@ def concordance(history: ContextHistory, surrogate: Surrogate, fidelity: int) ->
     pairs = np.array([[each.outputs for each in own], predicted])
     true, cheap = pairs - pairs.mean(axis=1, keepdims=True)
     sizes = (true**2 + cheap**2).sum(axis=0) / 2
-    correlations = np.sort(((true * cheap).sum(axis=0) / sizes)[sizes > 0])
+    # An output that hardly varies among these evaluations shows only the surrogate's round-off.
+    varies = sizes > len(own) * (MIN_RELATIVE_SPREAD * np.std([each.outputs for each in below], axis=0)) ** 2
+    correlations = np.sort(((true * cheap).sum(axis=0) / sizes)[varies])
     return float(correlations[(len(correlations) - 1) // 2]) if len(correlations) else 1.0

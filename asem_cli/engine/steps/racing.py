@@ -41,6 +41,8 @@ EVALUATIONS_PER_CONFIRMATION, MIN_CONFIRMATION_INTERVAL = 4, 20
 RESERVE_PER_SCENARIO, MAX_RESERVE_SHARE = 0.3, 0.1
 # A test of the cheapest fidelity must leave about so many true evaluations for the search.
 MIN_ROOM_AFTER_TEST = 4
+# When the race first stalls, the incumbent's tails are tested with up to this share of the budget.
+MAX_TAIL_SHARE = 0.1
 
 Move = Steps[Any]
 
@@ -57,7 +59,7 @@ class Racing:
         self.posterior = self._incumbents.posterior
         self._allowance = fidelities.allowance(self._contexts, terrain.space.size, self._budget)
         self._count_proposals = self._confirmed_at = 0
-        self._record, self._is_exhausted = math.inf, False
+        self._record, self._is_exhausted, self._tested = math.inf, False, set[Candidate]()
 
     def run(self) -> Method:
         while True:
@@ -66,6 +68,8 @@ class Racing:
                 yield from self._promote()
             elif candidate := self._next_to_confirm():
                 yield from self._confirm(candidate)
+            elif test := self._test_tails(math.inf):
+                yield from test
             elif self._has_reached_target():
                 # Where evaluations show the objective, the gateway judges the target by them.
                 return Status.TARGET if self._terrain.uses(Step.RELIABILITY) else Status.CONVERGED
@@ -202,7 +206,9 @@ class Racing:
         stagnation.fruitless += 1
         if stagnation.unpromising >= MAX_UNPROMISING:
             stagnation.unpromising = 0
-            return self._explore()
+            limit = max(MAX_TAIL_SHARE * self._budget, self._contexts.count_scenarios)
+            is_first_test = self._is_at_truth and not self._tested
+            return (self._test_tails(limit) if is_first_test else None) or self._explore()
         self._count_proposals += 1
         if (x := self._next_design()) is None:
             self._is_exhausted = not self._log.pending
@@ -270,6 +276,23 @@ class Racing:
         riskiest = (context.scenario for _, context in candidate.assessment.risks)
         order = dict.fromkeys([*riskiest, *range(self._contexts.count_scenarios)])
         return any_of(rejects(each) for each in order if each not in candidate.outputs)
+
+    def _test_tails(self, max_evaluations: float) -> Move | None:
+        """Evaluate the incumbent's failure points in every scenario, once for each incumbent.
+
+        The race draws only in the scenarios that seem to bind, and another may fail in its tail alone.
+        """
+        front, count = self._archive.front, self._contexts.count_scenarios
+        if not self.posterior.failure_points or count == 1 or not front or front[0] in self._tested:
+            return None
+        self._tested.add(incumbent := front[0])
+        self._archive.assess(incumbent, self._incumbents.assessor, [])
+        draws = {draw.tobytes(): draw for each in self.posterior.failure_points for draw in each.draws}
+        contexts = [
+            Context(each, self.posterior.fidelity, draw) for draw in draws.values() for each in range(count)
+        ]
+        affordable = int(min(len(contexts), max_evaluations, self._gateway.planning_room))
+        return together(observe(incumbent.x, each) for each in contexts[: max(affordable, 0)])
 
     def _begin_fidelity(self, fidelity: int) -> None:
         self.posterior.fidelity, self._record, self._is_exhausted = fidelity, math.inf, False

@@ -45,7 +45,8 @@ def explained(study: Study, found: Explanation, *, is_whole: bool) -> Report:
 
 
 def best_line(study: Study, which: str = "The best design") -> str:
-    if not (outcome := study.outcome()):
+    outcome = study.outcome()
+    if study.best is None:
         return "No design has a result yet."
     values = [
         f"{label} = {brief(each)}"
