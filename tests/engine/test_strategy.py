@@ -100,14 +100,14 @@ def test_a_start_of_zero_does_not_make_wide_bounds_loose(proposals, start):
 
 
 @pytest.mark.parametrize("log", [False, True])
-def test_optuna_gets_the_bayesian_step_on_any_scale(proposals, log):
+def test_optuna_states_no_budget_and_gets_the_local_search_on_any_scale(proposals, log):
     import optuna
 
     from asem_cli import OptunaSampler
 
     study = optuna.create_study(sampler=OptunaSampler(seed=0))
     study.optimize(lambda trial: (trial.suggest_int("n", 1, 100, log=log) - 37) ** 2, n_trials=6)
-    assert len(proposals) >= 5
+    assert len({each.params["n"] for each in study.trials}) == 6 and not proposals
 
 
 def test_a_problem_that_needs_the_surrogate_cannot_refuse_it():

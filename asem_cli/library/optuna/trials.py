@@ -12,7 +12,6 @@ from optuna.trial import FrozenTrial, TrialState
 from asem_cli.engine.core.gateway import Gateway
 from asem_cli.engine.core.protocol import Ticket
 from asem_cli.engine.core.question import Outputs
-from asem_cli.engine.methods.parameters import PlusParameters
 from asem_cli.engine.strategy import start_search
 from asem_cli.files.document import Document
 from asem_cli.library.optuna.ranges import as_variable, to_parameter, to_value
@@ -55,9 +54,8 @@ class TrialSearch:
         problem = make_problem(Document("the study", as_given(stated)), Path.cwd(), Path(), needs_model=False)
         self._designs, self._question = problem.goal.designs, problem.question()
         # Optuna decides when to stop, so the search goes on for as long as it is asked.
-        # No budget says what a trial costs, and it is taken to be costly.
         gateway = Gateway(problem.space, question=self._question, budget=sys.maxsize)
-        self._search = start_search(gateway, PlusParameters(surrogate=True), seed)
+        self._search = start_search(gateway, problem.definition.parameters(), seed)
         # By the trial's number.
         self._tickets: dict[int, list[Ticket]] = {}
         # By the parameters that they used, then by the values of those whose range is always the same.
