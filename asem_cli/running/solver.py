@@ -89,8 +89,8 @@ class Solver:
         self._first_new = len(journal.entries)
         self._clock = Clock(definition.time_limit)
         self._outage: str | None = None
-        # The best point, and its design.
-        self._shown: tuple[bytes, Design] = b"", {}
+        # The best value as the search has it and as it is shown, and its design.
+        self._shown: tuple[Value, Value, Design] | None = None
 
     def ask(self) -> Call | None:
         if self._outage or any(flight.tests_for_outage for flight in self._flights.values()):
@@ -324,16 +324,18 @@ class Solver:
         log, left = self._log, self._clock.seconds_left
         if budget := self._definition.max_evaluations:
             left = min(left, self._clock.seconds_to_spend(budget - log.cost))
-        x, best = self._gateway.best()
-        if self._shown[0] != x.tobytes():
-            self._shown = x.tobytes(), self._goal.shown_design(self._designs.values(x))
+        call = self._gateway.best_call()
+        if self._shown is None or self._shown[0] is not call.value:
+            x, value = self._gateway.best(call)
+            self._shown = call.value, value, self._goal.shown_design(self._designs.values(x))
+        _, best, design = self._shown
         return Progress(
             running=len(self._flights),
             done=log.evaluations,
             failed=self._failed,
             best=self._goal.sign * best.f,
             violation=best.violation,
-            design=self._shown[1],
+            design=design,
             front_size=(log.front_size or 0) if self._goal.further else None,
             seconds_left=max(left, 0) if left < math.inf else None,
             cost=log.cost if self._goal.settings.fidelities else None,

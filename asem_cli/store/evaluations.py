@@ -133,7 +133,8 @@ class Evaluations:
 
     def rating(self, entry: Entry) -> Rating:
         """Its rank is that of a failure unless the entry has a value for today's goal."""
-        self._catch_up()
+        if id(entry) not in self._ratings:
+            self._catch_up()
         if id(entry) not in self._ratings:
             self._read(entry)
         return self._ratings[id(entry)]
@@ -183,10 +184,11 @@ class Evaluations:
 
     def completions(self, x: Values) -> list[tuple[Entry, Entry]]:
         """List a design's sets of evaluations in all scenarios, each as its last entry and as a bundle."""
+        if not self.goal.has_settings:
+            worked = [(each, each) for each in self.at(x) if not self.failure(each)]
+            return worked if self._is_noisy else worked[:1]
         table = self.nominal(x)
         found = [] if table.failed else table.replications(range(self.goal.settings.count))
-        if not self.goal.has_settings:
-            return [(each[0], each[0]) for each in found]
         last = (max(each.values(), key=lambda entry: entry.ended or 0.0) for each in found)
         return [(entry, bundle(self.worst_case_goal, each)) for entry, each in zip(last, found, strict=True)]
 
@@ -303,6 +305,7 @@ class Evaluations:
 
     def _stand_in_cause(self, rating: Rating) -> str | None:
         """A huge value is a failure in the unfavourable sign. In the other it may be a cap, up to a point."""
+        self._catch_up()
         names = (
             [(each.text, each.sign) for each in self.goal.objectives]
             if self.goal.further

@@ -150,6 +150,7 @@ def test_samples_keep_the_rules_cost_no_budget_and_serve_later_searches(model):
     assert "run `asem solve` first" in model.invoke("sample", "p.yaml", "--along", "depth", status=2).stderr
 
 
+@pytest.mark.slow
 def test_a_notebook_gets_the_calls_and_predictions_with_errors(model):
     model.solve(BEAM)
     study, rng = load_study("out"), np.random.default_rng(0)
@@ -167,6 +168,7 @@ def test_a_notebook_gets_the_calls_and_predictions_with_errors(model):
 
 
 @pytest.mark.plots
+@pytest.mark.slow
 def test_the_report_explains_with_sensible_digits(model):
     best = model.solve(BEAM)
     page = model.invoke("report", "out", "--format", "html").stdout

@@ -103,6 +103,7 @@ def test_with_no_budget_it_only_has_the_last_word(monkeypatch):
     assert 0 < len(late) <= 20 and min(late) > 50
 
 
+@pytest.mark.slow
 def test_eight_workers_share_it():
     part = PARTS["hull"]
     found = trace(part.stated(0), 80, 8, until=lambda best: best <= 1.01 * part.best)

@@ -76,6 +76,7 @@ def test_a_design_that_cannot_be_cheaper_is_called_only_as_a_step_from_a_better_
         best = min(best, sizing.cost(sizes)) if sizing.simulate(sizes)["pressure"].min() >= 30 else best
 
 
+@pytest.mark.slow
 def test_a_noisy_fit_is_near_the_truth():
     rng = np.random.default_rng(0)
     problem = fit(

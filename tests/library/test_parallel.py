@@ -115,6 +115,7 @@ def test_a_copy_keeps_its_values_and_pending_points_where_the_path_differs():
     assert sum(map(len, in_rounds(restored, valley, 4))) == 50
 
 
+@pytest.mark.slow
 def test_workers_are_processes_that_take_a_closure(tmp_path):
     def fun(x):
         (tmp_path / str(os.getpid())).touch()

@@ -81,6 +81,7 @@ def test_the_highest_yield_is_found_from_where_all_draws_fail():
     assert result.design["x"] == pytest.approx(10.6, abs=0.12) and result.fun == pytest.approx(0.8, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_chance_of_failure_with_a_skewed_input():
     uncertain = {"load": {"mean": 5, "sd": 2, "shape": "lognormal"}}
     problem = {
@@ -97,6 +98,7 @@ def test_a_chance_of_failure_with_a_skewed_input():
     assert exact * 0.995 <= result.design["size"] <= exact * 1.04
 
 
+@pytest.mark.slow
 def test_draws_that_crash_do_not_pass():
     def model(x):
         return {"y": 1 / (x > 2)}

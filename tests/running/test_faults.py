@@ -50,6 +50,7 @@ def test_killed_at_random_no_finished_call_is_repeated_or_lost(here, seed, budge
     assert result["fun"] == min(entry["objective"] for entry in stored(here))
 
 
+@pytest.mark.slow
 def test_a_model_may_start_a_pool_and_a_crash_is_a_bad_point(here):
     here.write(
         "m.py",

@@ -28,6 +28,7 @@ def test_a_dict_with_no_folder_stores_nothing(here):
     assert not list(here.path.iterdir())
 
 
+@pytest.mark.slow
 def test_another_limit_or_objective_reuses_every_evaluation(here):
     plate = Plate()
     problem = {"variables": VARIABLES, "objective": plate, "max_evaluations": 60}

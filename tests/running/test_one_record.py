@@ -120,6 +120,7 @@ def spread_of(count):
     return {"scenarios": {"a": [1 + number / count for number in range(count)]}}
 
 
+@pytest.mark.slow
 def test_a_time_limit_leaves_time_for_every_scenario_and_for_the_true_fidelity():
     result = solve(BOWL | spread_of(300) | {"objective": bowl, "time_limit": 3})
     assert result.fun == max(bowl(**result.design, a=a) for a in (1, 1 + 299 / 300))
@@ -134,6 +135,7 @@ def test_the_chance_of_a_pinned_design():
     assert result.fun == pytest.approx(0.841, abs=0.02)
 
 
+@pytest.mark.slow
 def test_one_lucky_draw_does_not_reach_a_target():
     rng = np.random.default_rng(0)
     problem = BOWL | {"fidelities": [{"h": 2, "cost": 0.2}, {"h": 1}], "noisy": True, "target": 1.5}

@@ -208,6 +208,7 @@ def test_nothing_feasible_is_said(beam):
     assert result["status"] == "infeasible" and len(result["scenarios"]) == 6
 
 
+@pytest.mark.slow
 def test_an_experiment_calls_every_scenario_and_refuses_the_rest(beam):
     beam.write("p.yaml", BEAM)
     beam.write("e.yaml", "problems: [{name: p.yaml}]\nsolvers: [asem-plus]")

@@ -105,6 +105,7 @@ def test_one_that_only_results_show_is_refused_at_the_first_call_which_is_kept(n
     assert network.solve(NETWORK)["fun"] == 495 and not (network.path / "out/earlier-1").exists()
 
 
+@pytest.mark.slow
 def test_a_function_gets_arrays_and_rows():
     def model(share, section):
         assert isinstance(share, np.ndarray) and section["kind"] in ("I", "H")

@@ -77,7 +77,7 @@ class Gateway:
         self._tolerance = equality_tolerance
         self._remembers = (remember and not noisy) or self.space.size == 0
         self._awaited: dict[bytes, Ticket] = {}
-        self._unseen = self._count_designs() if self._remembers else math.inf
+        self.count_unseen = self._count_designs() if self._remembers else math.inf
         self._counts: tuple[int, int] | None = None
         self._best = Call(self.space.start, FAILURE)
         self._failures = 0
@@ -214,8 +214,8 @@ class Gateway:
             self._improve(Call(ticket.point, value, learnt))
         elif self._level_values:
             self._level_values = self._level_values + 1 if value == log.best else 0
-        self._unseen -= 1
-        if not self._unseen:
+        self.count_unseen -= 1
+        if not self.count_unseen:
             self.stop(Status.EXHAUSTED)
         return call is not None and history.is_noisy and is_usable(value) and self._may_reach_target(call)
 

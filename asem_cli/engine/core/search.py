@@ -53,7 +53,7 @@ class Search:
         """Return a request to evaluate, or None if the search is done or needs a pending answer first."""
         gateway, pending = self.gateway, self.pending
         room = gateway.room if gateway.budget else math.inf
-        if gateway.status is not RUNNING or (room < self._least_cost and pending):
+        if gateway.status is not RUNNING or (pending and (room < self._least_cost or self._awaits_all())):
             return None
         ticket = self._backlog.popleft() if self._backlog else self._advance()
         if ticket is None:
@@ -136,6 +136,12 @@ class Search:
     def find(self, x: ArrayLike) -> Ticket | None:
         """The oldest pending ticket for a point."""
         return next((ticket for ticket in self.pending if np.array_equal(ticket.x, x)), None)
+
+    def _awaits_all(self) -> bool:
+        """Say whether every design that is left is pending, so that a method would look in vain."""
+        return (
+            not self.gateway.contexts and not self._backlog and self.gateway.count_unseen <= len(self.pending)
+        )
 
     def _observe(self, ticket: Ticket, observation: Observation, *, is_counted: bool) -> None:
         if is_counted:
