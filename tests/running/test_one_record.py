@@ -206,3 +206,14 @@ def test_a_folder_with_no_complete_design_is_explained_and_reported(here):
         "No design has a result" in here.invoke("explain", "out").stdout
         and here.invoke("report", "out").stdout
     )
+
+
+def test_the_fronts_file_has_an_objective_that_only_some_rows_share_between_scenarios(here):
+    problem = {"variables": {"t": {"values": [1, 2]}}, "scenarios": {"load": [1, 2]}}
+    problem |= {
+        "objective": lambda t, load: {"life": min(8 * t / load, 8)},
+        "minimize": "t",
+        "maximize": "life",
+    }
+    solve(problem, out="out")
+    assert [float(row["objective_2"]) for row in here.rows("out/front.csv")] == [4, 8]

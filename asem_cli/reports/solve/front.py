@@ -49,11 +49,11 @@ def front_csv(study: Study) -> str:
     goal, results = study.goal, [result_cells(each["results"]) for each in study.front]
     found = list(dict.fromkeys(name for each in results for name in each))
     columns = {name: own_column(name, study.labels) for name in found}
-    # An objective that is written out as a formula has no column of its own yet.
+    # An objective has no column yet if it is written out as a formula, or differs between scenarios.
     unnamed = {
         own_column(f"objective_{place}", [*study.labels, *columns.values()]): each.text
         for place, each in enumerate(goal.objectives, 1)
-        if each.text not in (*found, *study.labels)
+        if each.text not in study.labels and not (results and all(each.text in cells for cells in results))
     }
     first, last = (own_column(name, [*study.labels, *columns.values()]) for name in ("row", "repeats"))
     rows = (
