@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from asem_cli.engine.acquisition.reliability import Interval, ReliabilityEstimator
+from asem_cli.engine.acquisition.reliability import Interval
 from asem_cli.engine.core.gateway import Gateway
 from asem_cli.engine.core.libraries import with_one_blas_thread
 from asem_cli.engine.core.pareto import is_on_front
 from asem_cli.engine.core.result import Status
-from asem_cli.engine.steps.modelled_incumbents import fit_around, new_posterior
-from asem_cli.engine.subproblem.errors import MODEL_FAILURES
+from asem_cli.engine.steps.chance_confirmation import estimate_intervals
+from asem_cli.engine.steps.modelled_incumbents import new_posterior
 from asem_cli.problem.designs import Values
 from asem_cli.problem.goal import Goal
 from asem_cli.problem.reading import wanted_chance
@@ -19,7 +19,6 @@ from asem_cli.store.bundles import with_chances
 from asem_cli.store.entry import Entry
 from asem_cli.store.evaluations import Evaluations
 
-UNKNOWN = Interval(0.0, 0.0, 1.0)
 # After a quick estimate of each design, the best are estimated again, in up to so many rounds.
 ROUNDS = 4
 # A design has room to spare if it passes so far towards the bad end of each interval. That is worth this
@@ -31,27 +30,13 @@ CAUTION, PRICE_OF_CAUTION = 0.5, 0.1
 @np.errstate(all="ignore")
 def chances_of_best(gateway: Gateway, evaluations: Evaluations) -> dict[Values, list[dict[str, Any]]]:
     """Return the rows of `result.chances` for the best design, or for each design of the front."""
-    goal, history = evaluations.worst_case_goal, gateway.context_history
-    contexts, shared = history.contexts, new_posterior(gateway)
-    # In a fixed order, so that a rerun gives the same figures.
-    calls = sorted(history.training_data(*range(len(contexts.costs))), key=lambda each: each.x.tolist())
+    goal, shared = evaluations.worst_case_goal, new_posterior(gateway)
     allowed = filter(evaluations.allows, evaluations.designs)
     bundles = [whole for x in allowed for _, whole in evaluations.completions(x)[:1]]
 
     def estimated(values: Values, *, is_thorough: bool) -> list[Interval]:
-        """A thorough estimate has a surrogate of its own, which no earlier fit has shaped."""
         x = gateway.narrowed(np.asarray(goal.locate(values)))
-        posterior = new_posterior(gateway) if is_thorough else shared
-        posterior.fidelity, posterior.active_scenarios = (
-            len(contexts.costs) - 1,
-            np.arange(contexts.count_scenarios),
-        )
-        try:
-            fit_around(posterior, calls, x)
-            estimator, numbers = ReliabilityEstimator(posterior), range(contexts.count_chances)
-            return [estimator.estimate(each, x, is_thorough=is_thorough).interval for each in numbers]
-        except MODEL_FAILURES:
-            return [UNKNOWN] * contexts.count_chances
+        return estimate_intervals(gateway, x, None if is_thorough else shared)
 
     # A quick estimate's interval is mostly its own sampling error, which is no fault of the design.
     quick = {each.x: estimated(each.x, is_thorough=False) for each in bundles}

@@ -1,5 +1,7 @@
 """Expected improvement, the probability of a chance and the training set, against closed forms."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.stats import norm
@@ -11,8 +13,10 @@ from asem_cli.engine.acquisition.reliability import (
     importance_sample,
     probability_interval,
 )
+from asem_cli.engine.core.contexts import ChanceConstraint
 from asem_cli.engine.core.history import Call
 from asem_cli.engine.core.protocol import FAILURE
+from asem_cli.engine.steps import chance_confirmation
 from asem_cli.engine.surrogate.fitting import Focus, Metric, training_subset
 
 
@@ -63,3 +67,20 @@ def test_the_training_set_is_the_nearest_calls_and_then_the_farthest():
     metric = Metric(np.ones(1), np.zeros(1, dtype=bool))
     subset = training_subset(calls, Focus(np.array([[3.0]]), 3, 5), metric)
     assert [each.x[0] for each in subset] == [2, 3, 4, 20, 12]
+
+
+@pytest.mark.parametrize(
+    ("interval", "side", "expected"),
+    [
+        ((0.92, 0.89, 0.95), 1, True),
+        ((0.92, 0.91, 0.95), 1, False),
+        ((0.901, 0.85, 0.95), 1, False),
+        ((0.88, 0.87, 0.91), -1, True),
+        ((0.88, 0.80, 0.89), -1, False),
+    ],
+)
+def test_an_interval_is_narrowed_if_that_may_bring_it_within_its_limit(monkeypatch, interval, side, expected):
+    monkeypatch.setattr(chance_confirmation, "estimate_intervals", lambda *_: [interval])
+    contexts = SimpleNamespace(chance_constraints=[ChanceConstraint(0, side, norm.ppf(0.9))])
+    gateway = SimpleNamespace(context_history=SimpleNamespace(contexts=contexts))
+    assert chance_confirmation.is_worth_narrowing(gateway, np.zeros(1)) == expected

@@ -8,6 +8,7 @@ surrogate carries over what the cheaper ones have shown.
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from asem_cli.engine.moves.state.terrain import Terrain
 from asem_cli.engine.steps import fidelities
 from asem_cli.engine.steps.archive import Archive, Candidate
 from asem_cli.engine.steps.bayesian import MAX_UNPROMISING, BayesianStep, Stagnation
+from asem_cli.engine.steps.chance_confirmation import is_worth_narrowing, tail_contexts
 from asem_cli.engine.steps.modelled_incumbents import ModelledIncumbents
 from asem_cli.engine.subproblem.errors import MODEL_FAILURES
 
@@ -43,6 +45,8 @@ RESERVE_PER_SCENARIO, MAX_RESERVE_SHARE = 0.3, 0.1
 MIN_ROOM_AFTER_TEST = 4
 # When the race first stalls, the incumbent's tails are tested with up to this share of the budget.
 MAX_TAIL_SHARE = 0.1
+# An interval is narrowed in up to so many rounds, each of this share of the budget and at least so long.
+MAX_ROUNDS, ROUND_SHARE, MIN_ROUND = 12, 0.04, 3
 
 Move = Steps[Any]
 
@@ -58,7 +62,7 @@ class Racing:
         self._step, self._stagnation = BayesianStep(terrain, self._incumbents), Stagnation()
         self.posterior = self._incumbents.posterior
         self._allowance = fidelities.allowance(self._contexts, terrain.space.size, self._budget)
-        self._count_proposals = self._confirmed_at = 0
+        self._count_proposals = self._confirmed_at = self._count_rounds = 0
         self._record, self._is_exhausted, self._tested = math.inf, False, set[Candidate]()
 
     def run(self) -> Method:
@@ -70,6 +74,9 @@ class Racing:
                 yield from self._confirm(candidate)
             elif test := self._test_tails(math.inf):
                 yield from test
+            elif self._should_narrow():
+                with suppress(*MODEL_FAILURES):
+                    yield from self._narrow_intervals(self._archive.front[0])
             elif self._has_reached_target():
                 # Where evaluations show the objective, the gateway judges the target by them.
                 return Status.TARGET if self._terrain.uses(Step.RELIABILITY) else Status.CONVERGED
@@ -287,12 +294,25 @@ class Racing:
             return None
         self._tested.add(incumbent := front[0])
         self._archive.assess(incumbent, self._incumbents.assessor, [])
-        draws = {draw.tobytes(): draw for each in self.posterior.failure_points for draw in each.draws}
-        contexts = [
-            Context(each, self.posterior.fidelity, draw) for draw in draws.values() for each in range(count)
-        ]
+        contexts = tail_contexts(self.posterior)
         affordable = int(min(len(contexts), max_evaluations, self._gateway.planning_room))
         return together(observe(incumbent.x, each) for each in contexts[: max(affordable, 0)])
+
+    def _should_narrow(self) -> bool:
+        front, has_room = self._archive.front, self._gateway.planning_room >= 1
+        if not (self._contexts.chance_constraints and front and has_room) or self._count_rounds >= MAX_ROUNDS:
+            return False
+        return is_worth_narrowing(self._gateway, front[0].x)
+
+    def _narrow_intervals(self, incumbent: Candidate) -> Steps[None]:
+        """Spend one round of evaluations on the incumbent's most informative draws."""
+        self._count_rounds += 1
+        size = max(MIN_ROUND, ROUND_SHARE * (self._gateway.budget or 0))
+        for _ in range(int(min(size, self._gateway.planning_room))):
+            self._incumbents.fit()
+            self._archive.assess(incumbent, self._incumbents.assessor, [])
+            draws = (context for _, context in incumbent.assessment.risks if context.draw is not None)
+            yield from observe(incumbent.x, next(draws))
 
     def _begin_fidelity(self, fidelity: int) -> None:
         self.posterior.fidelity, self._record, self._is_exhausted = fidelity, math.inf, False
