@@ -177,6 +177,7 @@ def test_the_report_explains_with_sensible_digits(model):
     assert "<b>alu" not in page and "upper bound" not in page and "lower bound" not in page
 
 
+@pytest.mark.slow
 def test_a_trial_shows_its_difference_from_the_best_and_what_it_breaks(model):
     best = model.solve(BEAM)
     tried = model.solve(BEAM, "--try", "--at", "best", "--at", "depth=10", "--at", "span=2")

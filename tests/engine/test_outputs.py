@@ -61,6 +61,7 @@ def test_models_of_the_outputs_save_calls(case, alone):
     assert solve(problem | {"options": {"without": "outputs"}}).status == "budget"
 
 
+@pytest.mark.slow
 def test_a_design_that_cannot_be_cheaper_is_called_only_as_a_step_from_a_better_one(alone):
     sizing, designs = SIZINGS["two-loop network"], []
     problem = sizing.stated(0)

@@ -170,6 +170,7 @@ def test_it_stops_when_the_integer_padding_overflows():
     assert result.status is Status.OVERFLOW
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_evaluations():
     def peak(budget):
         tracemalloc.start()

@@ -131,6 +131,7 @@ def test_an_equality_that_allows_only_some_values_of_an_integer():
     kinds=st.lists(st.sampled_from(["new", "same", "sum", "opposed", "flat"]), min_size=1, max_size=7),
     powers=st.lists(st.integers(-9, 9), min_size=8, max_size=8),
 )
+@pytest.mark.slow
 def test_dependent_and_badly_scaled_constraints_never_end_a_search(seed, kinds, powers):
     rng = np.random.default_rng(seed)
     rows, inside = [rng.normal(size=4)], np.append(rng.uniform(-3, 3, 3), 1)

@@ -76,6 +76,7 @@ def ran(here, text):
     return here.invoke("run", here.write("e.yaml", text), "--out", "out")
 
 
+@pytest.mark.slow
 def test_profiles_agree_with_optiprofilers(own):
     from optiprofiler.plotting import _get_performance_data_profile_axes as axes
     from optiprofiler.scoring import compute_convergence_work

@@ -41,6 +41,7 @@ def test_a_spread_has_its_mean_and_its_deviation(spread, sd):
     assert (values.mean(), values.std()) == pytest.approx((50, sd), rel=2e-3) and (np.diff(values) > 0).all()
 
 
+@pytest.mark.slow
 def test_a_design_meets_its_chance_and_real_draws_confirm_it(here):
     here.write("model.py", "def rod(area, load): return {'stress': load / area, 'length': 2}")
     result = here.solve(ROD)

@@ -96,6 +96,7 @@ def test_rules_conditions_limits_and_failures_all_hold_on_a_front():
     assert all((each.design["speed"] is None) != each.design["fan"] for each in result.front)
 
 
+@pytest.mark.slow
 def test_a_limit_with_an_equals_sign_is_met_along_the_front():
     result, _ = solved(
         lambda a, b: {"f": a, "g": b, "r": a**2 + b**2}, subject_to="r == 1", max_evaluations=45
@@ -103,6 +104,7 @@ def test_a_limit_with_an_equals_sign_is_met_along_the_front():
     assert len(result.front) > 5 and abs((objectives(result) ** 2).sum(axis=1) - 1).max() <= 1e-6
 
 
+@pytest.mark.slow
 def test_with_no_budget_it_stops_when_the_front_stops_growing():
     result, calls = solved(
         lambda a, b: {"f": a + b / 100, "g": 1 / a + b / 100},

@@ -251,6 +251,7 @@ def test_a_callable_is_checked_whatever_it_reads(here, monkeypatch):
         solve(problem, out="out")
 
 
+@pytest.mark.slow
 def test_a_noisy_callable_is_checked_against_its_own_scatter(here):
     rng = np.random.default_rng(0)
 

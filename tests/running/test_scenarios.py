@@ -165,6 +165,7 @@ def test_a_failure_in_one_scenario_fails_the_design_and_a_rule_holds_in_all():
     assert 2 <= result.design["x"] < 2.3 and min(calls) >= 1 and result.nfail > 0
 
 
+@pytest.mark.slow
 def test_every_design_of_a_front_holds_in_all():
     def model(x, y, load):
         return {"mass": x + y, "sag": load / x, "heat": load / y}

@@ -255,6 +255,7 @@ def test_no_two_calls_differ_only_in_a_real_that_is_switched_off():
     assert {each["speed"] for each in model.calls if each["pump"] == "fixed"} == {0.75}
 
 
+@pytest.mark.slow
 def test_a_constraint_guides_where_the_objective_fails():
     def cost(x):
         return ((x - 0.3) ** 2).sum() if x.sum() <= 1 else 1 / 0

@@ -205,6 +205,7 @@ def test_evaluations_come_back_as_known(here, value):
     assert again["nfev"] == (value == "1")  # that confirms the best row
 
 
+@pytest.mark.slow
 def test_a_rule_holds_to_the_last_bit():
     found = solved(
         {name: {"bounds": [0, 2]} for name in "ab"},

@@ -190,6 +190,7 @@ def test_the_forms_of_a_limit(text, ends):
     assert read_limit(text, Scope({}, {}, {}, ["m"]), 1e-6).as_range() == ("m", *ends)
 
 
+@pytest.mark.slow
 def test_a_noisy_model_gets_another_seed_at_each_repeat(here):
     here.write("sim.sh", 'echo "$1 $2" >> calls; echo $(($1 * 100 + $2 % 7))')
     text = (
