@@ -9,7 +9,6 @@ from asem_cli.engine.acquisition.reliability import Interval
 from asem_cli.engine.core.gateway import Gateway
 from asem_cli.engine.core.libraries import with_one_blas_thread
 from asem_cli.engine.core.pareto import is_on_front
-from asem_cli.engine.core.result import Status
 from asem_cli.engine.steps.chance_confirmation import estimate_intervals
 from asem_cli.engine.steps.modelled_incumbents import new_posterior
 from asem_cli.problem.designs import Values
@@ -18,6 +17,7 @@ from asem_cli.problem.reading import wanted_chance
 from asem_cli.store.bundles import with_chances
 from asem_cli.store.entry import Entry
 from asem_cli.store.evaluations import Evaluations
+from asem_cli.store.study import as_unconfirmed
 
 # After a quick estimate of each design, the best are estimated again, in up to so many rounds.
 ROUNDS = 4
@@ -78,8 +78,7 @@ def with_real_draws(ending: dict[str, Any], drawn: list[dict[str, Any]]) -> dict
     if not doubts:
         return ending
     message = " ".join([*doubts, "Run `asem solve` again, which learns from them."])
-    changed = {"chances": rows, "status": Status.UNCONFIRMED.value, "success": False, "message": message}
-    return {key: each for key, each in ending.items() if key != "stopped"} | changed
+    return as_unconfirmed(ending | {"chances": rows}, message)
 
 
 def _bars(goal: Goal) -> list[tuple[float, float]]:

@@ -250,7 +250,7 @@ def _start_on_designs(
     if terrain.uses(Step.PARETO_SEARCH):
         method = ParetoSearch(terrain, gateway.budget).run()
     else:
-        awaits_start = bool(BAYESIAN_STEPS & terrain.strategy - strategy_with(0))
+        awaits_start = bool(BAYESIAN_STEPS & (terrain.strategy - strategy_with(0)))
         method = _search_for_minimum(terrain, Alternation(terrain), gateway.budget, awaits_start=awaits_start)
     # Models may overflow on a wild objective, and check for that themselves.
     return Search(gateway, method, mutes_numpy=True, has_models=True)

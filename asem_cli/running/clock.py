@@ -7,13 +7,13 @@ from asem_cli.store.entry import Entry
 
 
 class Clock:
-    """It starts with the first evaluation, so that even the shortest limit gives a result."""
+    """This times a solve from its first evaluation, so that even the shortest limit gives a result."""
 
     def __init__(self, time_limit: float | None) -> None:
         self._limit, self._began = time_limit or math.inf, 0.0
         # The seconds that the search has taken to choose its requests, which a confirmation does not need.
         self.thinking = 0.0
-        # The workers' seconds for each of them, and the cost: in all, and at the true fidelity.
+        # An evaluation's seconds are divided by the number of workers. `true` is the true fidelity alone.
         self._seconds, self._cost, self._true_seconds = 0.0, 0.0, 0.0
         self._count = self._count_true = 0
 
@@ -23,11 +23,9 @@ class Clock:
 
     def note(self, entry: Entry) -> None:
         seconds = ((entry.ended or 0.0) - (entry.began or 0.0)) / entry.jobs
-        self._seconds, self._cost, self._count = (
-            self._seconds + seconds,
-            self._cost + entry.cost,
-            self._count + 1,
-        )
+        self._seconds += seconds
+        self._cost += entry.cost
+        self._count += 1
         if entry.cost == 1:
             self._true_seconds, self._count_true = self._true_seconds + seconds, self._count_true + 1
 
@@ -40,7 +38,7 @@ class Clock:
         return self._elapsed / self._cost * cost if self._cost else math.inf
 
     def cost_in_time(self) -> float:
-        """Return how many true evaluations the time that is left allows, if none needs any thought."""
+        """Return how many true evaluations fit in the time left, without the search's own time."""
         if not self._count or self._limit == math.inf:
             return math.inf
         each = self._true_seconds / self._count_true if self._count_true else self._seconds / self._cost

@@ -44,12 +44,8 @@ def choose(search: ReplayedSearch) -> Choice:
 
 
 def result_of(search: ReplayedSearch, choice: Choice) -> Result:
-    evaluations, gateway, goal, best = (
-        search.evaluations,
-        search.gateway,
-        search.evaluations.goal,
-        choice.best,
-    )
+    evaluations, gateway = search.evaluations, search.gateway
+    goal, best = evaluations.goal, choice.best
     if choice.is_selected:
         result = gateway.result()
     else:
@@ -61,7 +57,8 @@ def result_of(search: ReplayedSearch, choice: Choice) -> Result:
         result = replace(gateway.result(chosen), stderr=None, repeats=repeats)
     failures, front = evaluations.own_failures(), [each.as_front_row() for each in choice.front]
     for row, design in zip(front, choice.front, strict=True):
-        row.update({"chances": choice.chances[design.x]} if choice.chances else {})
+        if choice.chances:
+            row["chances"] = choice.chances[design.x]
     if result.status is Status.FAILED and goal.has_settings and len(failures) < result.nfev:
         result = replace(result, message=f"{INCOMPLETE} {MESSAGES[gateway.status]}")
     return replace(

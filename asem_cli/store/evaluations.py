@@ -115,7 +115,7 @@ class Evaluations:
         is_by_hand: bool = False,
     ) -> None:
         """`search` is the id whose budget counts. A design that was weighed out by hand may miss a bound."""
-        self.goal, self.worst_case_goal, self.entries, self.known = goal, goal.over(), entries, known
+        self.goal, self.worst_case_goal, self.entries = goal, goal.over(), entries
         self._search, self._is_noisy, self._is_by_hand = search, is_noisy, is_by_hand
         for entry in (*entries, *known):
             goal.note_lengths(entry.results)
@@ -226,15 +226,12 @@ class Evaluations:
 
     def front(self, estimates: Estimates | None = None) -> list[RatedDesign]:
         """With several objectives, list the feasible designs that no other dominates, by the first."""
-        feasible = (
-            [each for each in self.ranked(estimates) if not each.rank.violation] if self.goal.further else []
-        )
+        if not self.goal.further:
+            return []
+        feasible = [each for each in self.ranked(estimates) if not each.rank.violation]
         objectives = np.array([each.objectives for each in feasible])
-        rows = sorted(
-            np.flatnonzero(is_on_front(objectives)).tolist() if feasible else [],
-            key=lambda row: objectives[row].tolist(),
-        )
-        return [feasible[row] for row in rows]
+        rows = np.flatnonzero(is_on_front(objectives)).tolist()
+        return [feasible[row] for row in sorted(rows, key=lambda row: objectives[row].tolist())]
 
     def best(self, front: list[RatedDesign], estimates: Estimates | None = None) -> RatedDesign | None:
         """Return the balanced design of the front, or with no front the first in rank."""
@@ -256,9 +253,7 @@ class Evaluations:
             )
             varying = values[:, (values != values[0]).any(axis=0)]
             nearest = np.fmax(nearest, varying.max(axis=1, initial=-np.inf))
-        keys = dict(
-            zip(ratings, zip(nearest, (each.rank.f for each in ratings.values()), strict=True), strict=True)
-        )
+        keys = {scenario: (nearest[row], ratings[scenario].rank.f) for row, scenario in enumerate(ratings)}
         return max(keys, key=keys.__getitem__, default=0)
 
     def _catch_up(self) -> None:
@@ -283,13 +278,9 @@ class Evaluations:
     def _rate(self, entry: Entry) -> Rating:
         """An evaluation that failed by an earlier goal may serve this one, if all its outputs were read."""
         goal = self.goal
-        has_all_outputs = (
-            bool(entry.results)
-            and all(name in entry.results for name in goal.results if name not in goal.designs.variables)
-            if entry.cause
-            else True
-        )
-        if not has_all_outputs or self._is_of_another_goal(entry):
+        needed = (name for name in goal.results if name not in goal.designs.variables)
+        is_incomplete = entry.cause and not (entry.results and all(name in entry.results for name in needed))
+        if is_incomplete or self._is_of_another_goal(entry):
             return Rating(
                 goal.at(entry.setting), goal.designs.as_built(entry.x, entry.setting), entry, FAILURE
             )
@@ -314,6 +305,7 @@ class Evaluations:
         for (name, sign), stand_ins, value in zip(
             names, self._stand_ins, self._huge[id(rating.entry)], strict=True
         ):
-            if value in stand_ins if value > 0 else stand_ins.marks_failure(value):
+            is_failure = (value in stand_ins) if value > 0 else stand_ins.marks_failure(value)
+            if is_failure:
                 return stand_in_cause(sign * value, name)
         return None

@@ -138,7 +138,8 @@ class Study:
     def _outcome(self) -> dict[str, Any]:
         """A sample may have found a better design since the search ended. Under noise it may be luck."""
         ended = self.ending
-        if ended and (self.is_noisy or not any(each.search == SAMPLE for each in self.calls[-1:])):
+        ends_with_sample = bool(self.calls) and self.calls[-1].search == SAMPLE
+        if ended and (self.is_noisy or not ends_with_sample):
             return ended
         found = self._best_so_far()
         if not (ended and found) or (
@@ -148,8 +149,7 @@ class Study:
         outcome = {key: each for key, each in ended.items() if key != "uncertainty"} | found
         if ended["status"] in (Status.BUDGET, Status.TIME_LIMIT, Status.TARGET) or ended.get("front"):
             return outcome
-        outcome.pop("stopped", None)
-        return outcome | {"status": Status.UNCONFIRMED.value, "success": False, "message": BETTER_SAMPLE}
+        return as_unconfirmed(outcome, BETTER_SAMPLE)
 
     def _best_so_far(self) -> dict[str, Any]:
         front = self.evaluations.front()
@@ -168,6 +168,12 @@ class Study:
         return [
             fmean(each) for each in zip(*(call.constraints for call in self.calls_at(design)), strict=False)
         ]
+
+
+def as_unconfirmed(ending: dict[str, Any], message: str) -> dict[str, Any]:
+    """Return a stored result that has come into doubt. With no `stopped`, its search may go on."""
+    kept = {key: each for key, each in ending.items() if key != "stopped"}
+    return kept | {"status": Status.UNCONFIRMED.value, "success": False, "message": message}
 
 
 def read_study(folder: Path) -> Study:
