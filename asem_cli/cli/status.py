@@ -54,6 +54,8 @@ def _read_status(folder: Path) -> dict[str, Any]:
     }
     if stored.get("cost"):
         summary["cost"] = stored["cost"]
+    if stored.get("chances"):
+        summary["chances"] = stored["chances"]
     if repeats := stored.get("repeats"):
         summary |= {"stderr": stored.get("stderr"), "repeats": repeats, "errors": stored.get("errors", {})}
     return summary
@@ -112,4 +114,13 @@ def _format_status(summary: dict[str, Any]) -> str:
             lines["Design"] += ", …"
     if summary["seconds_left"] is not None:
         lines["Left"] = f"about {console.format_duration(summary['seconds_left'])}"
-    return "".join(f"{name + ':':8}{console.replace_unprintable(text)}\n" for name, text in lines.items())
+    labelled = [*lines.items(), *(("Chance", _format_chance(row)) for row in summary.get("chances", ()))]
+    return "".join(f"{name + ':':8}{console.replace_unprintable(text)}\n" for name, text in labelled)
+
+
+def _format_chance(row: dict[str, Any]) -> str:
+    from asem_cli.study.reports.estimates import format_probability
+
+    estimate, low, high = (format_probability(row[key]) for key in ("estimate", "low", "high"))
+    draws = f", with {row['draws']} real draws" if "draws" in row else ""
+    return f"{row['text']} = {estimate} (from {low} to {high}{draws})"

@@ -133,7 +133,7 @@ class ReliabilityEstimator:
         modes = self._with_nonlinear_modes(probability_index, x, modes)
         centres = modes.draws[modes.is_critical]
         draws, weights = importance_sample(centres, composite.n_uncertain_inputs, batch_size)
-        medians, errors = self._limit_states(probability_index, x, modes.scenarios, draws)
+        medians, errors = self.limit_states(probability_index, x, modes.scenarios, draws)
         medians, errors = medians / modes.limit_state_scales, errors / modes.limit_state_scales
         interval = probability_interval(medians, errors, weights)
         r = float(ndtri(interval.estimate).clip(0, MAX_BETA)) if target_beta is None else target_beta
@@ -150,8 +150,17 @@ class ReliabilityEstimator:
         points = points._replace(offset=float(betas[MEDIAN_INDEX] - points.betas(states)))
 
         draw_index, scenario_index = _most_informative_context(draws, medians, errors, r)
+        if composite.couples_scenarios:
+            # A formula that joins the scenarios has the same error in all of them.
+            scenario_index = self._least_known_scenario(x, modes.scenarios, draws[draw_index])
         context = Context(int(modes.scenarios[scenario_index]), posterior.fidelity, draws[draw_index])
         return ReliabilityEstimate(interval, betas, model_betas, points, context)
+
+    def _least_known_scenario(self, x: Vector, scenarios: np.ndarray, draw: Vector) -> int:
+        """Return the index of the scenario whose outputs are the most uncertain at one draw."""
+        inputs = self._posterior.inputs(x[None], scenarios, np.tile(draw, (len(scenarios), 1)))
+        spreads = np.ptp(self._posterior.output_quantiles(inputs), axis=0)
+        return int((spreads / (spreads.max(axis=0) + 1e-300)).sum(axis=1).argmax())
 
     def _target_beta(self, probability_index: int) -> float | None:
         """Return this probability's target, a lower bound if there is one, or None if it has no bound."""
@@ -160,7 +169,7 @@ class ReliabilityEstimator:
         ]
         return max(constraints, key=lambda each: each.side).target_beta if constraints else None
 
-    def _limit_states(
+    def limit_states(
         self, probability_index: int, x: Vector, scenarios: np.ndarray, draws: Vector
     ) -> tuple[Vector, Vector]:
         """Return the medians and the errors of g at each draw in each scenario.
@@ -182,7 +191,7 @@ class ReliabilityEstimator:
         if len(scenarios) <= MAX_THOROUGH_SCENARIOS or composite.couples_scenarios:
             return scenarios
         zero_draw = np.zeros((1, composite.n_uncertain_inputs))
-        (medians,), (errors,) = self._limit_states(probability_index, x, scenarios, zero_draw)
+        (medians,), (errors,) = self.limit_states(probability_index, x, scenarios, zero_draw)
         ranks = np.argsort(np.argsort(-medians - errors, axis=0), axis=0).min(axis=1)
         return np.argsort(ranks, kind="stable")[:MAX_THOROUGH_SCENARIOS]
 
@@ -192,7 +201,7 @@ class ReliabilityEstimator:
         """Find the modes that may decide the probability, by their mean-value β in a small pilot sample."""
         scenarios = self._screen_scenarios(probability_index, x)
         draws = _pilot_draws(self._composite.n_uncertain_inputs)
-        samples, errors = self._limit_states(probability_index, x, scenarios, draws)
+        samples, errors = self.limit_states(probability_index, x, scenarios, draws)
         # These arrays are (scenarios, limit states).
         centres, stds = np.median(samples, axis=0), samples.std(axis=0)
         scales = _limit_state_scales(centres, stds)
@@ -235,7 +244,7 @@ class ReliabilityEstimator:
             [np.eye(dimension), -np.eye(dimension), _normalise_rows(_pilot_draws(dimension))]
         )
         radius = abs(modes.distance) + SCAN_MARGIN
-        medians, errors = self._limit_states(probability_index, x, modes.scenarios, radius * directions)
+        medians, errors = self.limit_states(probability_index, x, modes.scenarios, radius * directions)
         upper_bounds = ((medians + errors) / modes.limit_state_scales).reshape(len(directions), -1)
         worst = upper_bounds.max(axis=1)
         covered, rows = _normalise_rows(modes.draws[modes.is_critical]), list[int]()

@@ -9,6 +9,7 @@ constraints, and other logic is lowered as follows:
     p and q     max(g(p), g(q))
     p or q      min(g(p), g(q))
     not p       g of the opposite condition, by De Morgan's laws
+    each(p)     each(g(p))
     otherwise   -1 where the condition holds, and 1 where it does not
 """
 
@@ -26,6 +27,7 @@ from asem_cli.study.formulas.name_resolution import FormulaScope, fold_constants
 from asem_cli.study.formulas.tree import (
     COMPARISON_OPS,
     CONSTANT,
+    EACH_SCENARIO,
     INEQUALITY_OPS,
     LOGICAL_OPS,
     SIMULATOR_OUTPUT,
@@ -347,6 +349,8 @@ class _ConditionLowering:
                 return FormulaNode("maximum" if is_conjunction else "either", *parts)
             if not node.reduces_ragged:
                 return FormulaNode("max" if is_conjunction else "any of", *parts)
+        if op == EACH_SCENARIO:
+            return FormulaNode(op, self(node.args[0], holds=holds))
         if op == "where":
             return FormulaNode(op, node.args[0], *(self(arg, holds=holds) for arg in node.args[1:]))
         if op in INEQUALITY_OPS:

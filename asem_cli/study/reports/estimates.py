@@ -4,7 +4,7 @@ import math
 
 from asem_cli.display.table import MISSING, format_number
 
-ERROR_DIGITS, MAX_DIGITS, DIGITS_WITHOUT_ERROR = 2, 10, 4
+ERROR_DIGITS, MAX_DIGITS, DIGITS_WITHOUT_ERROR, MAX_PERCENT_DECIMALS = 2, 10, 4, 6
 # Outside this range of errors, an exponent is shorter than the zeros.
 MIN_FIXED_POINT_ERROR, MAX_FIXED_POINT_ERROR = 1e-5, 1e6
 
@@ -30,3 +30,12 @@ def format_estimate(value: float | None, error: float | None, exact_digits: int 
             f"{round(number, decimals) + 0.0:.{max(decimals, 0)}f}" for number in (value, error)
         )
     return f"{format_number(value, min(digits, MAX_DIGITS))} ± {format_number(error, ERROR_DIGITS)}"
+
+
+def format_probability(probability: float) -> str:
+    """Return a percentage with enough decimals for two significant digits of its distance from 100%."""
+    decimals = 0
+    if probability < 1:
+        shortfall = max(100 * (1 - probability), 10**-MAX_PERCENT_DECIMALS)
+        decimals = min(max(1 - math.floor(math.log10(shortfall)), 1), MAX_PERCENT_DECIMALS)
+    return f"{probability:.{decimals}%}"

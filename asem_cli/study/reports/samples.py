@@ -5,9 +5,9 @@ from typing import Any
 from asem_cli.display.table import Report, Table
 from asem_cli.files.text import format_count
 from asem_cli.study.problem.formulation import Formulation
+from asem_cli.study.reports.estimates import format_probability
 from asem_cli.study.reports.summary import (
     format_brief,
-    format_probability,
     probability_table,
     summary_report,
     truncated_table,

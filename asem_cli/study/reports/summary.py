@@ -17,7 +17,7 @@ from asem_cli.study.problem.formulation import Formulation
 from asem_cli.study.problem.variables import Variable
 from asem_cli.study.reports.cells import truncate_text
 from asem_cli.study.reports.estimated_margins import estimated_margins
-from asem_cli.study.reports.estimates import ERROR_DIGITS, format_estimate, is_random
+from asem_cli.study.reports.estimates import ERROR_DIGITS, format_estimate, format_probability, is_random
 from asem_cli.study.reports.front import balanced_row, front_table
 from asem_cli.study.reports.margins import ConstraintMargin, margins_at_result
 from asem_cli.study.store.failures import count_causes
@@ -31,7 +31,7 @@ ON_BOUND_TOLERANCE = 1e-6
 MIN_RELATIVE_MAGNITUDE = 1e-6
 # An integer is on a bound if it is less than a whole step from it.
 INTEGER_ON_BOUND_TOLERANCE = 1 - 1e-9
-MAX_CAUSES, BRIEF_DIGITS, ELEMENT_DIGITS, MAX_PERCENT_DECIMALS = 10, 4, 6, 6
+MAX_CAUSES, BRIEF_DIGITS, ELEMENT_DIGITS = 10, 4, 6
 ROUNDING_NOTE = (
     "Values are rounded here, which may take a design just past a limit. result.json has every digit."
 )
@@ -188,15 +188,6 @@ def probability_table(probabilities: Sequence[Mapping[str, Any]]) -> Table:
     return Table(
         "", [*header, "real draws"], [[*row, count] for row, count in zip(rows, counts, strict=True)]
     )
-
-
-def format_probability(probability: float) -> str:
-    """Return a percentage with enough decimals for two significant digits of its distance from 100%."""
-    decimals = 0
-    if probability < 1:
-        shortfall = max(100 * (1 - probability), 10**-MAX_PERCENT_DECIMALS)
-        decimals = min(max(1 - math.floor(math.log10(shortfall)), 1), MAX_PERCENT_DECIMALS)
-    return f"{probability:.{decimals}%}"
 
 
 def format_brief(value: Any) -> str:

@@ -8,6 +8,7 @@ import pytest
 from scipy.stats import norm
 
 from asem_cli import solve
+from asem_cli.engine.steps.contexts.probability_intervals import interaction_points
 from benchmarks.suites.reliability import FAMILIES, run_case
 
 STANDARD = {"u": {"mean": 0, "sd": 1}}
@@ -54,6 +55,30 @@ def test_an_unwanted_event_counts_in_every_scenario(constraint):
     result = least_x(lambda x, u, s: {"g": s * u - x}, constraint, 40, scenarios={"s": [1, 2]})
     assert_holds(result, norm.sf(result.design["x"] / 2))
     assert 2 * norm.isf(0.05) < result.design["x"] < 3.6
+
+
+def test_an_event_in_all_scenarios_at_once_shows_its_boundary():
+    constraint = "chance(all(each(g > 0))) <= 0.05"
+    result = least_x(lambda x, u, s: {"g": s * u - x}, constraint, 40, scenarios={"s": [1, 2]})
+    assert_holds(result, norm.sf(result.design["x"]))
+    assert result.success and norm.isf(0.05) < result.design["x"] < 1.8
+
+
+@pytest.mark.parametrize("mixture", [143, 271])
+def test_a_rare_jump_is_tested_together_with_the_main_load(mixture):
+    verdict = run_case(mixture)
+    assert verdict.family == "mixture"
+    assert not verdict.is_claimed or verdict.truth < 1.5 * verdict.allowed
+
+
+def test_an_interaction_point_lies_on_the_target_sphere_towards_the_harmful_side():
+    sides, target_draw = np.vstack([-np.eye(2), np.eye(2)]), np.array([4.0, 0.0])
+    linear = 5 * sides[:, 0]
+    assert interaction_points(target_draw, sides, linear, 5) == []
+    assert interaction_points(target_draw, sides, linear - [0, 2, 0, 0], 5) == []
+    ((main, other),) = interaction_points(target_draw, sides, linear + np.array([0, 2, 0, 0]), 5)
+    assert math.hypot(main, other) == pytest.approx(4) and main > 2 and other < 0
+    assert norm.cdf(other) * norm.sf(2) == pytest.approx(norm.sf(4) / 2)
 
 
 @pytest.mark.parametrize("budget", [4, 5, 7])
@@ -111,6 +136,8 @@ def test_real_draws_join_the_estimate_in_every_command(here):
     (joined,) = json.loads(here.read("out/result.json"))["chances"]
     assert joined["draws"] == 60 and joined["low"] > 0.9
     assert "real draws" in here.invoke("report", "out").stdout
+    assert "with 60 real draws" in here.invoke("status", "out").stdout
+    assert json.loads(here.invoke("status", "out", "--json").stdout)["chances"] == [joined]
     here.invoke("solve", "p.yaml", "--out", "out")
     assert json.loads(here.read("out/result.json"))["chances"][0]["draws"] == 60
 

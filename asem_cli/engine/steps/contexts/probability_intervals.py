@@ -2,7 +2,8 @@
 
 A surrogate knows nothing of a failure that begins beyond its data. So each random input must have been
 evaluated at both its axial points, at or near the design. Those are the draws that move it alone, far down
-and far up. The probability beyond the nearest of them widens the interval. These rules are our own.
+and far up. The probability beyond the nearest of them widens the interval. An input that does harm only far
+out is also tested together with the others, at an interaction point. These rules are our own.
 """
 
 import math
@@ -10,7 +11,11 @@ import math
 import numpy as np
 
 from asem_cli.engine.acquisition.posterior import UNTESTED_FRACTION, Posterior, TargetPoints
-from asem_cli.engine.acquisition.reliability import ProbabilityInterval, ReliabilityEstimator
+from asem_cli.engine.acquisition.reliability import (
+    MAX_NEW_MODE_COSINE,
+    ProbabilityInterval,
+    ReliabilityEstimator,
+)
 from asem_cli.engine.core.contexts import Context
 from asem_cli.engine.core.evaluator import Evaluator
 from asem_cli.engine.core.space import Vector
@@ -24,6 +29,10 @@ MAX_NEAR_FRACTION = 0.1
 DISTANCE_GRID = np.linspace(0, 8, 161)
 # With more random inputs than this, each test of a side moves several of them.
 MAX_TESTS_PER_SIDE = 8
+# A side gets an interaction point if its g exceeds the linear trend by this many σ. At most so many get one.
+MIN_NONLINEAR_EFFECT, MAX_INTERACTION_POINTS = 0.5, 3
+# Such an effect matters if it may add this fraction of the allowed probability of failure.
+INTERACTION_FRACTION = 0.5
 
 
 def estimate_intervals(
@@ -132,6 +141,47 @@ def axial_contexts(evaluator: Evaluator, posterior: Posterior, x: Vector) -> lis
             draw[untested[group::MAX_TESTS_PER_SIDE]] = sign * axial
             contexts.append(Context(scenario, posterior.fidelity, draw))
     return contexts
+
+
+def interaction_contexts(posterior: Posterior, x: Vector) -> list[Context]:
+    """List the interaction points of x, which must be the design last assessed, and tested on each side."""
+    composite, contexts = posterior.composite, []
+    for index, points in enumerate(posterior.target_points):
+        if points.distance <= 0 or points.is_flat:
+            continue
+        scenario, target_draw, axial = int(points.scenarios[0]), points.draws[0], _needed_distance(points)
+        sides = np.vstack([-np.eye(len(target_draw)), np.eye(len(target_draw))])
+        draws = np.vstack([target_draw, 0 * target_draw, axial * sides])
+        scenarios = np.arange(composite.n_scenarios) if composite.couples_scenarios else np.array([scenario])
+        medians, _ = ReliabilityEstimator(posterior).limit_states(index, x, scenarios, draws)
+        states = medians.max(axis=1) / points.limit_state_scales
+        nominal, *on_sides = states[1:, states[0].argmax()]
+        effects = np.subtract(on_sides, nominal)
+        contexts += [
+            Context(scenario, posterior.fidelity, draw)
+            for draw in interaction_points(target_draw, sides, effects, axial)
+        ]
+    return contexts
+
+
+def interaction_points(target_draw: Vector, sides: Vector, effects: Vector, axial: float) -> list[Vector]:
+    """List the draws that fail if an input's nonlinear effect begins early enough to matter.
+
+    `effects` has the rise of g/σ at the distance `axial` along each row of `sides`. An effect that exceeds
+    the linear trend by Δ may begin at any distance t on the way, as a jump does, and then adds Φ(−t)·Φ(Δ − r)
+    to the probability of failure. Each draw has the t at which that matters, and lies on the target sphere.
+    """
+    from scipy.special import ndtr, ndtri
+
+    r = float(np.linalg.norm(target_draw))
+    cosines = sides @ target_draw / (r + 1e-300)
+    excesses = effects - axial * cosines
+    onsets = -ndtri(INTERACTION_FRACTION * ndtr(-r) / ndtr(excesses.clip(0) - r))
+    # Along the main mode and against it, the target point and the axial point have shown the effect.
+    is_oblique = abs(cosines) < MAX_NEW_MODE_COSINE
+    rows = np.flatnonzero(is_oblique & (excesses > MIN_NONLINEAR_EFFECT) & (onsets < r))
+    rows = rows[np.argsort(-excesses[rows])][:MAX_INTERACTION_POINTS]
+    return [math.sqrt(1 - (onsets[row] / r) ** 2) * target_draw + onsets[row] * sides[row] for row in rows]
 
 
 def is_worth_narrowing(evaluator: Evaluator, x: Vector) -> bool:

@@ -44,6 +44,7 @@ from asem_cli.engine.steps.contexts.acquisition_source import ContextAcquisition
 from asem_cli.engine.steps.contexts.archive import Candidate, CandidateArchive
 from asem_cli.engine.steps.contexts.probability_intervals import (
     axial_contexts,
+    interaction_contexts,
     is_worth_narrowing,
     least_slack_ratio,
     target_point_contexts,
@@ -468,8 +469,22 @@ class Racing:
         if not front or front[0] in self._axially_tested or not (contexts := self._missing_axial_points()):
             return None
         self._axially_tested.add(front[0])
-        affordable = contexts[: max(int(min(len(contexts), self._remaining_budget)), 0)]
-        return run_all([evaluate_in_context(front[0].x, context) for context in affordable])
+        return self._test_sides_and_interactions(front[0], contexts)
+
+    def _test_sides_and_interactions(self, incumbent: Candidate, axial: list[Context]) -> RacingTask:
+        yield from self._evaluate_affordable(incumbent, axial)
+        with suppress(*MODEL_FIT_ERRORS):
+            self._source.fit()
+            self._archive.assess(incumbent, self._source.assessor, [])
+            yield from self._evaluate_affordable(incumbent, interaction_contexts(self.posterior, incumbent.x))
+
+    def _evaluate_affordable(
+        self, candidate: Candidate, contexts: list[Context], max_evaluations: float = math.inf
+    ) -> RacingTask:
+        """Evaluate a candidate in as many of these contexts as leave the budget for its confirmation."""
+        spare = self._remaining_budget - self._archive.count_missing_scenarios(candidate)
+        n_affordable = max(int(min(len(contexts), max_evaluations, spare)), 0)
+        return run_all([evaluate_in_context(candidate.x, context) for context in contexts[:n_affordable]])
 
     def _test_axial_points_if_due(self) -> RacingTask | None:
         """Test the sides once the incumbent has settled, while there is budget to act on what they show."""
@@ -488,11 +503,7 @@ class Racing:
         incumbent = front[0]
         self._tail_tested.add(incumbent)
         self._archive.assess(incumbent, self._source.assessor, [])
-        contexts = target_point_contexts(self.posterior)
-        n_affordable = int(min(len(contexts), max_evaluations, self._remaining_budget))
-        return run_all(
-            evaluate_in_context(incumbent.x, context) for context in contexts[: max(n_affordable, 0)]
-        )
+        return self._evaluate_affordable(incumbent, target_point_contexts(self.posterior), max_evaluations)
 
     def _should_narrow_intervals(self) -> bool:
         front = self._archive.front
