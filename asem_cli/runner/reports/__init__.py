@@ -8,5 +8,5 @@
 - `plain` serves any other experiment.
 
 `scores` decides which runs solved their problems, and `bootstrap` and `significance` hold the statistics.
-`plots` draws the figures, and `exports` and `coco_export` write the runs for other tools.
+`plots` and `paper_plots` draw the figures, and `exports` and `coco_export` export the runs.
 """

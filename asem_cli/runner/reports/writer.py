@@ -8,6 +8,7 @@ import re
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from asem_cli.display import render
 from asem_cli.display.table import Report, format_number
@@ -19,6 +20,9 @@ from asem_cli.runner.reports.profiles import compute_profile_costs, profiles_csv
 from asem_cli.runner.reports.scores import ExperimentScores
 from asem_cli.runner.store import RECORDS_FILE, ExperimentResults, read_environment
 
+if TYPE_CHECKING:
+    from asem_cli.runner.reports.plots import BenchmarkPlot
+
 FILE_NAMES = {
     "markdown": "table.md",
     "csv": "runs.csv",
@@ -27,7 +31,7 @@ FILE_NAMES = {
     "html": "report.html",
 }
 DEFAULT_FORMATS = ("markdown", "csv")
-# Each key is the name of a function in `plots`, and of the plot's file.
+# Each key is the name of a function in `paper_plots` or `plots`, and of the plot's file.
 PLOT_TITLES = {
     "convergence": "Convergence",
     "stages": "Best f against iteration, with the stages marked",
@@ -94,11 +98,10 @@ class ExperimentReportWriter:
     def write_figures(self, file_format: str) -> list[Path]:
         """Write each panel to a file of its own, sized for a paper, and return the paths."""
         from asem_cli.display.figures import render_figure
-        from asem_cli.runner.reports import plots
 
         written = list[Path]()
         for name in self._plots:
-            plot = getattr(plots, name)(self._scores)
+            plot = self._plot(name)
             for panel in plot.panels[:MAX_FIGURES_PER_PLOT]:
                 slug = re.sub(r"[^A-Za-z0-9-]+", "_", panel.name)[:MAX_PANEL_NAME_LENGTH].strip("_")
                 path = self._folder / f"{name}-{slug}.{file_format}"
@@ -143,11 +146,14 @@ class ExperimentReportWriter:
     def _images(self) -> dict[str, bytes]:
         """Return each plot as a PNG, by its name."""
         from asem_cli.display.figures import render_figure
-        from asem_cli.runner.reports import plots
 
-        return {
-            name: render_figure(getattr(plots, name)(self._scores).draw_for_screen) for name in self._plots
-        }
+        return {name: render_figure(self._plot(name).draw_for_screen) for name in self._plots}
+
+    def _plot(self, name: str) -> "BenchmarkPlot":
+        from asem_cli.runner.reports import paper_plots, plots
+
+        plot: BenchmarkPlot = (getattr(paper_plots, name, None) or getattr(plots, name))(self._scores)
+        return plot
 
 
 def write_latex_fragments(folder: Path, report: Report) -> None:

@@ -1,0 +1,76 @@
+"""This module draws the plots of the paper's tables: a run's stages, and a grid of two parameters."""
+
+from functools import partial
+from itertools import accumulate
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from asem_cli.display.figures import set_log_scale
+from asem_cli.runner.reports.plots import MAX_CONFIGURATIONS, MAX_TITLE_LENGTH, BenchmarkPlot, PlotPanel
+from asem_cli.runner.reports.scores import ExperimentScores, format_parameter, group_records
+from asem_cli.runner.runs.run import RunRecord
+
+MAX_ANNOTATED_CELLS = 64
+MAX_HEAT_MAP_TICKS = 9
+
+
+def stages(scores: ExperimentScores) -> BenchmarkPlot:
+    """Plot the first run's best value against the iterations, by stage, as in the paper's Figure 5."""
+    record = scores.results.records[0]
+    panels = [PlotPanel(scale, partial(_draw_stages, record, scale)) for scale in ("linear", "log")]
+    return BenchmarkPlot(panels, {})
+
+
+def _draw_stages(record: RunRecord, scale: str, axes: Axes) -> None:
+    """Draw a line for each stage. As in the paper, q counts the iterations of all stages."""
+    # Of the points within one iteration, the last is its outcome.
+    best = {iteration: f for _, iteration, f in record.curve}
+    ends = list(accumulate(stage.ni for stage in record.stages))
+    best |= {end: stage.f for end, stage in zip(ends, record.stages, strict=True)}
+    for stage, first, last in zip(record.stages, [0, *ends], ends, strict=False):
+        iterations = [q for q in sorted(best) if first <= q <= last]
+        label = f"stage {stage.stage} ends at q = {last}" if stage.stage <= MAX_CONFIGURATIONS else None
+        values = [best[q] for q in iterations]
+        axes.step(iterations, values, "o-", where="post", markevery=[-1], markersize=4, label=label)
+        axes.axvline(last, color="grey", linewidth=0.6, linestyle=":")
+    axes.set(title=record.label[:MAX_TITLE_LENGTH], xlabel="iteration q", ylabel=f"best f, {scale} scale")
+    if scale == "linear":
+        axes.legend(framealpha=1)
+    elif min(best.values(), default=0) > 0:
+        set_log_scale(axes, "y")
+
+
+def heat_map(scores: ExperimentScores) -> BenchmarkPlot:
+    """Plot the median NE over a grid of two parameters, with a panel for each problem."""
+    panels = [PlotPanel(label, partial(_draw_heat_map, scores, label)) for label in scores.runs_by_problem]
+    return BenchmarkPlot(panels, {}, "Each cell: median NE, and runs solved")
+
+
+def _draw_heat_map(scores: ExperimentScores, label: str, axes: Axes) -> None:
+    """Draw one problem's grid, with the numbers in its cells if they are few, or else a colour bar."""
+    row_parameter, column_parameter = scores.results.grid_axes
+    records = [
+        record
+        for record in scores.runs_by_problem[label]
+        if {row_parameter, column_parameter} <= set(record.parameters)
+    ]
+    cells = group_records(
+        records, lambda record: (record.parameters[row_parameter], record.parameters[column_parameter])
+    )
+    rows = sorted({row for row, _ in cells})
+    columns = sorted({column for _, column in cells})
+    medians = np.full((max(len(rows), 1), max(len(columns), 1)), np.nan)
+    for (row, column), runs in cells.items():
+        cell = rows.index(row), columns.index(column)
+        medians[cell] = np.median([run.ne for run in runs if not run.failed] or np.nan)
+        if len(cells) <= MAX_ANNOTATED_CELLS:
+            text = f"{medians[cell]:.0f}\n{sum(map(scores.is_solved, runs))}/{len(runs)}"
+            axes.text(cell[1], cell[0], text, ha="center", va="center", fontsize=8)
+    image = axes.imshow(medians, cmap="YlOrRd", alpha=0.7, aspect="auto")
+    if len(cells) > MAX_ANNOTATED_CELLS:
+        axes.figure.colorbar(image, label="median NE")
+    for axis, values in ((axes.yaxis, rows), (axes.xaxis, columns)):
+        ticks = range(0, len(values), len(values) // MAX_HEAT_MAP_TICKS + 1)
+        axis.set_ticks(ticks, [format_parameter(values[tick]) for tick in ticks])
+    axes.set(title=label[:MAX_TITLE_LENGTH], xlabel=column_parameter, ylabel=row_parameter)
