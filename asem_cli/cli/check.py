@@ -53,7 +53,7 @@ def check(configs: tuple[str, ...], baseline: Path | None, jobs: int | None) -> 
             for layer, findings in run_gate(plan.name, results, baseline_results).items():
                 n_failures += _show_findings(f"{plan.name}, {layer}", findings)
     if n_failures:
-        remedy = "If the change is meant, see 'Renewing' in docs/results.md."
+        remedy = "If the change is meant, renew the baseline: see 'The gate' in docs/results.md."
         console.show(f"{n_failures} checks failed. {remedy}\n")
         sys.exit(1)
     console.show("All checks hold.\n")

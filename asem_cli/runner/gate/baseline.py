@@ -1,10 +1,11 @@
 """This layer of the gate compares new results with stored ones, allowing for another machine's round-off."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from itertools import chain
 
 from asem_cli.engine.methods.registry import DEFAULT_METHOD
 from asem_cli.runner.gate.finding import GateFinding
-from asem_cli.runner.reports.scores import ExperimentScores, geometric_mean
+from asem_cli.runner.reports.scores import ExperimentScores, case_key, geometric_mean, group_records
 from asem_cli.runner.reports.targets import solver_cohorts
 from asem_cli.runner.runs.run import RunRecord
 from asem_cli.runner.runs.solvers import PAPER_SOLVER
@@ -18,6 +19,8 @@ MAX_SHORT_RUN_RATIO = 1.05
 MAX_LONG_RUN_RATIO = 2.5
 MAX_MEAN_RATIO = 1.2
 MAX_TARGET_FRACTION_DROP = 0.04
+# A pair holds a new run and the baseline's.
+RunPair = tuple[RunRecord, RunRecord]
 
 
 def check_baseline(results: ExperimentResults, baseline: ExperimentResults) -> Iterator[GateFinding]:
@@ -26,31 +29,62 @@ def check_baseline(results: ExperimentResults, baseline: ExperimentResults) -> I
     for record in results.records:
         text = f"{record.label} {scores.configuration_name(record)} failed: {record.message}"
         yield GateFinding(not record.failed, text)
-    if {record.id for record in baseline.records} != {record.id for record in results.records}:
-        yield GateFinding(False, "the baseline holds other runs or settings than this config gives")
+    pairs, unpaired = _pair_runs(results.records, baseline.records)
+    if unpaired:
+        example = f"{unpaired[0].solver} on {unpaired[0].label} with seed {unpaired[0].seed}"
+        text = f"the baseline holds other runs than this config gives: {len(unpaired)} are on one side only"
+        yield GateFinding(False, f"{text}, such as {example}")
     elif results.layout == "targets":
         yield from _check_target_fractions(scores, baseline_scores)
-    else:
-        yield from _check_each_run(scores, baseline_scores)
+    if pairs and results.layout != "targets":
+        yield from _check_each_run(pairs, scores, baseline_scores)
 
 
-def _check_each_run(scores: ExperimentScores, baseline_scores: ExperimentScores) -> Iterator[GateFinding]:
-    """Compare NE and the outcome of each run with the baseline's, and then the geometric mean of NE."""
-    stored = {record.id: record for record in baseline_scores.results.records}
-    ratios = []
-    for record in scores.results.records:
-        expected = stored[record.id]
-        name = f"{record.label} {scores.configuration_name(record, scores.varying_parameters())}"
-        ratio = record.ne / max(expected.ne, 1)
-        ratios.append(ratio)
-        if expected.solver == PAPER_SOLVER:
-            factor = MAX_SHORT_RUN_RATIO if _is_short_paper_run(expected) else MAX_LONG_RUN_RATIO
-            yield _check_ratio(ratio, factor, f"{name}: NE = {record.ne}")
-        agrees = scores.is_solved(record) == baseline_scores.is_solved(expected)
+def _pair_runs(records: list[RunRecord], stored: list[RunRecord]) -> tuple[list[RunPair], list[RunRecord]]:
+    """Pair each run with the stored one of the same id, or else of the same setup, and return the rest too.
+
+    An id also digests the user's files, and an edit of those is what the gate is there to judge.
+    """
+    by_id = {record.id: record for record in stored}
+    pairs = [(record, by_id.pop(record.id)) for record in records if record.id in by_id]
+    paired_ids = {record.id for record, _ in pairs}
+    by_setup, unpaired = group_records(by_id.values(), _setup), []
+    for record in records:
+        if record.id in paired_ids:
+            continue
+        if candidates := by_setup.get(_setup(record)):
+            pairs.append((record, candidates.pop(0)))
+        else:
+            unpaired.append(record)
+    return pairs, [*unpaired, *chain.from_iterable(by_setup.values())]
+
+
+def _setup(record: RunRecord) -> Hashable:
+    return case_key(record), record.solver, frozenset(record.parameters.items()), record.budget
+
+
+def _check_each_run(
+    pairs: list[RunPair], scores: ExperimentScores, baseline_scores: ExperimentScores
+) -> Iterator[GateFinding]:
+    """Compare the counts and the outcome of each run with the baseline's, and then the counts' means."""
+    ratios: dict[str, list[float]] = {}
+    varying = scores.varying_parameters()
+    for record, expected in pairs:
+        name = f"{record.label} {scores.configuration_name(record, varying)}"
+        is_paper = expected.solver == PAPER_SOLVER
+        for count in ("ne", "ni") if is_paper else ("ne",):
+            ratio = max(getattr(record, count), 1) / max(getattr(expected, count), 1)
+            ratios.setdefault(count, []).append(ratio)
+            if is_paper:
+                factor = MAX_SHORT_RUN_RATIO if _is_short_paper_run(expected) else MAX_LONG_RUN_RATIO
+                yield _check_ratio(ratio, factor, f"{name}: {count.upper()} = {getattr(record, count)}")
+        # Where no minimum is known, a run that got worse would be its own reference.
+        agrees = baseline_scores.is_solved(record) == baseline_scores.is_solved(expected)
         if agrees and _is_short_paper_run(expected):
             agrees = abs(record.f - expected.f) <= scores.results.tolerance * max(1, abs(expected.f))
         yield GateFinding(agrees, f"{name}: f = {record.f:.8g}, and the baseline has {expected.f:.8g}")
-    yield _check_ratio(geometric_mean(ratios), MAX_MEAN_RATIO, "the geometric mean of NE")
+    for count, values in ratios.items():
+        yield _check_ratio(geometric_mean(values), MAX_MEAN_RATIO, f"the geometric mean of {count.upper()}")
 
 
 def _is_short_paper_run(record: RunRecord) -> bool:

@@ -12,12 +12,20 @@ import yaml
 from asem_cli.display.table import format_number
 from asem_cli.runner.gate.finding import GateFinding
 from asem_cli.runner.published import PUBLISHED_FOLDER
-from asem_cli.runner.reports.paper_comparison import PaperComparison, compare_with_paper
+from asem_cli.runner.reports.paper_comparison import (
+    COUNT_NAMES,
+    PaperComparison,
+    StageComparison,
+    compare_stages,
+    compare_with_paper,
+    has_random_starts,
+    where_both_reached,
+)
 from asem_cli.runner.reports.scores import geometric_mean
 from asem_cli.runner.runs.solvers import PAPER_SOLVER
 from asem_cli.runner.store import ExperimentResults
 
-# Within this factor of the edge of its band, NE may fall on either side by round-off alone.
+# Within this factor of the edge of its band, a count may fall on either side by round-off alone.
 BAND_SLACK_FACTOR = 1.25
 
 
@@ -27,7 +35,7 @@ def read_expectations() -> dict[str, Any]:
 
 def check_published_rows(name: str, results: ExperimentResults) -> Iterator[GateFinding]:
     """Check one of the paper's tables against the expectations for the config's name, or else its layout."""
-    if not results.layout.startswith("table"):
+    if not results.layout.startswith("table") or has_random_starts(results):
         return
     expectations = read_expectations()
     expected = expectations.get(name) or expectations[results.layout]
@@ -35,42 +43,65 @@ def check_published_rows(name: str, results: ExperimentResults) -> Iterator[Gate
     known_differences: dict[str, dict[str, str]] = {}
     for difference in expected.get("differences", []):
         for row in difference["rows"]:
-            known_differences.setdefault(row, {})[difference["in"]] = difference["reason"]
+            known_differences.setdefault(row, {}).update(
+                dict.fromkeys(difference["in"], difference["reason"])
+            )
     for comparison in comparisons:
         yield from _check_row(comparison, known_differences.pop(comparison.name, {}))
+        if results.layout == "table4":
+            for stage in compare_stages(comparison.record, results.tolerance):
+                yield _check_stage(stage, known_differences.pop(f"stage {stage.number}", {}))
     for row in known_differences:
         yield GateFinding(False, f"{row} is listed as differing, but was not run")
     yield from _check_whole_table(comparisons, expected)
 
 
 def _check_whole_table(comparisons: list[PaperComparison], expected: dict[str, Any]) -> Iterator[GateFinding]:
-    """Check how many rows agree with the paper, and the geometric mean of our NE over the published."""
+    """Check how many rows reach the minimum, and the counts of those where the paper does so too."""
     n_reached = sum(comparison.reached_minimum for comparison in comparisons)
-    n_in_band = sum("ne" not in comparison.differences() for comparison in comparisons)
-    for count, description, required in (
-        (len(comparisons), "rows compared", expected["rows"]),
-        (n_reached, "rows reach the minimum", expected["reached"]),
-        (n_in_band, "rows have NE in its band", expected["close"]),
-    ):
-        yield GateFinding(
-            count >= required, f"{count} {description}; the gate is {required}", always_shown=True
-        )
-    mean = geometric_mean([comparison.evaluation_ratio for comparison in comparisons])
-    low, high = expected["mean_ratio"]
-    text = f"NE is {mean:.3f}× the published (geometric mean); the gate is {low} to {high}"
-    yield GateFinding(low <= mean <= high, text, always_shown=True)
+    yield _check_at_least(len(comparisons), "rows compared", expected["rows"])
+    yield _check_at_least(n_reached, "rows reach the minimum", expected["reached"])
+    for count in [count for count in COUNT_NAMES if count in expected]:
+        covered, name = where_both_reached(comparisons, count), count.upper()
+        n_in_band = sum(count not in comparison.differences() for comparison in covered)
+        description = f"of the {len(covered)} rows where the paper does too have {name} in its band"
+        yield _check_at_least(n_in_band, description, expected[count]["close"])
+        mean = geometric_mean([comparison.count_ratios[count] for comparison in covered])
+        low, high = expected[count]["mean_ratio"]
+        text = f"their {name} is {mean:.3f}× the published (geometric mean); the gate is {low} to {high}"
+        yield GateFinding(low <= mean <= high, text, always_shown=True)
+
+
+def _check_at_least(number: int, description: str, required: int) -> GateFinding:
+    return GateFinding(
+        number >= required, f"{number} {description}; the gate is {required}", always_shown=True
+    )
+
+
+def _check_stage(stage: StageComparison, known_differences: dict[str, str]) -> GateFinding:
+    """Check that a stage of Table 4 differs from the published one in the known ways, and in no other."""
+    found, listed = (
+        ", ".join(sorted(kinds)) or "nothing" for kinds in (stage.differences(), known_differences)
+    )
+    text = f"stage {stage.number} differs in {found}"
+    certain, possible = stage.differences(BAND_SLACK_FACTOR), stage.differences(1 / BAND_SLACK_FACTOR)
+    if not certain <= set(known_differences) <= possible:
+        return GateFinding(False, f"{text}, but is listed as differing in {listed}")
+    reasons = "; ".join(dict.fromkeys(known_differences.values()))
+    return GateFinding(True, f"{text} (known: {reasons})", always_shown=bool(reasons))
 
 
 def _check_row(comparison: PaperComparison, known_differences: dict[str, str]) -> Iterator[GateFinding]:
-    """Check that a run differs from its row only in the known ways: "minimum" or "ne" with a reason."""
+    """Check that a run differs from its row only in the known ways: "minimum", "ne" or "ni" with a reason."""
     record = comparison.record
     outcome = f"f = {format_number(record.f)} with violation {format_number(record.violation, 2)}"
     verb = "reaches" if comparison.reached_minimum else "misses"
     descriptions = {"minimum": f"{outcome} {verb} the minimum"}
     # Round-off moves the NE of other solvers too far for any check but that of the whole table.
     if record.solver == PAPER_SOLVER:
-        ratio, published = comparison.evaluation_ratio, comparison.paper_row["ne"]
-        descriptions["ne"] = f"NE = {record.ne} is {ratio:.2f}× the published {published}"
+        for count, ratio in comparison.count_ratios.items():
+            ours, published = getattr(record, count), comparison.paper_row[count]
+            descriptions[count] = f"{count.upper()} = {ours} is {ratio:.2f}× the published {published}"
     for kind, description in descriptions.items():
         text = f"{comparison.name}: {description}"
         if kind not in known_differences:

@@ -3,6 +3,7 @@
 `writer` writes the files of a result folder, and `layouts` chooses the report by the config's `table` key:
 
 - `paper_tables` has the paper's Tables 2–5, for which `paper_comparison` pairs runs with published rows.
+- `nearby_starts` places the counts of Table 3 among ours from random starts.
 - `targets` has the fraction of COCO's targets that each solver reaches.
 - `profiles` has performance profiles, data profiles and expected run times.
 - `plain` serves any other experiment.

@@ -6,6 +6,8 @@ from dataclasses import replace
 from asem_cli.display.table import Report
 from asem_cli.runner.reports import paper_tables
 from asem_cli.runner.reports.exports import describe_start
+from asem_cli.runner.reports.nearby_starts import nearby_starts_report
+from asem_cli.runner.reports.paper_comparison import has_random_starts
 from asem_cli.runner.reports.plain import describe_best_configuration, plain_report
 from asem_cli.runner.reports.profiles import profiles_report
 from asem_cli.runner.reports.scores import ExperimentScores
@@ -57,6 +59,8 @@ def build_report(scores: ExperimentScores, *, with_verdict: bool = False) -> Rep
 def _report_in_layout(scores: ExperimentScores) -> Report | None:
     """Return the report in the config's layout, or None if that is plain or the runs do not fit it."""
     layout = scores.results.layout
+    if layout == "table3" and has_random_starts(scores.results):
+        return nearby_starts_report(scores)
     if layout in PAPER_LAYOUTS:
         return PAPER_LAYOUTS[layout](scores.results)
     if layout == "targets":

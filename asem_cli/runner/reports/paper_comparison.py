@@ -1,44 +1,71 @@
 """This module pairs each run with the published row that it repeats, for the tables and the gate."""
 
 from dataclasses import dataclass
+from itertools import zip_longest
 
-from asem_cli.display.table import format_number
 from asem_cli.runner.problems.vessel import PAPER_VARIANT, vessel_variant
 from asem_cli.runner.published import read_published_table
-from asem_cli.runner.reports.scores import geometric_mean, is_feasible
+from asem_cli.runner.reports.scores import ExperimentScores, geometric_mean, reaches_minimum
 from asem_cli.runner.runs.run import RunRecord
 from asem_cli.runner.runs.solvers import PAPER_SOLVER
 from asem_cli.runner.store import ExperimentResults
 
-MAX_EVALUATION_RATIO = 3.0
+MAX_COUNT_RATIO = 3.0
+# A config may hold our runs to a tighter tolerance, at which the paper's runs never aimed.
+MIN_PAPER_TOLERANCE = 0.01
+COUNT_NAMES = {"ne": "evaluations", "ni": "iterations"}
 
 
 @dataclass(frozen=True)
 class PaperComparison:
-    """A comparison holds a run and its row in the paper. `evaluation_ratio` is our NE over the published."""
+    """A comparison holds a run and its row in the paper, and whether each reached the minimum."""
 
     name: str
     record: RunRecord
     paper_row: dict[str, str]
     reached_minimum: bool
-    evaluation_ratio: float
+    paper_reached_minimum: bool
+
+    @property
+    def count_ratios(self) -> dict[str, float]:
+        """Return our NE and NI over the published ones. Another solver's iterations are not comparable."""
+        counts = COUNT_NAMES if self.record.solver == PAPER_SOLVER else ["ne"]
+        return {
+            count: getattr(self.record, count) / int(self.paper_row[count])
+            for count in counts
+            if count in self.paper_row
+        }
 
     def differences(self, slack: float = 1.0) -> set[str]:
-        """Return how the run differs: in "minimum" if it misses that, and in "ne" if NE is outside its band.
+        """Return how the run differs: in "minimum" if it misses that, and in each count outside its band.
 
-        The paper's method should come within 3× of the published NE, and any other should not exceed it.
+        The paper's method should come within 3× of a published count, and any other should not exceed it.
         Both ends of the band are moved outward by the factor `slack`.
         """
-        if self.record.solver == PAPER_SOLVER:
-            low, high = 1 / MAX_EVALUATION_RATIO, MAX_EVALUATION_RATIO
-        else:
-            low, high = 0.0, 1.0
-        differences = set()
-        if not self.reached_minimum:
-            differences.add("minimum")
-        if not low / slack <= self.evaluation_ratio <= high * slack:
-            differences.add("ne")
-        return differences
+        is_paper = self.record.solver == PAPER_SOLVER
+        low, high = (1 / MAX_COUNT_RATIO, MAX_COUNT_RATIO) if is_paper else (0.0, 1.0)
+        ratios = self.count_ratios
+        differences = {count for count in ratios if not low / slack <= ratios[count] <= high * slack}
+        return differences if self.reached_minimum else differences | {"minimum"}
+
+
+@dataclass(frozen=True)
+class StageComparison:
+    """A comparison holds a stage of Table 4 as we ran it and as published. An absent stage is empty."""
+
+    number: int
+    ours: dict[str, float]
+    published: dict[str, float]
+    tolerance: float
+
+    def differences(self, slack: float = 1.0) -> set[str]:
+        """Return "stage" if only one side has it, or else those of "f", "ne" and "ni" that differ."""
+        if not (self.ours and self.published):
+            return {"stage"}
+        ratios = {count: self.ours[count] / self.published[count] for count in COUNT_NAMES}
+        factor = MAX_COUNT_RATIO * slack
+        counts = {count for count in ratios if not 1 / factor <= ratios[count] <= factor}
+        return counts if abs(self.ours["f"] - self.published["f"]) <= self.tolerance else counts | {"f"}
 
 
 def find_published_row(table: str, record: RunRecord) -> dict[str, str] | None:
@@ -69,19 +96,36 @@ def _has_published_options(record: RunRecord) -> bool:
     return not record.options
 
 
+def has_random_starts(results: ExperimentResults) -> bool:
+    return any(isinstance(record.start, dict) for record in results.records)
+
+
+def published_run_reaches(gap: float, results: ExperimentResults) -> bool:
+    return reaches_minimum(gap, max(results.tolerance, MIN_PAPER_TOLERANCE))
+
+
 def compare_with_paper(results: ExperimentResults) -> list[PaperComparison]:
     """Compare each run with its published row. Runs with none are left out, as are Table 2's misprints."""
-    comparisons = []
+    scores, comparisons = ExperimentScores(results), []
     for record in results.records:
         row = find_published_row(results.layout, record)
         if row is None or (results.layout == "table2" and row["note"]):
             continue
-        # Where the paper gives no minimum, the value that it found is the one to reach.
-        target = float(row["f"]) if row.get("optimum") == "" else record.minimum
-        reached = target is not None and is_feasible(record) and record.f <= target + results.tolerance
-        name = row_name(results.layout, record)
-        comparisons.append(PaperComparison(name, record, row, reached, record.ne / int(row["ne"])))
+        paper_gap = float(row.get("f") or row["cost"]) - scores.reference_value(record.label)
+        reached = scores.is_solved(record), published_run_reaches(paper_gap, results)
+        comparisons.append(PaperComparison(row_name(results.layout, record), record, row, *reached))
     return comparisons
+
+
+def compare_stages(record: RunRecord, tolerance: float) -> list[StageComparison]:
+    """Pair a run's stages with those of Table 4, or with none if the run is on another problem."""
+    rows = read_published_table("table4") if find_published_row("table4", record) else []
+    published = [{key: float(value) for key, value in row.items() if key != "note"} for row in rows]
+    pairs = zip_longest(map(vars, record.stages), published)
+    return [
+        StageComparison(number, ours or {}, theirs or {}, tolerance)
+        for number, (ours, theirs) in enumerate(pairs, 1)
+    ]
 
 
 def row_name(table: str, record: RunRecord) -> str:
@@ -94,15 +138,34 @@ def row_name(table: str, record: RunRecord) -> str:
     return " ".join(parts)
 
 
+def where_both_reached(comparisons: list[PaperComparison], count: str) -> list[PaperComparison]:
+    """Return the comparisons that a summary of a count covers, since a run that misses may stop anywhere."""
+    return [
+        comparison
+        for comparison in comparisons
+        if comparison.reached_minimum
+        and comparison.paper_reached_minimum
+        and count in comparison.count_ratios
+    ]
+
+
 def summarise_comparisons(comparisons: list[PaperComparison]) -> list[str]:
-    """Return a note on how well the runs agree with the paper, or no note if none was compared."""
+    """Return notes on how well the runs agree with the paper, or none if no run was compared."""
     if not comparisons:
         return []
     n_reached = sum(comparison.reached_minimum for comparison in comparisons)
-    n_in_band = sum("ne" not in comparison.differences() for comparison in comparisons)
-    is_paper = all(comparison.record.solver == PAPER_SOLVER for comparison in comparisons)
-    mean = format_number(geometric_mean([comparison.evaluation_ratio for comparison in comparisons]), 2)
-    return [
-        f"Reached the minimum in {n_reached} of {len(comparisons)}. NE is {mean}× the published "
-        f"(geometric mean), and {'within 3× of it' if is_paper else 'no more than it'} in {n_in_band}."
+    n_paper_reached = sum(comparison.paper_reached_minimum for comparison in comparisons)
+    notes = [
+        f"We reach the minimum in {n_reached} of {len(comparisons)}, and the paper in {n_paper_reached}."
     ]
+    for count, name in COUNT_NAMES.items():
+        if not (covered := where_both_reached(comparisons, count)):
+            continue
+        ratios = [comparison.count_ratios[count] for comparison in covered]
+        low, high, mean = (f"{summary(ratios):.2f}" for summary in (min, max, geometric_mean))
+        n_marked = sum(count in comparison.differences() for comparison in covered)
+        notes.append(
+            f"In the {len(covered)} where both do, our {name} are {low} to {high} times the published, "
+            f"with a geometric mean of {mean}. Of those counts, {n_marked} are marked."
+        )
+    return notes

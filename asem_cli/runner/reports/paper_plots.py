@@ -1,18 +1,50 @@
-"""This module draws the plots of the paper's tables: a run's stages, and a grid of two parameters."""
+"""This module draws the plots of the paper's tables: penalised runs, stages, and a grid of two parameters."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from asem_cli.display.figures import set_log_scale
+from asem_cli.display.table import MISSING
+from asem_cli.runner.published import read_published_table
+from asem_cli.runner.reports import plots
+from asem_cli.runner.reports.paper_comparison import find_published_row
 from asem_cli.runner.reports.plots import MAX_CONFIGURATIONS, MAX_TITLE_LENGTH, BenchmarkPlot, PlotPanel
 from asem_cli.runner.reports.scores import ExperimentScores, format_parameter, group_records
-from asem_cli.runner.runs.run import RunRecord
+from asem_cli.runner.runs.run import ConvergenceCurve, RunRecord
+from asem_cli.runner.runs.solvers import PENALTY_PARAMETERS
 
 MAX_ANNOTATED_CELLS = 64
 MAX_HEAT_MAP_TICKS = 9
+UNSOLVED_COLOUR = "0.8"
+
+
+def convergence(scores: ExperimentScores) -> BenchmarkPlot:
+    """Plot the convergence, with a line for each penalty, since each gives the solver another function."""
+    results = scores.results
+    if not any("penalty" in record.parameters for record in results.records):
+        return plots.convergence(scores)
+    penalties = [
+        name
+        for name in PENALTY_PARAMETERS
+        for runs in scores.runs_by_problem.values()
+        if len({run.parameters.get(name) for run in runs if "penalty" in run.parameters}) > 1
+    ]
+    axes = list(dict.fromkeys([*results.grid_axes, *penalties]))
+    records = list(map(_with_absolute_gaps, results.records))
+    return plots.convergence(ExperimentScores(replace(results, grid_axes=axes, records=records)))
+
+
+def _with_absolute_gaps(record: RunRecord) -> RunRecord:
+    """Mirror a penalised curve in the minimum, so that a value below it is not drawn as an exact hit."""
+    if "penalty" not in record.parameters or (minimum := record.minimum) is None:
+        return record
+    curve = ConvergenceCurve([(ne, ni, minimum + abs(f - minimum)) for ne, ni, f in record.curve])
+    return record.model_copy(update={"curve": curve})
 
 
 def stages(scores: ExperimentScores) -> BenchmarkPlot:
@@ -34,6 +66,10 @@ def _draw_stages(record: RunRecord, scale: str, axes: Axes) -> None:
         values = [best[q] for q in iterations]
         axes.step(iterations, values, "o-", where="post", markevery=[-1], markersize=4, label=label)
         axes.axvline(last, color="grey", linewidth=0.6, linestyle=":")
+    if find_published_row("table4", record):
+        rows = read_published_table("table4")
+        published_ends = list(accumulate(int(row["ni"]) for row in rows))
+        axes.plot(published_ends, [float(row["f"]) for row in rows], "kx", label="the paper's stages end")
     axes.set(title=record.label[:MAX_TITLE_LENGTH], xlabel="iteration q", ylabel=f"best f, {scale} scale")
     if scale == "linear":
         axes.legend(framealpha=1)
@@ -44,11 +80,13 @@ def _draw_stages(record: RunRecord, scale: str, axes: Axes) -> None:
 def heat_map(scores: ExperimentScores) -> BenchmarkPlot:
     """Plot the median NE over a grid of two parameters, with a panel for each problem."""
     panels = [PlotPanel(label, partial(_draw_heat_map, scores, label)) for label in scores.runs_by_problem]
-    return BenchmarkPlot(panels, {}, "Each cell: median NE, and runs solved")
+    return BenchmarkPlot(
+        panels, {}, "Median evaluations of the solved runs, and their share.\nGrey: not all runs were solved."
+    )
 
 
 def _draw_heat_map(scores: ExperimentScores, label: str, axes: Axes) -> None:
-    """Draw one problem's grid, with the numbers in its cells if they are few, or else a colour bar."""
+    """Draw one problem's grid. A run that misses may stop early, so its cell gets no colour of the scale."""
     row_parameter, column_parameter = scores.results.grid_axes
     records = [
         record
@@ -63,13 +101,18 @@ def _draw_heat_map(scores: ExperimentScores, label: str, axes: Axes) -> None:
     medians = np.full((max(len(rows), 1), max(len(columns), 1)), np.nan)
     for (row, column), runs in cells.items():
         cell = rows.index(row), columns.index(column)
-        medians[cell] = np.median([run.ne for run in runs if not run.failed] or np.nan)
+        solved = [run.ne for run in runs if scores.is_solved(run)]
+        if len(solved) == len(runs):
+            medians[cell] = np.median(solved)
         if len(cells) <= MAX_ANNOTATED_CELLS:
-            text = f"{medians[cell]:.0f}\n{sum(map(scores.is_solved, runs))}/{len(runs)}"
-            axes.text(cell[1], cell[0], text, ha="center", va="center", fontsize=8)
-    image = axes.imshow(medians, cmap="YlOrRd", alpha=0.7, aspect="auto")
-    if len(cells) > MAX_ANNOTATED_CELLS:
-        axes.figure.colorbar(image, label="median NE")
+            text = f"{np.median(solved):.0f}" if solved else MISSING
+            axes.text(
+                cell[1], cell[0], f"{text}\n{len(solved)}/{len(runs)}", ha="center", va="center", fontsize=8
+            )
+    palette = colormaps["YlOrRd"].with_extremes(bad=UNSOLVED_COLOUR)
+    image = axes.imshow(medians, cmap=palette, alpha=0.7, aspect="auto")
+    if np.isfinite(medians).any():
+        axes.figure.colorbar(image, label="evaluations")
     for axis, values in ((axes.yaxis, rows), (axes.xaxis, columns)):
         ticks = range(0, len(values), len(values) // MAX_HEAT_MAP_TICKS + 1)
         axis.set_ticks(ticks, [format_parameter(values[tick]) for tick in ticks])

@@ -4,7 +4,7 @@ The function of a table returns None if the runs do not fit its layout.
 """
 
 import math
-from itertools import zip_longest
+from fractions import Fraction
 
 from asem_cli.display.table import MISSING, Report, Table, format_number
 from asem_cli.runner.problems.families import FAMILIES
@@ -12,17 +12,28 @@ from asem_cli.runner.problems.vessel import PAPER_VARIANT, describe_variant, sur
 from asem_cli.runner.published import read_published_table
 from asem_cli.runner.reports.exports import describe_start
 from asem_cli.runner.reports.paper_comparison import (
+    COUNT_NAMES,
+    MIN_PAPER_TOLERANCE,
     PaperComparison,
+    compare_stages,
     compare_with_paper,
     find_published_row,
+    published_run_reaches,
     summarise_comparisons,
 )
-from asem_cli.runner.reports.scores import group_records
+from asem_cli.runner.reports.scores import (
+    MAX_PENALISED_VIOLATION,
+    ExperimentScores,
+    group_records,
+)
 from asem_cli.runner.runs.run import RunRecord
 from asem_cli.runner.runs.solvers import PAPER_SOLVER
 from asem_cli.runner.store import ExperimentResults
 
 DIFFERENCE_MARK = "≠"
+YES_OR_NO = {True: "yes", False: "no"}
+# The minima of the shifted quadratic are sums of ninths.
+MAX_DENOMINATOR = 9
 
 
 def table2(results: ExperimentResults) -> Report | None:
@@ -33,13 +44,22 @@ def table2(results: ExperimentResults) -> Report | None:
     cells = {(run.label, run.parameters["rho"], run.parameters["step"]): run for run in records}
     if len(cells) < len(records):
         return None
-    marks = _difference_marks(comparisons)
+    scores, differences = ExperimentScores(results), _differences_by_run(comparisons)
     rhos = sorted({float(rho) for _, rho, _ in cells})
     steps = sorted({float(step) for _, _, step in cells})
-    header = ["ρ", "", *(f"Δr = {format_number(step)}" for step in steps)]
+    header = ["ρ", "source", *(f"Δr = {format_number(step)}" for step in steps)]
 
     def our_cell(run: RunRecord | None) -> str:
-        return f"{marks.get(run.id, '')} {run.ne} ({format_number(run.f, 2)})" if run else ""
+        if not run:
+            return ""
+        count = _marked(run.ne, bool(differences.get(run.id)))
+        return _table2_cell(count, format_number(run.f, 2 if run.f < 1 else 4), scores.is_solved(run))
+
+    def published_cell(run: RunRecord | None) -> str:
+        if not (row := run and find_published_row("table2", run)):
+            return MISSING
+        count, f = f"† {row['ne']}" if row["note"] else row["ne"], float(row["f"])
+        return _table2_cell(count, format_number(f, 4), published_run_reaches(f, results))
 
     tables = []
     for label, (first, *_) in group_records(records, lambda record: record.label).items():
@@ -47,122 +67,146 @@ def table2(results: ExperimentResults) -> Report | None:
         for rho in rhos:
             runs = [cells.get((label, rho, step)) for step in steps]
             rows.append([format_number(rho), "ours", *map(our_cell, runs)])
-            rows.append(["", "paper", *map(_published_table2_cell, runs)])
-        title = f"d = {first.n}" if label == f"fc[{first.n}+{first.n}]" else label
-        tables.append(Table(title, header, rows, text_columns=2))
+            rows.append(["", "paper", *map(published_cell, runs)])
+        problem = f"d = {first.n}" if label == f"fc[{first.n}+{first.n}]" else label
+        tables.append(Table(f"{problem}: evaluations (final f)", header, rows, text_columns=2))
     notes = [
-        "Each cell is NE (f). The paper prints 0 for an f below 1e-6.",
+        "The paper prints 0 for an f below 1e-6.",
         "† marks a misprint, left out of the counts: the paper repeats its d = 8 row there.",
-        _difference_legend(comparisons),
+        *_legend(results),
         *summarise_comparisons(comparisons),
     ]
     return Report(results.title, tables, notes)
 
 
-def _published_table2_cell(record: RunRecord | None) -> str:
-    row = find_published_row("table2", record) if record else None
-    if not row:
-        return MISSING
-    misprint = "†" if row["note"] else ""
-    return f"{misprint} {row['ne']} ({format_number(float(row['f']), 4)})"
+def _table2_cell(count: str, f: str, reached: bool) -> str:
+    return f"{count} ({f})" if reached else f"{count} ({f}, missed)"
 
 
 def table3(results: ExperimentResults) -> Report | None:
     """Lay out Table 3: one solver on the test functions, with the published row under each of ours."""
     if len({record.solver for record in results.records}) > 1:
         return None
-    comparisons = compare_with_paper(results)
-    marks = _difference_marks(comparisons)
+    scores, comparisons = ExperimentScores(results), compare_with_paper(results)
+    by_run = {comparison.record.id: comparison for comparison in comparisons}
     rows, notes = [], []
     for record in results.records:
-        label = _paper_label(record)
-        rows.append([label, f"ours {marks.get(record.id, '')}", *_our_table3_cells(record)])
-        if row := find_published_row("table3", record):
-            theirs = [
-                row["rho"],
-                row["start"],
-                format_number(float(row["f"]), 7),
-                row["optimum"],
-                row["error_order"],
-            ]
-            rows.append(["", "paper", *(cell or MISSING for cell in theirs), row["ne"], row["ni"]])
-            if row["note"]:
-                notes.append(f"{label}: {row['note']}.")
+        label, comparison = paper_label(record), by_run.get(record.id)
+        differences = comparison.differences() if comparison else set()
+        rows.append([label, "ours", *_our_table3_cells(record, scores.is_solved(record), differences)])
+        if comparison:
+            rows.append(["", "paper", *_published_table3_cells(comparison)])
         if record.violation > 0:
-            notes.append(f"{label}: our point violates its limits by {format_number(record.violation, 2)}.")
-    header = ["problem", "", "ρ", "start", "minimum", "theoretical", "error", "NE", "NI"]
-    notes += [
-        "The error is given by its order. Where the paper gives no minimum, its value is the one to reach.",
-        _difference_legend(comparisons),
-        *summarise_comparisons(comparisons),
-    ]
-    return Report(results.title, [Table("", header, rows, text_columns=2)], notes)
+            notes.append(f"{label}: our point violates a constraint by {format_number(record.violation, 2)}.")
+    header = ["problem", "source", "ρ", "start", "final f", "minimum", "error ≤", "reached"]
+    notes += [*table3_notes(comparisons), *_legend(results), *summarise_comparisons(comparisons)]
+    return Report(results.title, [Table("", [*header, *COUNT_NAMES.values()], rows, text_columns=2)], notes)
 
 
-def _our_table3_cells(record: RunRecord) -> list[str]:
+def table3_notes(comparisons: list[PaperComparison]) -> list[str]:
+    """Return what a reader must know of the published rows of Table 3."""
+    rows = {paper_label(comparison.record): comparison.paper_row for comparison in comparisons}
+    notes = [f"{label}: {row['note']}." for label, row in rows.items() if row["note"]]
+    if not all(row["optimum"] for row in rows.values()):
+        notes.append("Where the paper gives no minimum, its f is judged by the minimum of our formula.")
+    return notes
+
+
+def _our_table3_cells(record: RunRecord, reached: bool, differences: set[str]) -> list[str]:
     rho = record.parameters.get("rho")
     setup = [format_number(float(rho)) if rho else MISSING, describe_start(record.start)]
-    values = [format_number(record.f, 7), format_number(record.minimum), _order_of_magnitude(record.error)]
-    return [*setup, *values, str(record.ne), str(record.ni)]
+    values = [format_number(record.f, 7), _as_fraction(record.minimum), _order_of_magnitude(record.error)]
+    counts = [_marked(getattr(record, count), count in differences) for count in COUNT_NAMES]
+    return [*setup, *values, _marked(YES_OR_NO[reached], "minimum" in differences), *counts]
+
+
+def _published_table3_cells(comparison: PaperComparison) -> list[str]:
+    row = comparison.paper_row
+    values = [format_number(float(row["f"]), 7), row["optimum"] or MISSING, row["error_order"] or MISSING]
+    reached = YES_OR_NO[comparison.paper_reached_minimum]
+    return [row["rho"], row["start"], *values, reached, row["ne"], row["ni"]]
 
 
 def table4(results: ExperimentResults) -> Report | None:
-    """Lay out Table 4: the stages of a single run, with the published number after each of ours."""
+    """Lay out Table 4: the stages of a single run, with the published stage under each of ours."""
     if len(results.records) != 1:
         return None
-    record = results.records[0]
-    totals = find_published_row("table4", record)
-    published_stages = read_published_table("table4") if totals else []
+    record, comparisons = results.records[0], compare_with_paper(results)
+    stages = compare_stages(record, results.tolerance)
     rows = []
-    for stage, row in zip_longest(record.stages, published_stages, fillvalue=None):
-        ours = vars(stage) if stage else {}
-        theirs = {key: float(value) for key, value in (row or {}).items() if key != "note"}
-        cells = [format_number((ours or theirs)[key]) for key in ("stage", "kappa", "step")]
-        for key, digits in (("diameter", 5), ("f", 6), ("ni", 12), ("ne", 12)):
-            cells += [format_number(ours.get(key), digits), format_number(theirs.get(key), digits)]
-        rows.append(cells)
-    ni, ne = (totals["ni"], totals["ne"]) if totals else (MISSING, MISSING)
-    rows.append(["all", "", "", "", "", "", "", str(record.ni), ni, str(record.ne), ne])
-    header = ["stage", "κ", "Δr", "diameter", "paper", "f", "paper", "NI", "paper", "NE", "paper"]
-    notes = [f"Stage {row['stage']}: {row['note']}." for row in published_stages if row["note"]]
-    notes += summarise_comparisons(compare_with_paper(results))
-    return Report(results.title, [Table("", header, rows)], notes)
+    for stage in stages:
+        differences = stage.differences() if comparisons else set()
+        rows.append([str(stage.number), "ours", *_stage_cells(stage.ours, differences)])
+        if comparisons:
+            rows[-1].append(YES_OR_NO[bool(differences)])
+            rows.append(["", "paper", *_stage_cells(stage.published, set()), ""])
+    header = ["stage", "source", "threshold κ", "step Δr", "diameter", "best f", *COUNT_NAMES.values()]
+    totals = {"f": record.f, "ne": record.ne, "ni": record.ni}
+    if not comparisons:
+        rows.append(["all", "ours", *_stage_cells(totals, set())])
+        return Report(results.title, [Table("", header, rows, text_columns=2)])
+    (whole,) = comparisons
+    rows.append(["all", "ours", *_stage_cells(totals, whole.differences()), ""])
+    rows.append(["", "paper", *_stage_cells({key: float(whole.paper_row[key]) for key in totals}, set()), ""])
+    published = read_published_table("table4")
+    n_differing = sum(bool(stage.differences()) for stage in stages)
+    notes = [
+        *(f"Stage {row['stage']}: {row['note']}." for row in published if row["note"]),
+        f"{DIFFERENCE_MARK} marks an f more than {format_number(results.tolerance)} from the published one, "
+        "and a count more than 3× from it. A stage also differs if only one side has it.",
+        f"{n_differing} of {len(stages)} stages differ from the paper's. "
+        f"Our run takes {len(record.stages)} stages and {'reaches' if whole.reached_minimum else 'misses'} "
+        f"the minimum, and the paper's takes {len(published)}.",
+    ]
+    return Report(results.title, [Table("", [*header, "differs"], rows, text_columns=2)], notes)
+
+
+def _stage_cells(stage: dict[str, float], differences: set[str]) -> list[str]:
+    digits = {"kappa": 6, "step": 6, "diameter": 5, "f": 7, "ne": 12, "ni": 12}
+    return [_marked(format_number(stage.get(key), digits[key]), key in differences) for key in digits]
 
 
 def table5(results: ExperimentResults) -> Report | None:
     """Lay out Table 5: the published designs of the pressure vessel, followed by ours."""
     if any(record.problem != "vessel" or record.failed for record in results.records):
         return None
-    comparisons = compare_with_paper(results)
-    marks = _difference_marks(comparisons)
-    published = read_published_table("table5")
-    rows = [_published_table5_row(row) for row in published]
-    rows += [_our_table5_row(record, marks.get(record.id, "")) for record in results.records]
-    other_optima = {
-        describe_variant(record.options): record.minimum
-        for record in results.records
-        if vessel_variant(record.options) != PAPER_VARIANT
-    }
-    header = ["method", "cost", "surface", "radius", "length", "shell", "head", "violation", "NE"]
+    scores, comparisons = ExperimentScores(results), compare_with_paper(results)
+    differences, published = _differences_by_run(comparisons), read_published_table("table5")
+    paper_reached = YES_OR_NO[comparisons[0].paper_reached_minimum] if comparisons else MISSING
+    rows = [_published_table5_row(row, paper_reached) for row in published]
+    rows += [
+        _our_table5_row(run, scores.is_solved(run), differences.get(run.id, set())) for run in results.records
+    ]
+    minima = {describe_variant(record.options): record.minimum for record in results.records}
+    header = ["method", "cost", "surface", "radius", "length", "shell", "head", "violation", "reached"]
     notes = [
         "Lengths are in inches. The paper quotes the first four rows from other authors. The rows after its "
-        "own are ours, with penalty weight w, and thicknesses in whole inches unless u = 1/16.",
-        "A penalty is w times the squared violations, or for rel. the violations over their limits' sizes.",
-        *(f"The optimum for {variant} is {optimum:.2f}." for variant, optimum in other_optima.items()),
+        "own are ours, with penalty weight w. Thicknesses are multiples of u, which is 1 unless it is given.",
+        "A penalty is w times the squared violations, or for rel. the violations over their bounds' sizes. "
+        "The paper's own is lost. We chose rel. and w=1e5 because they reach the minimum.",
+        *(f"The minimum for {variant} is {minimum:.2f}." for variant, minimum in minima.items()),
         *(f"{row['algorithm']}: {row['note']}." for row in published),
-        _difference_legend(comparisons),
+        *_legend(results),
     ]
-    return Report(results.title, [Table("", header, rows)], notes)
+    return Report(results.title, [Table("", [*header, "evaluations"], rows)], notes)
 
 
-def _published_table5_row(row: dict[str, str]) -> list[str]:
-    source = "paper" if row["ne"] else "quoted"
+def _published_table5_row(row: dict[str, str], paper_reached: str) -> list[str]:
+    source, reached = ("paper", paper_reached) if row["ne"] else ("quoted", MISSING)
     area = f"{float(row['surface']):.0f}"
     design = [row[key] for key in ("radius", "length", "shell", "head")]
-    return [f"{row['algorithm']} ({source})", row["cost"], area, *design, MISSING, row["ne"] or MISSING]
+    return [
+        f"{row['algorithm']} ({source})",
+        row["cost"],
+        area,
+        *design,
+        MISSING,
+        reached,
+        row["ne"] or MISSING,
+    ]
 
 
-def _our_table5_row(record: RunRecord, mark: str) -> list[str]:
+def _our_table5_row(record: RunRecord, reached: bool, differences: set[str]) -> list[str]:
     """Return a run's row, named by its solver, its penalty and any variant of the vessel but the paper's."""
     name = record.solver
     if penalty := record.parameters.get("penalty"):
@@ -176,21 +220,48 @@ def _our_table5_row(record: RunRecord, mark: str) -> list[str]:
     design = [f"{radius:.3f}", f"{length:.3f}"]
     design += [format_number(thickness * record.options["unit"]) for thickness in thicknesses]
     violation = format_number(record.violation, 2)
-    return [f"{name} {mark}", f"{record.f:.2f}", area, *design, violation, str(record.ne)]
+    outcome = [_marked(YES_OR_NO[reached], "minimum" in differences), _marked(record.ne, "ne" in differences)]
+    return [name, f"{record.f:.2f}", area, *design, violation, *outcome]
 
 
-def _difference_marks(comparisons: list[PaperComparison]) -> dict[str, str]:
-    """Return a mark by the id of each run that differs from its published row."""
-    return {comparison.record.id: DIFFERENCE_MARK for comparison in comparisons if comparison.differences()}
+def _differences_by_run(comparisons: list[PaperComparison]) -> dict[str, set[str]]:
+    return {comparison.record.id: comparison.differences() for comparison in comparisons}
 
 
-def _difference_legend(comparisons: list[PaperComparison]) -> str:
-    is_paper = any(comparison.record.solver == PAPER_SOLVER for comparison in comparisons)
-    criterion = "is more than 3× from the published one" if is_paper else "exceeds the published one"
-    return f"{DIFFERENCE_MARK} marks a run that misses the minimum, or whose NE {criterion}."
+def _marked(value: object, differs: bool) -> str:
+    return f"{DIFFERENCE_MARK} {value}" if differs else str(value)
 
 
-def _paper_label(record: RunRecord) -> str:
+def describe_reached(results: ExperimentResults) -> str:
+    """State the rule by which our runs and the paper's reach the minimum."""
+    rule = f"Reached: the final f is within {format_number(results.tolerance)} of the minimum, above or below"
+    if any("penalty" in record.parameters for record in results.records):
+        rule += f", and no constraint is violated by {MAX_PENALISED_VIOLATION} or more"
+    if results.tolerance < MIN_PAPER_TOLERANCE:
+        rule += f". The paper's runs need only come within {MIN_PAPER_TOLERANCE}"
+    return f"{rule}."
+
+
+def _legend(results: ExperimentResults) -> list[str]:
+    """Return the notes that say what reaches the minimum, and what is marked as differing."""
+    solvers = {record.solver for record in results.records}
+    criteria = ["a missed minimum"]
+    if PAPER_SOLVER in solvers:
+        criteria.append(f"a count of {PAPER_SOLVER} more than 3× from the published one")
+    if solvers - {PAPER_SOLVER}:
+        criteria.append("more evaluations than the paper's by a solver other than asem")
+    return [describe_reached(results), f"{DIFFERENCE_MARK} marks: {'; '.join(criteria)}."]
+
+
+def _as_fraction(value: float | None) -> str:
+    """Format a number as a fraction such as 7/9, if it is one up to round-off."""
+    if value is None:
+        return MISSING
+    fraction = Fraction(value).limit_denominator(MAX_DENOMINATOR)
+    return str(fraction) if math.isclose(fraction, value, rel_tol=1e-12) else format_number(value)
+
+
+def paper_label(record: RunRecord) -> str:
     """Return a run's label with the paper's symbol for its problem, as in FCℝℤ[5+10]."""
     family = FAMILIES.get(record.problem)
     return record.label.replace(record.problem, family.symbol, 1) if family else record.label

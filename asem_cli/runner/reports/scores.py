@@ -31,6 +31,11 @@ def is_feasible(record: RunRecord) -> bool:
     return record.violation == 0 or (is_penalised and record.violation < MAX_PENALISED_VIOLATION)
 
 
+def reaches_minimum(gap: float, tolerance: float) -> bool:
+    """Return whether f − minimum is within the tolerance. A penalised run can miss from below."""
+    return abs(gap) <= tolerance
+
+
 def minimised_value(record: RunRecord) -> float:
     return -record.f if record.maximize else record.f
 
@@ -88,7 +93,9 @@ class ExperimentScores:
 
     def is_solved(self, record: RunRecord) -> bool:
         gap = minimised_value(record) - self._reference_values[record.label]
-        return is_feasible(record) and gap <= self._tolerances[record.label]
+        if "minimum" in record.options:
+            gap = max(gap, 0)  # A minimum that the user states may be only the best value known.
+        return is_feasible(record) and reaches_minimum(gap, self._tolerances[record.label])
 
     def evaluations_to_target(self, record: RunRecord) -> float:
         """Return the evaluations a run took to reach its target, or infinity if it did not end solved."""

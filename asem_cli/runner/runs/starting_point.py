@@ -21,7 +21,10 @@ def space_with_start(
     space = problem.space
     if isinstance(start, dict):
         low, high = start["range"]
-        point = _draw_start(space, low, high, np.random.default_rng([seed, zlib.crc32(label.encode())]))
+        # A range may lie beyond the bounds of the paper's problems, as the paper's own start does.
+        is_beyond = problem.from_paper and (low > space.upper).all()
+        domain = make_space(space.start, space.integer) if is_beyond else space
+        point = _draw_start(domain, low, high, np.random.default_rng([seed, zlib.crc32(label.encode())]))
     elif isinstance(start, list) and len(start) != space.size:
         raise InputError(f"the start has {len(start)} values, but {label} has {space.size} variables")
     else:
