@@ -61,7 +61,7 @@ lowest: $(INSTALLED)
 
 reproduce: $(INSTALLED)
 	for name in $(TABLES) peers-quick; do $(BIN)/asem run $$name --fresh --out results/$$name || exit; done
-	$(MAKE) publish-advice
+	$(MAKE) publish-advice publish-table3-nearby
 
 # Their records are large and no gate reads them, so only the report is kept. A rerun reuses asem-results/.
 reproduce-peers: pinned publish-peers

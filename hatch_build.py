@@ -7,14 +7,14 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-BASELINES = ("table2", "table3", "table3-plus", "table4", "table5", "peers-quick")
+# The baseline of peers-quick is larger than all of these together, and serves only a checkout's own gate.
+BASELINES = ("table2", "table3", "table3-plus", "table4", "table5")
+# The gate reads none of these fields in a stored run.
+UNREAD_FIELDS = ("x", "stages", "curve", "start_value")
 
 
-def without_convergence_curve(line: str) -> str:
-    """Return a run's record with only the ends of its curve: the points of iteration 0, and the last."""
-    record = json.loads(line)
-    curve = record.get("curve", [])
-    record["curve"] = [point for point in curve[:-1] if point[1] == 0] + curve[-1:]
+def without_unread_fields(line: str) -> str:
+    record = {name: value for name, value in json.loads(line).items() if name not in UNREAD_FIELDS}
     return json.dumps(record, separators=(",", ":")) + "\n"
 
 
@@ -26,7 +26,7 @@ class BaselinesHook(BuildHookInterface):
         for name in BASELINES if version == "standard" else ():
             source, records = Path(self.root, "results", name), Path(self._scratch.name, f"{name}.jsonl")
             lines = (source / "records.jsonl").read_text(encoding="utf-8").splitlines()
-            records.write_text("".join(map(without_convergence_curve, lines)), encoding="utf-8")
+            records.write_text("".join(map(without_unread_fields, lines)), encoding="utf-8")
             shipped = f"asem_cli/shipped/results/{name}"
             build_data["force_include"][str(records)] = f"{shipped}/records.jsonl"
             build_data["force_include"][str(source / "manifest.json")] = f"{shipped}/manifest.json"

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from asem_cli import InputError, solve
+from asem_cli import InputError, load_results, solve
 from asem_cli.system.mapped_drives import resolve_on_drive
 
 IS_WINDOWS = sys.platform == "win32"
@@ -174,6 +174,27 @@ def test_a_killed_search_takes_its_evaluations_along_and_resumes_into_a_narrow_p
     )
     # One is made again after the kill, and two check the stored ones, since `hold` has gone.
     assert len(Path("calls").read_text().split()) == 7
+
+
+def finish(*arguments, **environment):
+    process = start(*arguments, **environment)
+    printed, messages = process.communicate(timeout=300)
+    assert process.returncode == 0, messages
+    return printed, messages
+
+
+def test_a_shipped_table_gives_the_same_counts_into_a_narrow_pipe_and_is_reused(case):
+    printed, _ = finish("run", "table4", "--jobs", "1", PYTHONIOENCODING="cp1252")
+    assert b"5 of 6 stages differ" in printed
+    assert load_results("asem-results/table4")[["ne", "ni"]].values.tolist() == [[1590, 853]]
+    assert "FCℝℤ[5+10]" in Path("asem-results/table4/table.md").read_text(encoding="utf-8")
+    assert Path("asem-results/table4/stages.png").read_bytes().startswith(b"\x89PNG")
+    assert b"1 reused" in finish("run", "table4", "--jobs", "1")[1]
+
+
+def test_a_sweep_gives_the_same_counts_in_two_workers(case):
+    finish("sweep", "--rho", "0.7,0.8,0.9", "--dim", "2", "--jobs", "2", "--out", "my sweep")
+    assert load_results("my sweep")["ne"].tolist() == [153, 203, 145]
 
 
 @only_windows

@@ -1,5 +1,6 @@
 """The gate passes a sound engine, and each of its layers can fail."""
 
+import re
 import shutil
 from dataclasses import replace
 
@@ -52,18 +53,62 @@ def failures(root, name, chosen, **changes):
             "published: fc[5+10]: f = 1 with violation 0 misses the minimum, and is not",
         ),
         ("fr[10+10]", {"f": 0.0}, "published: fr[10+10]: f = 0 with violation 0 reaches the minimum, but is"),
-        ("fad[2+1]", {"violation": 0.02}, "published: 14 rows reach the minimum; the gate is 15"),
+        ("fad[2+1]", {"f": -14.001}, "published: fad[2+1]: f = -14.001 with violation 0.0053 reaches the"),
+        ("fc[5+10]", {"f": -0.02}, "published: 13 rows reach the minimum; the gate is 14"),
+        ("fc[5+10]", {"violation": 0.02}, "published: 13 rows reach the minimum; the gate is 14"),
+        ("fc[5+10]", {"ni": 15_250}, "published: fc[5+10]: NI = 15250 is 10.00×"),
+        ("fc[10+5]", {"ni": 14_854}, "published: fc[10+5]: NI = 14854 is 1.00× the published 14854, but"),
+        ("fc[5+10]", {"ni": 1}, "published: their NI is 0.2"),
+        ("fad[2+1]", {"ni": 99}, "baseline: fad[2+1] rho=0.85: NI = 99 is 1.10× the baseline"),
         ("fc[5+10]", {"ne": 20_000}, "published: fc[5+10]: NE = 20000 is 7.44×"),
         ("fc[10+5]", {"ne": 20_000}, "published: fc[10+5]: NE = 20000 is 0.88× the published 22718, but"),
         ("fcd[10+5]", {"minimum": 0.4}, "facts: the minimum of fcd[10+5] is 0.4"),
         ("fad[2+1]", {"ne": 250}, "baseline: fad[2+1] rho=0.85: NE = 250 is 1.14× the baseline"),
-        ("fad[2+1]", {"id": "other"}, "baseline: the baseline holds other runs"),
+        ("fad[2+1]", {"id": "other", "seed": 1}, "baseline: the baseline holds other runs"),
     ],
 )
 def test_each_layer_notices_a_difference(root, label, changes, expected):
     assert any(
         text.startswith(expected) for text in failures(root, "table3", lambda r: r.label == label, **changes)
     )
+
+
+@pytest.mark.parametrize(
+    ("index", "changes", "expected"),
+    [
+        (4, {"f": 1.0}, "stage 5 differs in f, but is listed as differing in nothing"),
+        (2, {"f": 9.0}, "stage 3 differs in ni, but is listed as differing in f, ni"),
+    ],
+)
+def test_a_stage_must_differ_as_listed(root, index, changes, expected):
+    stages = read_results(root / "results/table4").records[0].stages
+    stages[index] = replace(stages[index], **changes)
+    assert failures(root, "table4", lambda _: True, stages=stages) == [f"published: {expected}"]
+
+
+SOLVER = """
+def search(fun, x0, **_):
+    for scale in (1, 0.5, 0):
+        fun((scale * x0).round())
+"""
+PROBLEM = "variables: {x: {bounds: [0, 9], start: 8}}\nobjective: m.py:f\n"
+
+
+@pytest.mark.parametrize("problem", ["fc", "p.yaml"])
+def test_edited_files_are_judged_by_their_runs(here, root, problem):
+    here.write("own.py", SOLVER)
+    here.write("p.yaml", PROBLEM)
+    here.write("m.py", "def f(x): return x + 1")
+    here.write("mine.yaml", f"problems: {problem}\nsolvers: own.py:search\nmax_evaluations: 9")
+    here.invoke("run", "mine.yaml", "--out", "stored/mine")
+    here.write("own.py", SOLVER + "# A comment.")
+    here.write("m.py", "def f(x): return x + 1  # A comment.")
+    assert "baseline: 3 checks hold" in here.invoke("check", "mine.yaml", "--baseline", "stored").stdout
+    here.write("own.py", SOLVER.replace("(1, 0.5, 0)", "(1, 0.7, 0.5)"))
+    printed = here.invoke("check", "mine.yaml", "--baseline", "stored", status=1).stdout
+    assert "and the baseline has" in printed and "other runs" not in printed
+    section, page = re.search(r"see '(.+)' in (\S+)\.", printed).groups()
+    assert f"## {section}\n" in (root / page).read_text(encoding="utf-8")
 
 
 def test_round_off_in_a_long_run_is_tolerated(root):

@@ -13,11 +13,11 @@ from asem_cli.runner.reports.paper_comparison import (
     compare_with_paper,
     where_both_reached,
 )
-from asem_cli.runner.reports.paper_tables import YES_OR_NO, describe_reached, paper_label, table3_notes
+from asem_cli.runner.reports.paper_tables import describe_reached, paper_label, table3_notes
 from asem_cli.runner.reports.scores import ExperimentScores
 
 ABOVE, AMONG, BELOW = "above all", "among", "below all"
-HEADER = ["problem", "we reach", "paper reaches", "our least", "our median", "our most", "paper", "it lies"]
+HEADER = ["problem", "we reach", "least", "median", "most", "paper", "paper lies", "ours below it"]
 
 
 def nearby_starts_report(scores: ExperimentScores) -> Report | None:
@@ -35,10 +35,8 @@ def nearby_starts_report(scores: ExperimentScores) -> Report | None:
     for count in comparisons[0].count_ratios:
         name = COUNT_NAMES[count]
         rows = [[label, *_cells(runs, count)] for label, runs in by_problem.items()]
-        tables.append(
-            Table(f"The {name} of the runs that reach the minimum", [*HEADER, "ours below it"], rows)
-        )
-        positions = [row[HEADER.index("it lies")] for row in rows]
+        tables.append(Table(f"The {name} of our runs that reach the minimum, and the paper's", HEADER, rows))
+        positions = [row[HEADER.index("paper lies")] for row in rows]
         summaries.append(
             f"The published {name} lie above all of ours on {positions.count(ABOVE)} problems, "
             f"among them on {positions.count(AMONG)}, and below all on {positions.count(BELOW)}."
@@ -57,10 +55,16 @@ def _cells(runs: list[PaperComparison], count: str) -> list[str]:
     """Return the spread of a count on one problem, and the place of the published count in it."""
     ours = [getattr(run.record, count) for run in runs if run.reached_minimum]
     published = int(runs[0].paper_row[count])
-    reached = [f"{len(ours)} of {len(runs)}", YES_OR_NO[runs[0].paper_reached_minimum]]
+    reached = f"{len(ours)} of {len(runs)}"
     spread = [f"{summary(ours):.0f}" if ours else MISSING for summary in (min, median, max)]
     if not where_both_reached(runs, count):
-        return [*reached, *spread, str(published), MISSING, MISSING]
+        return [
+            reached,
+            *spread,
+            str(published),
+            MISSING if runs[0].paper_reached_minimum else "missed",
+            MISSING,
+        ]
     position = ABOVE if published > max(ours) else BELOW if published < min(ours) else AMONG
     n_below = sum(value < published for value in ours)
-    return [*reached, *spread, str(published), position, f"{n_below} of {len(ours)}"]
+    return [reached, *spread, str(published), position, f"{n_below} of {len(ours)}"]

@@ -166,6 +166,6 @@ def summarise_comparisons(comparisons: list[PaperComparison]) -> list[str]:
         n_marked = sum(count in comparison.differences() for comparison in covered)
         notes.append(
             f"In the {len(covered)} where both do, our {name} are {low} to {high} times the published, "
-            f"with a geometric mean of {mean}. Of those counts, {n_marked} are marked."
+            f"with a geometric mean of {mean}. Marked among them: {n_marked}."
         )
     return notes

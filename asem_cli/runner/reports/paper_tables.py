@@ -47,7 +47,7 @@ def table2(results: ExperimentResults) -> Report | None:
     scores, differences = ExperimentScores(results), _differences_by_run(comparisons)
     rhos = sorted({float(rho) for _, rho, _ in cells})
     steps = sorted({float(step) for _, _, step in cells})
-    header = ["ρ", "source", *(f"Δr = {format_number(step)}" for step in steps)]
+    header = ["ρ", "run", *(f"Δr = {format_number(step)}" for step in steps)]
 
     def our_cell(run: RunRecord | None) -> str:
         if not run:
@@ -96,9 +96,14 @@ def table3(results: ExperimentResults) -> Report | None:
         rows.append([label, "ours", *_our_table3_cells(record, scores.is_solved(record), differences)])
         if comparison:
             rows.append(["", "paper", *_published_table3_cells(comparison)])
+        starts = {"our": describe_start(record.start)}
+        starts |= {"the paper's": comparison.paper_row["start"]} if comparison else {}
+        if set(starts.values()) - {"10", "default"}:
+            notes.append(f"{label}: {', and '.join(f'{whose} start is {x}' for whose, x in starts.items())}.")
         if record.violation > 0:
             notes.append(f"{label}: our point violates a constraint by {format_number(record.violation, 2)}.")
-    header = ["problem", "source", "ρ", "start", "final f", "minimum", "error ≤", "reached"]
+    header = ["problem", "run", "ρ", "final f", "minimum", "error", "reached"]
+    notes.append("The paper's start is 10 in every variable, unless noted. Errors are rounded up.")
     notes += [*table3_notes(comparisons), *_legend(results), *summarise_comparisons(comparisons)]
     return Report(results.title, [Table("", [*header, *COUNT_NAMES.values()], rows, text_columns=2)], notes)
 
@@ -114,17 +119,17 @@ def table3_notes(comparisons: list[PaperComparison]) -> list[str]:
 
 def _our_table3_cells(record: RunRecord, reached: bool, differences: set[str]) -> list[str]:
     rho = record.parameters.get("rho")
-    setup = [format_number(float(rho)) if rho else MISSING, describe_start(record.start)]
+    shown_rho = format_number(float(rho)) if rho else MISSING
     values = [format_number(record.f, 7), _as_fraction(record.minimum), _order_of_magnitude(record.error)]
     counts = [_marked(getattr(record, count), count in differences) for count in COUNT_NAMES]
-    return [*setup, *values, _marked(YES_OR_NO[reached], "minimum" in differences), *counts]
+    return [shown_rho, *values, _marked(YES_OR_NO[reached], "minimum" in differences), *counts]
 
 
 def _published_table3_cells(comparison: PaperComparison) -> list[str]:
     row = comparison.paper_row
     values = [format_number(float(row["f"]), 7), row["optimum"] or MISSING, row["error_order"] or MISSING]
     reached = YES_OR_NO[comparison.paper_reached_minimum]
-    return [row["rho"], row["start"], *values, reached, row["ne"], row["ni"]]
+    return [row["rho"], *values, reached, row["ne"], row["ni"]]
 
 
 def table4(results: ExperimentResults) -> Report | None:
@@ -136,29 +141,30 @@ def table4(results: ExperimentResults) -> Report | None:
     rows = []
     for stage in stages:
         differences = stage.differences() if comparisons else set()
-        rows.append([str(stage.number), "ours", *_stage_cells(stage.ours, differences)])
+        rows.append(
+            [_marked(stage.number, bool(differences)), "ours", *_stage_cells(stage.ours, differences)]
+        )
         if comparisons:
-            rows[-1].append(YES_OR_NO[bool(differences)])
-            rows.append(["", "paper", *_stage_cells(stage.published, set()), ""])
-    header = ["stage", "source", "threshold κ", "step Δr", "diameter", "best f", *COUNT_NAMES.values()]
+            rows.append(["", "paper", *_stage_cells(stage.published, set())])
+    header = ["stage", "run", "threshold κ", "step Δr", "diameter", "best f", *COUNT_NAMES.values()]
     totals = {"f": record.f, "ne": record.ne, "ni": record.ni}
     if not comparisons:
         rows.append(["all", "ours", *_stage_cells(totals, set())])
         return Report(results.title, [Table("", header, rows, text_columns=2)])
     (whole,) = comparisons
-    rows.append(["all", "ours", *_stage_cells(totals, whole.differences()), ""])
-    rows.append(["", "paper", *_stage_cells({key: float(whole.paper_row[key]) for key in totals}, set()), ""])
+    rows.append(["all", "ours", *_stage_cells(totals, whole.differences())])
+    rows.append(["", "paper", *_stage_cells({key: float(whole.paper_row[key]) for key in totals}, set())])
     published = read_published_table("table4")
     n_differing = sum(bool(stage.differences()) for stage in stages)
     notes = [
         *(f"Stage {row['stage']}: {row['note']}." for row in published if row["note"]),
         f"{DIFFERENCE_MARK} marks an f more than {format_number(results.tolerance)} from the published one, "
-        "and a count more than 3× from it. A stage also differs if only one side has it.",
+        "a count more than 3× from it, and a stage that has either or that only one run has.",
         f"{n_differing} of {len(stages)} stages differ from the paper's. "
         f"Our run takes {len(record.stages)} stages and {'reaches' if whole.reached_minimum else 'misses'} "
         f"the minimum, and the paper's takes {len(published)}.",
     ]
-    return Report(results.title, [Table("", [*header, "differs"], rows, text_columns=2)], notes)
+    return Report(results.title, [Table("", header, rows, text_columns=2)], notes)
 
 
 def _stage_cells(stage: dict[str, float], differences: set[str]) -> list[str]:
@@ -172,42 +178,45 @@ def table5(results: ExperimentResults) -> Report | None:
         return None
     scores, comparisons = ExperimentScores(results), compare_with_paper(results)
     differences, published = _differences_by_run(comparisons), read_published_table("table5")
-    paper_reached = YES_OR_NO[comparisons[0].paper_reached_minimum] if comparisons else MISSING
-    rows = [_published_table5_row(row, paper_reached) for row in published]
-    rows += [
-        _our_table5_row(run, scores.is_solved(run), differences.get(run.id, set())) for run in results.records
+    designs = [*map(_published_design, published), *map(_our_design, results.records)]
+    searches = [
+        _our_search(run, scores.is_solved(run), differences.get(run.id, set())) for run in results.records
     ]
-    minima = {describe_variant(record.options): record.minimum for record in results.records}
-    header = ["method", "cost", "surface", "radius", "length", "shell", "head", "violation", "reached"]
+    if comparisons:
+        searches.insert(0, _published_search(comparisons[0]))
+    tables = [
+        Table("The designs", ["method", "cost", "surface", "radius", "length", "shell", "head"], designs),
+        Table(
+            "The searches",
+            ["method", "minimum", "cost − minimum", "violation", "reached", "evaluations"],
+            searches,
+        ),
+    ]
     notes = [
         "Lengths are in inches. The paper quotes the first four rows from other authors. The rows after its "
         "own are ours, with penalty weight w. Thicknesses are multiples of u, which is 1 unless it is given.",
         "A penalty is w times the squared violations, or for rel. the violations over their bounds' sizes. "
         "The paper's own is lost. We chose rel. and w=1e5 because they reach the minimum.",
-        *(f"The minimum for {variant} is {minimum:.2f}." for variant, minimum in minima.items()),
         *(f"{row['algorithm']}: {row['note']}." for row in published),
         *_legend(results),
     ]
-    return Report(results.title, [Table("", [*header, "evaluations"], rows)], notes)
+    return Report(results.title, tables, notes)
 
 
-def _published_table5_row(row: dict[str, str], paper_reached: str) -> list[str]:
-    source, reached = ("paper", paper_reached) if row["ne"] else ("quoted", MISSING)
-    area = f"{float(row['surface']):.0f}"
+def _published_design(row: dict[str, str]) -> list[str]:
+    source = "paper" if row["ne"] else "quoted"
     design = [row[key] for key in ("radius", "length", "shell", "head")]
-    return [
-        f"{row['algorithm']} ({source})",
-        row["cost"],
-        area,
-        *design,
-        MISSING,
-        reached,
-        row["ne"] or MISSING,
-    ]
+    return [f"{row['algorithm']} ({source})", row["cost"], f"{float(row['surface']):.0f}", *design]
 
 
-def _our_table5_row(record: RunRecord, reached: bool, differences: set[str]) -> list[str]:
-    """Return a run's row, named by its solver, its penalty and any variant of the vessel but the paper's."""
+def _published_search(comparison: PaperComparison) -> list[str]:
+    row, minimum = comparison.paper_row, comparison.record.minimum or math.nan
+    values = [f"{minimum:.2f}", f"{float(row['cost']) - minimum:z.2f}", MISSING]
+    return [f"{row['algorithm']} (paper)", *values, YES_OR_NO[comparison.paper_reached_minimum], row["ne"]]
+
+
+def _vessel_run_name(record: RunRecord) -> str:
+    """Name a run by its solver, its penalty and any variant of the vessel but the paper's."""
     name = record.solver
     if penalty := record.parameters.get("penalty"):
         name += f" w={format_number(float(penalty), 1)}"
@@ -215,13 +224,20 @@ def _our_table5_row(record: RunRecord, reached: bool, differences: set[str]) -> 
         name += " rel."
     if vessel_variant(record.options) != PAPER_VARIANT:
         name += f" {describe_variant(record.options)}"
+    return name
+
+
+def _our_design(record: RunRecord) -> list[str]:
     radius, length, *thicknesses = record.x
-    area = f"{surface_area(radius, length):.0f}"
     design = [f"{radius:.3f}", f"{length:.3f}"]
     design += [format_number(thickness * record.options["unit"]) for thickness in thicknesses]
-    violation = format_number(record.violation, 2)
+    return [_vessel_run_name(record), f"{record.f:.2f}", f"{surface_area(radius, length):.0f}", *design]
+
+
+def _our_search(record: RunRecord, reached: bool, differences: set[str]) -> list[str]:
+    values = [f"{record.minimum:.2f}", f"{record.error:z.2f}", format_number(record.violation, 2)]
     outcome = [_marked(YES_OR_NO[reached], "minimum" in differences), _marked(record.ne, "ne" in differences)]
-    return [name, f"{record.f:.2f}", area, *design, violation, *outcome]
+    return [_vessel_run_name(record), *values, *outcome]
 
 
 def _differences_by_run(comparisons: list[PaperComparison]) -> dict[str, set[str]]:
