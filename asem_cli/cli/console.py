@@ -5,7 +5,7 @@ Control codes go only to a terminal. The benchmark runner is given this module i
 
 import os
 import sys
-import time
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from datetime import timedelta
@@ -51,26 +51,41 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def progress(name: str, done: int, total: int, noun: str = "runs") -> Iterator[Callable[[], None]]:
-    """Show a bar on a terminal, or else a line now and then. Yield a function that counts one more done."""
+def progress(
+    name: str, done: int, total: int, noun: str = "runs", describe_running: Callable[[], str] = str
+) -> Iterator[Callable[[], None]]:
+    """Show a bar on a terminal, or else a line now and then. Yield a function that counts one more done.
+
+    Both end with the text of `describe_running`, and go on while nothing finishes.
+    """
     if sys.stderr.isatty():
         from rich import progress as columns
+        from rich.text import Text
+
+        class RunningColumn(columns.ProgressColumn):
+            def render(self, task: columns.Task) -> Text:
+                return Text(replace_unprintable(describe_running()))
 
         count_columns = columns.MofNCompleteColumn(), f"{noun},", columns.TimeRemainingColumn(), "left"
-        with live_progress_line(columns.BarColumn(), *count_columns) as bar:
+        with live_progress_line(columns.BarColumn(), *count_columns, RunningColumn()) as bar:
             task = bar.add_task(name, total=total, completed=done)
             yield lambda: bar.advance(task)
         return
-    logged_at = time.monotonic()
+    has_ended = threading.Event()
 
     def advance() -> None:
-        nonlocal done, logged_at
+        nonlocal done
         done += 1
-        if time.monotonic() - logged_at > LOG_INTERVAL_SECONDS:
-            logged_at = time.monotonic()
-            say(f"{name}: {done} of {total} {noun} done")
 
-    yield advance
+    def log_until_ended() -> None:
+        while not has_ended.wait(LOG_INTERVAL_SECONDS):
+            say(f"{name}: {done} of {total} {noun} done {describe_running()}".rstrip())
+
+    threading.Thread(target=log_until_ended, daemon=True).start()
+    try:
+        yield advance
+    finally:
+        has_ended.set()
 
 
 def live_progress_line(*columns: Any) -> Any:

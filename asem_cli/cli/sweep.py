@@ -1,5 +1,7 @@
 """This module defines `asem sweep`, which builds an experiment's config from flags, and runs it."""
 
+from collections.abc import Collection
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +14,8 @@ from asem_cli.files.document import Document, KeyPath
 
 DEFAULT_SIZES = ["2", "4", "8"]
 FLAG_BY_KEY = {
-    "rho": "--rho",
-    "step": "--step",
-    "grid": "--set",
     "dim": "--dim",
+    "variables": "--dim",
     "problems": "--problem",
     "solvers": "--solver",
     "seeds": "--seeds",
@@ -23,11 +23,19 @@ FLAG_BY_KEY = {
 }
 
 
+@dataclass
 class FlagDocument(Document):
     """A flag document is a config that was given as flags. Its errors name the flag, and not the key."""
 
+    # These parameters of the grid came from a flag of their own name, and the others from --set.
+    named_parameters: Collection[str] = ()
+
     def error(self, key_path: KeyPath, cause: str) -> InputError:
-        flag = next((FLAG_BY_KEY[str(key)] for key in reversed(key_path) if key in FLAG_BY_KEY), self.source)
+        if key_path[:1] == ("grid",):
+            flag = next((f"--{key}" for key in key_path if key in self.named_parameters), "--set")
+        else:
+            flags = (FLAG_BY_KEY[str(key)] for key in reversed(key_path) if key in FLAG_BY_KEY)
+            flag = next(flags, self.source)
         return InputError(f"{flag}: {cause}")
 
 
@@ -52,6 +60,7 @@ def sweep(out: Path | None, jobs: int | None, scheduler: str | None, fresh: bool
     from asem_cli.runner.plan import make_plan
 
     grid = {name: _split_commas(flags[name]) for name in ("rho", "step") if flags[name]}
+    named_parameters = list(grid)
     for assignment in flags["others"]:
         name, equals, values = assignment.partition("=")
         if not equals:
@@ -69,7 +78,8 @@ def sweep(out: Path | None, jobs: int | None, scheduler: str | None, fresh: bool
         "seeds": _split_commas(flags["seeds"]),
         "max_evaluations": flags["max_evaluations"],
     }
-    document = FlagDocument("sweep", {key: value for key, value in config.items() if value})
+    given = {key: value for key, value in config.items() if value}
+    document = FlagDocument("sweep", given, named_parameters=named_parameters)
     plan = make_plan("sweep", document, Path())
     run_plans({out or options.DEFAULT_OUT / plan.name: plan}, jobs, scheduler, fresh, with_verdict=True)
 

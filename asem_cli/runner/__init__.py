@@ -9,7 +9,7 @@ mixtos", 2013. Its method is in `engine/asem`, and each of its Tables 2–5 is a
 2. `plan` expands it into runs, each with an id that digests all that decides its outcome.
    `planned_problems` expands the problem entries, into the built-in `problems/` or a user's own.
 3. `runner` hands the runs to workers. A worker executes one with `runs/`, by one of asem's methods,
-   a solver from `peers/` or a user's solver, and returns a record.
+   a solver from `peers/` or a user's solver, and returns a record. `progress` names the runs under way.
 4. `store` keeps the records in a result folder. It reuses a stored run unless the code (`code_version`) or
    the user's files (`input_tracking`) have changed. `hypervolume` scores runs with several objectives.
 5. `reports/` makes tables and plots from the records alone, with the paper's numbers from `published/`

@@ -4,20 +4,22 @@ The docstrings of the two pydantic models and of their fields are shown to users
 Checks that need the solvers or the user's files are in `plan`.
 """
 
+from collections import Counter
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
+    Field,
     GetJsonSchemaHandler,
-    PlainSerializer,
     PlainValidator,
+    SerializerFunctionWrapHandler,
     WithJsonSchema,
+    model_serializer,
     model_validator,
 )
 from pydantic_core import CoreSchema
 
-from asem_cli.engine.core.errors import unknown_name_message
 from asem_cli.engine.core.parameters import ParameterValue
 from asem_cli.engine.core.space import MAX_VARIABLES
 from asem_cli.files.document import QuotedString
@@ -32,7 +34,6 @@ from asem_cli.files.fields import (
     Positive,
     Text,
     parse_number,
-    parse_text,
 )
 from asem_cli.files.validation import FieldError, StrictModel, parameter_json_schema
 from asem_cli.runner.budget import BudgetField
@@ -40,7 +41,7 @@ from asem_cli.runner.problems import coco, cutest
 from asem_cli.runner.problems.families import find_family
 from asem_cli.runner.problems.vessel import OPTIMAL_THICKNESSES, vessel_variant
 from asem_cli.runner.runs.run import StartSpec
-from asem_cli.runner.runs.solvers import SOLVERS, canonical_solver_name
+from asem_cli.runner.runs.solvers import PAPER_SOLVER, SOLVERS, canonical_solver_name
 from asem_cli.study.problem.domains import parse_variable_value
 
 ReportLayout = Literal["plain", "table2", "table3", "table4", "table5", "targets", "profiles"]
@@ -50,23 +51,6 @@ BUILT_IN_PARAMETERS = {
     for solver in SOLVERS.values()
     for name, specification in solver.parameter_specifications().items()
 }
-
-
-class SolverName(str):
-    """A solver's name may carry a label, which tables and figures show in its place."""
-
-    label: str | None = None
-
-
-def parse_solver(value: Any) -> SolverName:
-    """Parse a solver that is given by its name, or as {name: ..., label: ...}."""
-    entry = value if isinstance(value, dict) else {"name": value}
-    if unknown_keys := set(entry) - {"name", "label"}:
-        key = next(iter(unknown_keys))
-        raise FieldError(unknown_name_message("key", key, ["name", "label"]), key)
-    name = SolverName(canonical_solver_name(parse_text(entry.get("name"))))
-    name.label = None if entry.get("label") is None else parse_text(entry["label"])
-    return name
 
 
 def parse_start(value: Any) -> StartSpec:
@@ -114,13 +98,6 @@ GridField = Annotated[
     AfterValidator(in_canonical_order),
     parameters_schema(allow_lists=True),
 ]
-SolverField = Annotated[
-    Any,
-    PlainValidator(parse_solver),
-    PlainSerializer(str),
-    WithJsonSchema({"type": ["string", "object"], "examples": list(SOLVERS)}),
-]
-SolversField = Annotated[list[SolverField], OneOrMany()]
 NamesField = Annotated[list[Text], OneOrMany()]
 WeightsField = Annotated[list[Positive], OneOrMany()]
 StartField = Annotated[
@@ -128,8 +105,48 @@ StartField = Annotated[
 ]
 
 
+class NamedEntry(StrictModel):
+    """This is the base of the entries that may be given by their name alone."""
+
+    @classmethod
+    def expand_shorthand(cls, data: Any) -> Any:
+        return {"name": data} if isinstance(data, str) else data
+
+    @classmethod
+    def __get_pydantic_json_schema__(cls, schema: CoreSchema, handler: GetJsonSchemaHandler, /) -> Any:
+        json_schema = handler.resolve_ref_schema(handler(schema))
+        json_schema["type"] = ["string", "object"]
+        return json_schema
+
+
+class SolverEntry(NamedEntry):
+    name: Annotated[Text, AfterValidator(canonical_solver_name), Field(examples=list(SOLVERS))]
+    """One of asem's methods, a peer, or FILE.py:NAME for your own solver."""
+    label: Text | None = None
+    """What the reports call it. One solver may stand twice, under two labels."""
+    parameters: ParametersField | None = None
+    """For this entry alone. They override all other parameters, and the grid."""
+
+    @model_serializer(mode="wrap")
+    def _serialise(self, as_mapping: SerializerFunctionWrapHandler) -> Any:
+        return as_mapping(self) if self.parameters else self.name
+
+
+def require_distinct_labels(solvers: list[SolverEntry]) -> list[SolverEntry]:
+    """Refuse a list in which two configurations of one solver could not be told apart."""
+    seen: dict[tuple[str, str | None], SolverEntry] = {}
+    for index, solver in enumerate(solvers):
+        if seen.setdefault((solver.name, solver.label), solver) != solver:
+            cause = f"{solver.name} stands twice with different parameters; give each a `label` of its own"
+            raise FieldError(cause, index)
+    return solvers
+
+
+SolversField = Annotated[list[SolverEntry], OneOrMany(), AfterValidator(require_distinct_labels)]
+
+
 # An entry under `problems:` stands for one problem, or for several if it lists sizes or names a suite.
-class ProblemEntry(StrictModel):
+class ProblemEntry(NamedEntry):
     name: Text
     """A built-in problem, a suite of COCO's, cutest, a problem file, or FILE.py:NAME for your own suite."""
     n: Natural | None = None
@@ -163,16 +180,6 @@ class ProblemEntry(StrictModel):
     parameters: ParametersField | None = None
     solvers: SolversField | None = None
     max_evaluations: BudgetField | None = None
-
-    @classmethod
-    def expand_shorthand(cls, data: Any) -> Any:
-        return {"name": data} if isinstance(data, str) else data
-
-    @classmethod
-    def __get_pydantic_json_schema__(cls, schema: CoreSchema, handler: GetJsonSchemaHandler, /) -> Any:
-        json_schema = handler.resolve_ref_schema(handler(schema))
-        json_schema["type"] = ["string", "object"]
-        return json_schema
 
     @property
     def is_file(self) -> bool:
@@ -269,7 +276,7 @@ class Config(StrictModel):
     table: ReportLayout = "plain"
     """The layout of the report."""
     problems: Annotated[list[ProblemEntry], OneOrMany()]
-    solvers: SolversField = ["asem"]
+    solvers: SolversField = Field(default=[PAPER_SOLVER], validate_default=True)
     parameters: ParametersField | None = None
     """For every solver that has them. A problem's own parameters override these, and the grid both."""
     grid: GridField | None = None
@@ -280,18 +287,37 @@ class Config(StrictModel):
     tolerance: Positive = 0.01
     """A run has solved its problem if it ends this close to the minimum."""
 
+    @property
+    def solver_lists(self) -> list[list[SolverEntry]]:
+        return [self.solvers, *(entry.solvers for entry in self.problems if entry.solvers)]
+
+    @cached_property
+    def repeated_solvers(self) -> set[str]:
+        """Return the solvers that stand under several labels, or both with a label and without.
+
+        A label that comes with no parameters also covers the solver's bare name in another list.
+        """
+        labelled = [solver for solvers in self.solver_lists for solver in solvers if solver.label]
+        configured = [solver for solver in labelled if solver.parameters]
+        repeated: set[str] = set()
+        for group in [labelled, *(solvers + configured for solvers in self.solver_lists)]:
+            labels = {solver.name: solver.label for solver in group}
+            repeated.update(solver.name for solver in group if solver.label != labels[solver.name])
+        return repeated
+
+    def solver_key(self, solver: SolverEntry) -> str:
+        """Return what the results have as an entry's solver: its name, and its label if it is repeated."""
+        is_repeated = solver.label and solver.name in self.repeated_solvers
+        return f"{solver.name} ({solver.label})" if is_repeated else solver.name
+
     @cached_property
     def labels(self) -> dict[str, str]:
-        """Return the label of each solver that has one. Raise a FieldError if the labels are ambiguous."""
-        solvers = [*self.solvers, *(solver for entry in self.problems for solver in entry.solvers or ())]
-        labels: dict[str, str] = {}
-        for solver in solvers:
-            label = getattr(solver, "label", None)  # The default solver is a plain string.
-            if label and labels.setdefault(str(solver), label) != label:
-                raise FieldError(f"{solver} has two labels; to compare its settings, use `grid`", "solvers")
-        display_names = [labels.get(name, name) for name in dict.fromkeys(map(str, solvers))]
-        for name in display_names:
-            if display_names.count(name) > 1:
+        """Return the labels by `solver_key`. Raise a FieldError if two solvers would be called alike."""
+        solvers = [solver for solvers in self.solver_lists for solver in solvers]
+        labels = {self.solver_key(solver): solver.label for solver in solvers if solver.label}
+        display_names = Counter(labels.get(key, key) for key in dict.fromkeys(map(self.solver_key, solvers)))
+        for name, count in display_names.items():
+            if count > 1:
                 raise FieldError(f"two solvers would both be called {name}", "solvers")
         return labels
 

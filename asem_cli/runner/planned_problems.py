@@ -23,7 +23,7 @@ from asem_cli.runner.problems.families import find_family
 from asem_cli.runner.problems.problem import BenchmarkProblem, ProblemSpec
 from asem_cli.runner.problems.vessel import describe_variant, vessel_variant
 from asem_cli.runner.runs.starting_point import space_with_start
-from asem_cli.runner.runs.user_problem import open_suite
+from asem_cli.runner.runs.user_problem import open_suite, with_truth_file
 from asem_cli.study.problem.user_problem import UserProblem, read_problem
 from asem_cli.study.simulator.source_files import file_digests, import_closure
 from asem_cli.system import system
@@ -97,7 +97,7 @@ def expand_problem_entry(
 
 def _expand_problem_file(entry: ProblemEntry, folder: Path) -> Iterator[tuple[PlannedProblem, Space]]:
     path = folder / entry.name
-    problem = read_problem(path)
+    problem = with_truth_file(read_problem(path))
     options = {"files": problem.fingerprints()}
     yield _plan_user_problem(problem, entry, path.stem, problem.file, options), problem.space
 
@@ -111,7 +111,7 @@ def _expand_user_suite(entry: ProblemEntry, folder: Path) -> Iterator[tuple[Plan
     sources = import_closure([path], path.parent)
     labels: set[str] = set()
     with open_suite(path, function) as problems:
-        for number, problem in enumerate(problems):
+        for number, problem in enumerate(map(with_truth_file, problems)):
             label = problem.definition.title or f"{function} {number + 1}"
             if label in labels:
                 raise InputError(f"{entry.name} yields two problems with the title {label!r}")

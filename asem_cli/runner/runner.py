@@ -1,14 +1,16 @@
 """This module hands the runs of a plan to local processes or a Dask cluster, and collects the records."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple, Protocol, Self
 
 from asem_cli.engine.core.errors import InputError
 from asem_cli.runner.code_version import worker_versions
 from asem_cli.runner.plan import ExperimentPlan
+from asem_cli.runner.progress import RunsUnderWay
 from asem_cli.runner.runs.execute import execute_run, open_solver
 from asem_cli.runner.runs.run import PlannedRun, RunRecord, WorkerSlot
+from asem_cli.runner.runs.user_problem import open_truth
 from asem_cli.runner.store import ExperimentResults, ResultStore, assemble_results, make_manifest
 from asem_cli.study.problem.user_problem import read_problem
 from asem_cli.study.running.driver import lowest_free_worker, run_ask_tell_loop
@@ -37,7 +39,9 @@ class RunnerConsole(Protocol):
 
     def say(self, message: str) -> None: ...
 
-    def progress(self, name: str, done: int, total: int) -> AbstractContextManager[Callable[[], None]]: ...
+    def progress(
+        self, name: str, done: int, total: int, *, describe_running: Callable[[], str]
+    ) -> AbstractContextManager[Callable[[], None]]: ...
 
 
 class ExperimentRunner:
@@ -64,7 +68,10 @@ class ExperimentRunner:
         # A cluster's workers may have a simulator or a library that this machine lacks.
         if not self._is_on_cluster:
             for problem in problems:
-                with open_simulator(problem):
+                with (
+                    open_simulator(problem),
+                    open_truth(problem) if problem.definition.truth else nullcontext(),
+                ):
                     pass
             for solver in dict.fromkeys(run.solver for run in runs if run.solver.user_file):
                 with open_solver(solver):
@@ -125,24 +132,34 @@ class ExperimentRunner:
         total = len(plan.runs)
         executor = self._executor
         is_serial = not self._is_on_cluster and min(executor.size(), len(runs)) == 1
-        with self.console.progress(plan.name, total - len(runs), total) as advance:
+        under_way = RunsUnderWay(plan)
+        with self.console.progress(
+            plan.name, total - len(runs), total, describe_running=under_way.describe_longest
+        ) as advance:
 
             def ask() -> RunJob | None:
                 if (run := next(queue, None)) is None:
                     return None
                 slot = WorkerSlot(lowest_free_worker(busy_workers), is_serial, output_files(run.id))
                 busy_workers.add(slot.worker)
+                under_way.add(run, executor.size())
                 return RunJob(run, _required_versions(run), slot)
 
             def tell(job: RunJob, record: RunRecord) -> None:
                 busy_workers.remove(job.slot.worker)
+                under_way.remove(job.run, executor.size())
                 on_record(record)
                 advance()
 
             def max_jobs() -> int:
                 return self._runs_per_worker * executor.size()
 
-            run_ask_tell_loop(ask, _execute_job, tell, executor, max_jobs, _record_worker_failure)
+            try:
+                run_ask_tell_loop(ask, _execute_job, tell, executor, max_jobs, _record_worker_failure)
+            except KeyboardInterrupt:
+                for description in under_way.describe_each():
+                    self.console.say(f"Still running: {description}.")
+                raise
 
 
 def _required_versions(run: PlannedRun) -> str:

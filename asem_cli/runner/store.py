@@ -64,13 +64,21 @@ def assemble_results(manifest: dict[str, Any], records: Iterable[RunRecord]) -> 
     """Collect the latest record of each run that the manifest lists."""
     config = manifest["config"]
     latest = {record.id: record for record in records}
+    # A run is stored without its label, so that it is reused under any. Two labels may share one run.
+    solver_keys = dict(manifest.get("solver_keys", {}))
+    planned = [(run_id, key) for run_id in manifest["runs"] for key in solver_keys.get(run_id, [None])]
+    finished = [
+        latest[run_id].model_copy(update={"solver": key}) if key else latest[run_id]
+        for run_id, key in planned
+        if run_id in latest
+    ]
     return ExperimentResults(
         title=str(config.get("title") or manifest["name"]),
         layout=str(config["table"]),
         tolerance=float(config["tolerance"]),
         grid_axes=[name for name, values in dict(config.get("grid", {})).items() if len(values) > 1],
-        n_planned=len(manifest["runs"]),
-        records=with_hypervolumes([latest[run_id] for run_id in manifest["runs"] if run_id in latest]),
+        n_planned=len(planned),
+        records=with_hypervolumes(finished),
         solver_labels=dict(manifest.get("labels", {})),
     )
 
@@ -80,6 +88,8 @@ def make_manifest(plan: "ExperimentPlan") -> dict[str, Any]:
     manifest["config"] = plan.config.model_dump(exclude_none=True)
     if plan.config.labels:
         manifest["labels"] = plan.config.labels
+    if plan.solver_keys:
+        manifest["solver_keys"] = plan.solver_keys
     manifest["runs"] = [run.id for run in plan.runs]
     return manifest
 

@@ -4,10 +4,13 @@ import json
 import subprocess
 import sys
 
+import cocoex
 import numpy as np
 import pytest
 
 from asem_cli import load_results
+from asem_cli.runner.problems.coco import SUITES, coco_problem
+from asem_cli.runner.problems.problem import ProblemSpec
 from asem_cli.runner.reports.targets import target_hitting_times
 from asem_cli.runner.runs.convergence import TARGET_PRECISIONS
 from asem_cli.runner.store import read_results
@@ -33,6 +36,42 @@ print(json.dumps([
     for each in sets
 ]))
 """
+RECORDING_SOLVER = """
+    import numpy as np
+
+    def search(fun, x0, *, seed, **_):
+        # The points close in on the minimizer from all sides, so some are infeasible.
+        steps = np.random.default_rng(seed).normal(size=(80, 2)) * 0.8 ** np.arange(80)[:, None]
+        points = np.clip(np.loadtxt("minimizer") + steps, -5, 5)
+        np.save("points", points)
+        for x in points:
+            fun(x)
+    """
+
+
+def load_with_cocopp(folder):
+    command = [sys.executable, "-c", LOAD, folder, json.dumps(TARGET_PRECISIONS)]
+    printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    return json.loads(printed.splitlines()[-1])
+
+
+def export_beside_observer(here, name, index):
+    """Export a run to out/coco, and have COCO's observer log the same points to exdata/log."""
+    function = SUITES[name].functions[index - 1]
+    spec = ProblemSpec(name, 2, 0, {"function": function, "instance": 1})
+    np.savetxt("minimizer", coco_problem(spec).minimizer)
+    here.write("s.py", RECORDING_SOLVER)
+    config = f"problems: {{name: {name}, function: {function}, variables: 2}}\nsolvers: s.py:search"
+    here.invoke("run", here.write("c.yaml", config + "\nmax_evaluations: 80"), "--out", "out")
+    here.invoke("report", "out", "--format", "coco")
+    suite = cocoex.Suite(name, "instances: 1", f"dimensions: 2 function_indices: {index}")
+    observer = cocoex.Observer("bbob", "result_folder: log")
+    problem = suite[0].observe_with(observer)
+    for x in np.load("points.npy"):
+        if problem.number_of_constraints:
+            problem.constraint(x)
+        problem(x)
+    problem.free()
 
 
 @pytest.mark.slow
@@ -43,10 +82,7 @@ def test_cocopp_finds_our_run_lengths(here, monkeypatch):
     assert here.invoke("report", "out", "--format", "coco").stdout.split() == [
         f"out/coco/{name}" for name in ("asem-plus", "asem", "scipy-nm")
     ]
-    command = [sys.executable, "-c", LOAD, "out/coco/asem-plus", json.dumps(TARGET_PRECISIONS)]
-    loaded = json.loads(
-        subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines()[-1]
-    )
+    loaded = load_with_cocopp("out/coco/asem-plus")
     records = [run for run in read_results(here.path / "out").records if run.solver == "asem-plus"]
     assert len(loaded) == 2
     for solver, function, size, instances, lengths, times in loaded:
@@ -76,3 +112,35 @@ def test_a_known_minimum_shows_a_miss_and_curves_have_the_users_sign(here):
     run, *_ = load_results("out").itertuples()
     assert (run.minimum, run.error, run.curve[0], run.curve[-1][1]) == (50, 40, (1, 9.94), 10)
     assert "no run on COCO's problems" in here.invoke("report", "out", "--format", "coco", status=2).stderr
+
+
+@pytest.mark.parametrize(("suite", "index"), [("bbob-constrained", 1), ("bbob-noisy", 8), ("bbob", 3)])
+def test_the_export_has_what_cocos_own_observer_logs(here, suite, index):
+    export_beside_observer(here, suite, index)
+    ours, theirs = (
+        {
+            int(row[0]): row[1:]
+            for row in np.loadtxt(next(here.path.glob(pattern)), comments="%", usecols=range(3))
+        }
+        for pattern in ("out/coco/*/data_f*/*.dat", "exdata/log/data_f*/*.dat")
+    )
+    assert len(theirs) > 4
+    for evaluation, (n_constraint_evaluations, gap) in theirs.items():
+        assert ours[evaluation] == pytest.approx([n_constraint_evaluations, gap], rel=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("suite", "index"), [("bbob-constrained", 1), ("bbob-noisy", 8)])
+def test_cocopp_finds_the_run_times_of_cocos_own_observer(here, monkeypatch, suite, index):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(here.path))
+    export_beside_observer(here, suite, index)
+    ours, theirs = (load_with_cocopp(folder)[0][1:] for folder in ("out/coco/s.py_search", "exdata/log"))
+    assert np.isfinite(ours[-1]).sum() > 4 and json.dumps(ours) == json.dumps(theirs)
+
+
+def test_labels_that_no_folder_name_can_hold_keep_their_runs_apart(here):
+    solvers = "[{name: asem, label: α}, {name: asem, label: β, parameters: {step: 2}}]"
+    config = f"problems: {{name: bbob, function: 1}}\nsolvers: {solvers}\nmax_evaluations: 9"
+    here.invoke("run", here.write("c.yaml", config), "--out", "out")
+    printed = here.invoke("report", "out", "--format", "coco").stdout
+    assert printed.split() == ["out/coco/solver", "out/coco/solver-2"]

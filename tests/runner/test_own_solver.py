@@ -1,6 +1,18 @@
 """An experiment runs a solver from the user's own file, beside the peers that have the same signature."""
 
+import signal
+import subprocess
+import sys
+from itertools import islice
+from types import SimpleNamespace
+
 import pytest
+
+from asem_cli.engine.core.evaluator import Evaluator
+from asem_cli.runner.plan import read_plan
+from asem_cli.runner.runs import stopwatch
+from asem_cli.runner.runs.execute import execute_run
+from asem_cli.runner.store import read_results
 
 GRID = """
     import numpy as np
@@ -72,6 +84,21 @@ def test_a_faulty_solver_is_reported_and_harms_no_other_run(here):
         ("solvers: mine.py", "mine.py:search"),
         ("solvers: mine.py:serch", "did you mean 'search'"),
         ("solvers: mine.py:search\ngrid: {raech: 1}", "did you mean 'reach'"),
+        ("solvers: {name: mine.py:search, parameters: {raech: 1}}", "did you mean 'reach'"),
+        ("solvers: {name: mine.py:search, parameters: {seed: 1}}", "unknown parameter of mine.py:search"),
+        (
+            "solvers: [asem, {name: de, parameters: {rho: 0.5}}]",
+            "solvers[1].parameters.rho: unknown parameter",
+        ),
+        ("solvers: {name: de, parameters: {popsise: 3}}", "did you mean 'popsize'"),
+        ("solvers: {name: asem, parameters: {rho: 2}}", "solvers.parameters.rho: rho must be in (0, 1]"),
+        ("solvers: {name: asem, paramters: {rho: 0.5}}", "did you mean 'parameters'"),
+        ("solvers: [asem, {name: asem, parameters: {rho: 0.5}}]", "give each a `label`"),
+        ("solvers: [{name: asem, label: A}, {name: de, label: A}]", "both be called A"),
+        (
+            "solvers: {name: asem, parameters: {rho: 0.5}}\ngrid: {rho: [0.6, 0.7]}",
+            "grid.rho: this has no effect",
+        ),
     ],
 )
 def test_a_mistake_is_named_before_any_run(here, keys, message):
@@ -100,3 +127,90 @@ def test_the_example_is_compared_with_three_peers_by_one_command(here, root):
     printed = here.invoke("run", "my_solver.yaml", "--out", "out").stdout
     assert "Performance profiles" in printed and "Ours" in printed
     assert (here.path / "out/data_profiles.png").exists()
+
+
+def test_one_solver_stands_twice_with_parameters_of_its_own(here):
+    here.write("mine.py", GRID)
+    config = """
+        problems: fc
+        max_evaluations: 6
+        grid: {rho: [0.6, 0.7]}
+        solvers:
+          - asem
+          - {name: asem, label: Pinned, parameters: {rho: 0.9}}
+          - {name: de, label: Small, parameters: {popsize: 2}}
+          - {name: de, label: Usual}
+          - {name: mine.py:search, label: Near, parameters: {tag: a}}
+          - {name: mine.py:search, label: Copy, parameters: {tag: a}}
+          - {name: mine.py:search, label: Far, parameters: {tag: a, reach: 2}}
+        """
+    printed = here.invoke("run", here.write("c.yaml", config), "--out", "out").stdout
+    for name in ("asem rho=0.6", "Pinned rho=0.9", "Small", "Usual", "Near", "Copy", "Far"):
+        assert name in printed
+    rows = here.rows("out/runs.csv")
+    assert [(row["solver"], row["rho"], row["popsize"], row["recombination"]) for row in rows[:5]] == [
+        ("asem", "0.6", "", ""),
+        ("asem", "0.7", "", ""),
+        ("asem (Pinned)", "0.9", "", ""),
+        ("scipy-de (Small)", "", "2", "0.7"),
+        ("scipy-de (Usual)", "", "4", "0.7"),
+    ]
+    assert [row["f"] for row in rows[5:]] == ["100.0", "100.0", "0.0"]
+    assert here.invoke("report", "out").stdout == printed
+    again = here.invoke("run", here.write("c.yaml", config.replace("Far", "Wide")), "--out", "out")
+    assert "0 to compute" in again.stderr and "Wide" in again.stdout and "Far" not in again.stdout
+
+
+def test_a_run_that_raises_keeps_its_evaluations(here):
+    text = "def ends(fun, x0, **_): [fun(x0 - step) for step in range(6)]\n"
+    here.write("mine.py", text + "def raises(fun, x0, **_): ends(fun, x0), 1 / 0")
+    config = "problems: fc\nsolvers: [mine.py:ends, mine.py:raises]\nmax_evaluations: 50"
+    here.invoke("run", here.write("c.yaml", config), "--out", "out", status=1)
+    ends, raises = read_results(here.path / "out").records
+    assert raises.failed and "ZeroDivisionError" in raises.message and (raises.ne, raises.f) == (6, 100)
+    for field in ("ne", "f", "x", "violation", "curve", "minimum", "start_value"):
+        assert getattr(raises, field) == getattr(ends, field)
+
+
+def test_own_time_counts_the_solver_and_not_the_harness(here, monkeypatch):
+    clock = SimpleNamespace(now=0)
+    monkeypatch.setitem(sys.modules, "clock", clock)
+    monkeypatch.setattr(stopwatch, "perf_counter", lambda: clock.now)
+    charge = Evaluator.charge
+
+    def slow_charge(*arguments):
+        clock.now += 1000
+        charge(*arguments)
+
+    monkeypatch.setattr(Evaluator, "charge", slow_charge)
+    here.write(
+        "mine.py",
+        """
+        import clock
+        clock.now += 500
+
+        def search(fun, x0, **_):
+            for step in range(5):
+                clock.now += 1
+                fun(x0 - step)
+        """,
+    )
+    (run,) = read_plan(here.write("c.yaml", "problems: fc\nsolvers: mine.py:search\nmax_evaluations: 9")).runs
+    assert execute_run(run).seconds == 5 and clock.now == 5505
+
+
+@pytest.mark.slow
+def test_a_solver_that_hangs_is_named_by_the_progress_and_the_interrupt(here):
+    here.write("mine.py", "import time\ndef hangs(fun, x0, **_): time.sleep(600)")
+    solvers = "[asem, {name: mine.py:hangs, label: Ours}, asem-plus]"
+    here.write("c.yaml", f"problems: fc\nsolvers: {solvers}\nmax_evaluations: 9\nseeds: 3")
+    code = "from asem_cli.cli import console, main; console.LOG_INTERVAL_SECONDS = 0.5; main.main()"
+    command = [sys.executable, "-c", code, "run", "c.yaml", "--jobs", "1"]
+    process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True)
+    here.started.append(process)
+    progress = "1 of 3 runs done (still running: Ours on fc[2+2], seed 3, for 0:00:"
+    assert any(progress in line for line in islice(process.stderr, 120))
+    process.send_signal(signal.SIGINT)
+    rest = process.communicate(timeout=60)[1]
+    assert process.returncode == 130 and "Still running: Ours on fc[2+2], seed 3" in rest
+    assert "asem-plus" not in rest

@@ -1,6 +1,7 @@
 """The runner uses real worker processes, reuses stored runs, and resumes after an interruption."""
 
 import os
+import re
 import shutil
 import signal
 import sys
@@ -201,3 +202,21 @@ def test_a_worker_with_other_versions_is_refused(here):
     (run,) = read_plan(here.write("c.yaml", "problems: fc")).runs
     record = _execute_job((run, "asem 0, numpy 1.0", 0))
     assert record.failed and "this command has asem 0, numpy 1.0" in record.message
+
+
+@pytest.mark.parametrize(
+    ("flags", "blamed"),
+    [
+        ("--dim 1..1000 --seeds 0..999", ["--dim", "--seeds"]),
+        (
+            "--problem fc --dim 2 --seeds 0..99999 --rho 0.5,0.6 --set phi=0.1,0.2",
+            ["--rho", "--set", "--seeds"],
+        ),
+        ("--problem bbob --dim 7", ["--dim"]),
+        ("--set rho=2", ["--set"]),
+        ("--set seeds=2", ["--set"]),
+        ("--rho 2", ["--rho"]),
+    ],
+)
+def test_a_sweep_blames_the_flags_that_were_given(here, flags, blamed):
+    assert re.findall(r"--\w+", here.invoke("sweep", *flags.split(), status=2).stderr) == blamed

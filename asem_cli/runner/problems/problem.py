@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from asem_cli.engine.core.evaluator import EQUALITY_TOLERANCE
+from asem_cli.engine.core.evaluator import EQUALITY_TOLERANCE, make_value
 from asem_cli.engine.core.linear_constraints import LinearConstraints
 from asem_cli.engine.core.problem import EvaluationOutputs, GreyBoxProblem, Numbers
+from asem_cli.engine.core.protocol import Value
 from asem_cli.engine.core.space import Space, Vector
 
 EvaluationFunction = Callable[[Vector], EvaluationOutputs]
@@ -53,12 +54,22 @@ class BenchmarkProblem:
     clips_start: bool = False
     # A run is scored as if each constraint might be violated by this much, but its solver is not told.
     feasibility_tolerance: float = 0.0
-    # A user's problem sets the remaining fields, and COCO only `noisy`. `evaluate` gives sign × objective.
+    noisy: bool = False
+    # This gives what `evaluate` would give without its noise. It scores the runs, and no solver sees it.
+    truth: EvaluationFunction | None = None
+    # This begins the noise that its arguments, a seed and perhaps the number of a stream, alone decide.
+    restart_noise: Callable[..., None] = lambda *_: None
+    # This is what COCO's observer logs of a point, where that is not the feasible value of `evaluate`.
+    coco_value: Callable[[Vector], float] | None = None
+    # A user's problem sets the remaining fields. `evaluate` gives sign × objective.
     sign: float = 1.0
     target: float | None = None
     grey_box: GreyBoxProblem | None = None
-    noisy: bool = False
     equality_tolerance: float = EQUALITY_TOLERANCE
     # `evaluate` fills these two in, with the user's files that it writes and the cause of its first failure.
     written_files: set[str] = field(default_factory=set)
     first_failure: list[str] = field(default_factory=list)
+
+    def to_value(self, outputs: EvaluationOutputs) -> Value:
+        equalities = outputs[2] if len(outputs) > 2 else ()
+        return make_value(outputs[0], outputs[1], equalities, self.equality_tolerance)

@@ -2,6 +2,8 @@
 
 import re
 import shutil
+from collections.abc import Iterable
+from itertools import chain, count
 from pathlib import Path
 
 from asem_cli.engine.core.errors import InputError
@@ -20,11 +22,11 @@ DAT_HEADER = (
 
 
 def is_exportable(record: RunRecord) -> bool:
-    """Return whether a run is on one of COCO's problems, has a curve, and is free of noise.
+    """Return whether a run is on one of COCO's problems and has a curve.
 
-    COCO's format needs the noise-free values of a noisy function, which COCO does not give us.
+    A noisy run that was stored with a mean of replications lacks the noise-free values that COCO logs.
     """
-    return "instance" in record.options and bool(record.curve) and not record.answer
+    return "instance" in record.options and bool(record.coco_curve or record.curve) and not record.answer
 
 
 def write_coco(folder: Path, results: ExperimentResults) -> list[Path]:
@@ -41,15 +43,27 @@ def write_coco(folder: Path, results: ExperimentResults) -> list[Path]:
         full_name = configuration if configuration.startswith(solver) else f"{solver} {configuration}"
         if has_several_suites:
             full_name += f" {SUITES[record.problem].name}"
-        return re.sub(r"[^A-Za-z0-9.=+-]+", "_", full_name).strip("._")
+        return full_name
 
     shutil.rmtree(folder / COCO_FOLDER, ignore_errors=True)
-    runs_by_algorithm = group_records(records, algorithm_name)
+    runs_by_name = group_records(records, algorithm_name)
+    runs_by_algorithm = dict(zip(_folder_names(runs_by_name), runs_by_name.values(), strict=True))
     for algorithm, runs in runs_by_algorithm.items():
         by_function = group_records(_largest_budget_runs(runs), lambda run: int(run.options["function"]))
         for function, function_runs in by_function.items():
             _write_function_files(folder / COCO_FOLDER / algorithm, function, function_runs)
     return [folder / COCO_FOLDER / algorithm for algorithm in runs_by_algorithm]
+
+
+def _folder_names(names: Iterable[str]) -> list[str]:
+    """Return a plain folder name for each name, numbered where two would be alike on some file system."""
+    folders: dict[str, str] = {}
+    for name in names:
+        plain = re.sub(r"[^A-Za-z0-9.=+-]+", "_", name).strip("._") or "solver"
+        candidates = chain([plain], (f"{plain}-{number}" for number in count(2)))
+        folder = next(candidate for candidate in candidates if candidate.lower() not in folders)
+        folders[folder.lower()] = folder
+    return list(folders.values())
 
 
 def _largest_budget_runs(records: list[RunRecord]) -> list[RunRecord]:
@@ -74,21 +88,33 @@ def _write_function_files(folder: Path, function: int, records: list[RunRecord])
         # The .dat file is read by target and the .tdat file by budget. Our curves serve for both.
         write_atomically(folder / data, text)
         write_atomically(folder / data.with_suffix(".tdat"), text)
-        final_results = (f"{run.options['instance']}:{run.ne}|{run.error:.1e}" for run in runs)
+        final_results = (
+            f"{run.options['instance']}:{run.ne}|{_logged_gaps(run)[run.ne]:.1e}" for run in runs
+        )
         index += [
             f"suite = '{suite}', funcId = {function}, DIM = {dimension}, Precision = 1.000e-08, "
             f"algId = '{folder.name}', "
-            f"logger = '{suite}', data_format = 'bbob-new2'",
+            f"logger = 'bbob', data_format = 'bbob-new2'",
             "% ",
             ", ".join([data.as_posix(), *final_results]),
         ]
     write_atomically(folder / f"bbobexp_f{function}.info", "\n".join(index) + "\n")
 
 
-def _format_run(record: RunRecord) -> str:
-    """Return a run's block of a data file: a line for each point of its curve, and one for its end."""
+def _logged_gaps(record: RunRecord) -> dict[int, float]:
+    """Return COCO's distance from the minimum by evaluation, at each improvement and at the run's end."""
     assert record.minimum is not None
-    points = {evaluations: f for evaluations, _, f in record.curve}
-    points.setdefault(record.ne, record.curve[-1][2])
-    lines = (f"{count} 0 {f - record.minimum:+.16e} {f:+.16e} {f:+.16e}" for count, f in points.items())
-    return "\n".join([DAT_HEADER.format(record.minimum), *lines]) + "\n"
+    curve = record.coco_curve or record.curve
+    gaps = {evaluations: f - record.minimum for evaluations, _, f in curve}
+    return gaps | {record.ne: min(gaps.values())}
+
+
+def _format_run(record: RunRecord) -> str:
+    """Return a run's block of a data file. With constraints, each evaluation is one of f and one of g."""
+    assert record.minimum is not None
+    lines = [DAT_HEADER.format(record.minimum)]
+    for evaluations, gap in _logged_gaps(record).items():
+        f = record.minimum + gap
+        constraint_evaluations = evaluations if SUITES[record.problem].is_constrained else 0
+        lines.append(f"{evaluations} {constraint_evaluations} {gap:+.16e} {f:+.16e} {f:+.16e}")
+    return "\n".join(lines) + "\n"

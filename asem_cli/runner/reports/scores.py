@@ -36,8 +36,12 @@ def minimised_value(record: RunRecord) -> float:
 
 
 def first_hitting_times(record: RunRecord, targets: Sequence[float] | Vector) -> Vector:
-    """Return, for each target, the evaluation at which a feasible value first reached it, or infinity."""
-    curve = record.curve.array
+    """Return, for each target, the evaluation at which a feasible value first reached it, or infinity.
+
+    Under noise a curve may rise again. A target is then reached only once the curve stays at or below it.
+    """
+    curve = record.curve.array.copy()
+    curve[::-1, 2] = np.maximum.accumulate(curve[::-1, 2])
     hits: Vector = np.append(curve[:, 0], np.inf)[np.searchsorted(-curve[:, 2], -np.asarray(targets))]
     return hits
 

@@ -5,7 +5,8 @@
 - `user_problem` opens a user's problem, and `starting_point` sets the start.
 - `penalty` puts a constrained problem in the paper's penalised form.
 - `constraints` hands linear constraints to each kind of solver, and scores a run within a tolerance.
-- `convergence` and `monitor` observe a run while it goes on.
+- `convergence`, `monitor` and `stopwatch` observe a run while it goes on.
+- `noise` seeds a user's noise, and scores a noisy run.
 
 Any edit here changes the code version, and so makes stored runs stale.
 """

@@ -12,6 +12,7 @@ import numpy as np
 
 from asem_cli.engine.core.errors import InputError
 from asem_cli.engine.core.evaluator import Evaluator
+from asem_cli.engine.core.protocol import FAILURE
 from asem_cli.engine.core.result import Status
 from asem_cli.engine.core.search import Search
 from asem_cli.engine.core.space import Vector
@@ -20,7 +21,7 @@ from asem_cli.engine.methods.registry import DEFAULT_METHOD, method_parameters
 from asem_cli.engine.strategy import keep_a_priori, start_search
 from asem_cli.runner.peers.multistart import finite_bounds
 from asem_cli.runner.problems.families import FAMILIES
-from asem_cli.runner.problems.problem import BenchmarkProblem, EvaluationFunction
+from asem_cli.runner.problems.problem import BenchmarkProblem
 from asem_cli.runner.runs.constraints import (
     ConstraintStructure,
     TolerantScorer,
@@ -29,17 +30,41 @@ from asem_cli.runner.runs.constraints import (
 )
 from asem_cli.runner.runs.convergence import ConvergenceRecorder
 from asem_cli.runner.runs.monitor import RunMonitor
+from asem_cli.runner.runs.noise import IncumbentScorer, mean_of_replications
 from asem_cli.runner.runs.penalty import objective_and_violations, penalised_objective
 from asem_cli.runner.runs.run import PlannedRun, RunRecord, WorkerSlot
 from asem_cli.runner.runs.solver_adapter import ThreadedSolverAdapter
 from asem_cli.runner.runs.solvers import PAPER_SOLVER, BenchmarkSolver
 from asem_cli.runner.runs.starting_point import space_with_start
-from asem_cli.study.running.driver import run_ask_tell_loop
+from asem_cli.runner.runs.stopwatch import Stopwatch
 from asem_cli.study.running.processes import mirrored_path, request_restart
 from asem_cli.study.simulator.function_loader import open_function_loader
 
 # A user's solver may take this long to return once its search is over.
 SOLVER_EXIT_TIMEOUT_SECONDS = 5
+NOISE_FREE_MESSAGE = "The run is scored by noise-free values."
+
+
+class SearchDriver:
+    """A driver evaluates the points of a run's search, and holds what observes that search."""
+
+    def __init__(self, monitor: RunMonitor, incumbent_scorer: IncumbentScorer | None) -> None:
+        self.monitor, self._incumbent_scorer = monitor, incumbent_scorer
+        self.solver_stopwatch = Stopwatch()
+
+    def run(self, search: Search, *, is_timed: bool = False) -> None:
+        """Run a search to its end. With `is_timed`, its own work counts as the solver's."""
+        stopwatch = self.solver_stopwatch if is_timed else Stopwatch()
+        while True:
+            with stopwatch:
+                pending = search.ask()
+            if pending is None:
+                return
+            outputs = self.monitor(pending.x)
+            with stopwatch:
+                search.tell(pending, outputs)
+            if self._incumbent_scorer:
+                self._incumbent_scorer.observe()
 
 
 def execute_run(run: PlannedRun, slot: WorkerSlot | None = None) -> RunRecord:
@@ -50,7 +75,7 @@ def execute_run(run: PlannedRun, slot: WorkerSlot | None = None) -> RunRecord:
         from asem_cli.runner.runs.user_problem import open_user_problem
 
         options = run.spec.options
-        with open_user_problem(mirrored_path(run.file), options, run.seed, slot or WorkerSlot()) as problem:
+        with open_user_problem(mirrored_path(run.file), options, slot or WorkerSlot()) as problem:
             minimum = options.get("minimum")
             return _solve(run, replace(problem, minimum=None if minimum is None else problem.sign * minimum))
     except Exception as error:
@@ -87,6 +112,7 @@ def _solve(run: PlannedRun, problem: BenchmarkProblem) -> RunRecord:
     if parameters:
         space, a_priori = keep_a_priori(space, problem.linear, parameters, problem.equality_tolerance)
     recorder = ConvergenceRecorder(problem.minimum)
+    has_own_scorer = problem.feasibility_tolerance or problem.noisy
     evaluator = Evaluator(
         space,
         problem=a_priori or problem.grey_box,
@@ -96,7 +122,7 @@ def _solve(run: PlannedRun, problem: BenchmarkProblem) -> RunRecord:
         noisy=problem.noisy,
         stochastic=StochasticProgram() if problem.noisy and run.solver.name == DEFAULT_METHOD else None,
         equality_tolerance=problem.equality_tolerance,
-        on_improvement=None if problem.feasibility_tolerance else recorder.record_improvement,
+        on_improvement=None if has_own_scorer else recorder.record_improvement,
     )
     scorer = TolerantScorer(problem, evaluator, recorder) if problem.feasibility_tolerance else None
     evaluate = scorer or evaluate
@@ -104,41 +130,45 @@ def _solve(run: PlannedRun, problem: BenchmarkProblem) -> RunRecord:
         evaluate = with_linear_values(evaluate, problem.linear)
         problem = replace(problem, is_constrained=True)
     monitor = RunMonitor(problem, evaluate, start)
+    incumbent_scorer = IncumbentScorer(problem, evaluator, recorder) if problem.truth else None
+    driver = SearchDriver(monitor, incumbent_scorer)
 
-    note, recommendation = "", None
-    if parameters:
-        _run_search(start_search(evaluator, parameters, run.seed), monitor)
-    else:
-        try:
-            note, recommendation = _run_external_solver(run, problem, evaluator, monitor)
-        except InputError as error:
-            return run.make_failed_record(str(error))
-    seconds = monitor.solver_seconds()
+    problem.restart_noise(run.seed)
+    note, recommendation, failure = "", None, ""
+    try:
+        if parameters:
+            driver.run(start_search(evaluator, parameters, run.seed), is_timed=True)
+        else:
+            note, recommendation = _run_external_solver(run, problem, evaluator, driver)
+    except Exception as error:
+        failure = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
     result = evaluator.result(scorer.best if scorer else None)
+    x, f, violation, message = result.x, result.fun, result.maxcv, result.message
     start_value, infeasible_start_value = (
         scorer.start_values(start) if scorer else (monitor.start_value(may_evaluate=run.file is None), None)
     )
-    x, f, violation = result.x, result.fun, result.maxcv
-    curve = recorder.points
     recommendation_source = ""
-    if is_penalised:
+    if is_penalised and result.nfev:
         f, violated = objective_and_violations(problem, result.x)
         violation = max((amount for amount, _ in violated), default=0.0)
-    if problem.noisy and result.status is not Status.FAILED:
-        if recommendation is not None:
-            x = recommendation
-        recommends = recommendation is not None or run.solver.name == DEFAULT_METHOD
-        recommendation_source = "own" if recommends else "best"
-        violation, f, _ = monitor.mean_of_replicates(x, run.budget)
-        # The best observation so far is only the luckiest, so the curve holds the final estimate alone.
-        curve = [] if violation else [(result.nfev, result.nit, f)]
-    message = result.message
+    if problem.noisy and evaluator.log.best is not FAILURE:
+        x = x if recommendation is None else recommendation
+        if incumbent_scorer:
+            value, start_value = incumbent_scorer.score(x), incumbent_scorer.start_value(start)
+            message += f" {NOISE_FREE_MESSAGE}"
+        else:
+            recommends = recommendation is not None or run.solver.name == DEFAULT_METHOD
+            recommendation_source = "own" if recommends else "best"
+            value = mean_of_replications(problem, x, run.seed, run.budget)
+            # No earlier incumbent is measured, so the curve holds the final estimate alone.
+            recorder.record(value, result.nfev, result.nit)
+        violation, f, _ = value
     if result.status is Status.FAILED and problem.first_failure:
         message += f" The first: {problem.first_failure[0]}"
     return run.make_record(
-        status=result.status.value,
-        message=message,
+        status=(Status.FAILED if failure else result.status).value,
+        message=failure or message,
         note=note,
         f=problem.sign * f,
         minimum=problem.minimum,
@@ -148,22 +178,19 @@ def _solve(run: PlannedRun, problem: BenchmarkProblem) -> RunRecord:
         ni=result.nit,
         x=x.tolist(),
         stages=result.stages,
-        curve=curve,
+        curve=recorder.points,
+        coco_curve=monitor.coco_recorder.points,
         start_value=start_value,
         infeasible_start_value=infeasible_start_value,
         answer=recommendation_source,
         front=monitor.front_history,
-        seconds=seconds,
+        seconds=driver.solver_stopwatch.seconds,
         written=sorted(problem.written_files),
     )
 
 
-def _run_search(search: Search, evaluate: EvaluationFunction) -> None:
-    run_ask_tell_loop(search.ask, lambda pending: evaluate(pending.x), search.tell)
-
-
 def _run_external_solver(
-    run: PlannedRun, problem: BenchmarkProblem, evaluator: Evaluator, monitor: RunMonitor
+    run: PlannedRun, problem: BenchmarkProblem, evaluator: Evaluator, driver: SearchDriver
 ) -> tuple[str, Vector | None]:
     """Run a peer or a user's solver. Return a note for the report, and the solver's recommended point.
 
@@ -186,12 +213,14 @@ def _run_external_solver(
     if solver.takes_structure:
         linear = problem.linear and over_free_variables(problem.linear, evaluator.full_space)
         arguments["structure"] = ConstraintStructure(
-            linear, lambda: monitor.n_equalities, problem.feasibility_tolerance
+            linear, lambda: driver.monitor.n_equalities, problem.feasibility_tolerance
         )
     with open_solver(solver) as search:
-        adapter = ThreadedSolverAdapter(evaluator, search, space.start.copy(), arguments)
+        adapter = ThreadedSolverAdapter(
+            evaluator, search, space.start.copy(), arguments, driver.solver_stopwatch
+        )
         try:
-            _run_search(Search(evaluator, adapter.method()), monitor)
+            driver.run(Search(evaluator, adapter.method()))
         finally:
             has_exited = adapter.stop(SOLVER_EXIT_TIMEOUT_SECONDS if solver.user_file else None)
             if not has_exited:

@@ -68,10 +68,17 @@ class ConvergenceCurve(Sequence[CurvePoint]):
         return hash(self._packed)
 
 
+CurveField = Annotated[
+    Any, PlainValidator(ConvergenceCurve), PlainSerializer(list, return_type=list[CurvePoint])
+]
+
+
 class RunRecord(JsonLine):
     """One line of records.jsonl.
 
-    `f` is the plain objective. `minimum` and `curve` have the sign that is minimised.
+    `f` is the plain objective. `minimum` and `curve` have the sign that is minimised. Under noise, both `f`
+    and `curve` are the incumbent's noise-free values if the problem has them, and the curve may then rise.
+    A run whose solver raised has all that it had evaluated by then.
     """
 
     id: str
@@ -97,19 +104,19 @@ class RunRecord(JsonLine):
     ni: int = 0
     x: list[float] = []
     stages: list[Stage] = []
-    curve: Annotated[
-        Any, PlainValidator(ConvergenceCurve), PlainSerializer(list, return_type=list[CurvePoint])
-    ] = ConvergenceCurve()
+    curve: CurveField = ConvergenceCurve()
+    # On bbob-noisy and bbob-constrained, COCO's observer logs this curve, whose criterion is not ours.
+    coco_curve: CurveField = Field(default=ConvergenceCurve(), exclude_if=lambda curve: not curve)
     # This is the objective at the start, with the sign that is minimised, if it is known and feasible.
     start_value: float | None = Field(default=None, exclude_if=lambda value: value is None)
     # On CUTEst's problems, this is the objective at a start that is infeasible.
     infeasible_start_value: float | None = Field(default=None, exclude_if=lambda value: value is None)
-    # Under noise, `f` is the mean of replicates at the solver's "own" recommendation, or else at its "best"
-    # observation. Without noise this is empty.
+    # Under noise with no noise-free value, `f` is the mean of replications at the solver's "own"
+    # recommendation, or else at its "best" observation. In any other run this is empty.
     answer: str = Field(default="", exclude_if=lambda answer: not answer)
     # With several objectives, a row [number, *objectives] is an evaluation that no earlier one dominates.
     front: Sequence[list[float]] = Field(default=(), exclude_if=lambda front: not front)
-    # This is the solver's time without the problem's. It differs each time, so the line leaves it out.
+    # This is the solver's own time. It differs each time, so the line leaves it out.
     seconds: float = Field(default=0.0, exclude=True)
     # The run's evaluations wrote these files of the user's.
     written: Sequence[str] = Field(default=(), exclude=True)
@@ -146,6 +153,8 @@ class PlannedRun:
         spec = self.spec
         run_fields = {name: value for name, value in vars(self).items() if name not in ("spec", "file")}
         run_fields["solver"] = self.solver.name
+        if self.solver.module:
+            run_fields["parameters"] = self.solver.defaults() | self.parameters
         return RunRecord(problem=spec.name, n=spec.n, m=spec.m, options=spec.options, **run_fields, **outcome)
 
     def make_failed_record(self, cause: str) -> RunRecord:

@@ -17,6 +17,7 @@ from asem_cli.engine.core.evaluator import Evaluator
 from asem_cli.engine.core.protocol import FAILURE, Method, Value
 from asem_cli.engine.core.result import Status
 from asem_cli.engine.core.space import Vector, check_point
+from asem_cli.runner.runs.stopwatch import Stopwatch
 from asem_cli.study.simulator.function_loader import describe_exception
 
 # A known point costs no budget, so a solver that asks for nothing else would never end.
@@ -40,13 +41,19 @@ class ThreadedSolverAdapter:
     """
 
     def __init__(
-        self, evaluator: Evaluator, search: Callable[..., object], x0: Vector, arguments: dict[str, Any]
+        self,
+        evaluator: Evaluator,
+        search: Callable[..., object],
+        x0: Vector,
+        arguments: dict[str, Any],
+        stopwatch: Stopwatch,
     ) -> None:
         """Prepare the call search(fun, x0, **arguments).
 
         `arguments["constraints"]` says whether the problem has any, and is replaced by a function or None.
+        The stopwatch runs while the solver does, and not while it waits for a value.
         """
-        self._evaluator = evaluator
+        self._evaluator, self._stopwatch = evaluator, stopwatch
         self._requests: SimpleQueue[Vector | None] = SimpleQueue()
         self._replies: SimpleQueue[Value | None] = SimpleQueue()
         self._lock = threading.Lock()  # The solver may have threads of its own.
@@ -86,7 +93,9 @@ class ThreadedSolverAdapter:
     def _run_solver(self, search: Callable[..., object], x0: Vector, arguments: dict[str, Any]) -> None:
         """Run the solver to its end, and keep its recommendation or its error."""
         try:
-            self.recommendation = self._parse_recommendation(search(self._objective, x0, **arguments))
+            with self._stopwatch:
+                returned = search(self._objective, x0, **arguments)
+            self.recommendation = self._parse_recommendation(returned)
         except BaseException as error:
             # After a rejection any exception is expected, since a library may wrap `StopSearch` in its own.
             if not self._n_rejected:
@@ -133,31 +142,38 @@ class ThreadedSolverAdapter:
         return np.array(value.constraints)
 
     def _evaluate(self, x: Any, *, is_objective: bool) -> Value:
-        """Return the value at x, through a cache that lets `fun` and `constraints` share one evaluation."""
         with self._lock:
-            point = self._validate_point(x)
-            key = point.tobytes()
-            needs_replicate = (
-                is_objective and self._evaluator.history.is_noisy and key not in self._unread_objectives
+            self._stopwatch.stop()
+            try:
+                return self._cached_value(x, is_objective=is_objective)
+            finally:
+                self._stopwatch.start()
+
+    def _cached_value(self, x: Any, *, is_objective: bool) -> Value:
+        """Return the value at x, through a cache that lets `fun` and `constraints` share one evaluation."""
+        point = self._validate_point(x)
+        key = point.tobytes()
+        needs_replicate = (
+            is_objective and self._evaluator.history.is_noisy and key not in self._unread_objectives
+        )
+        if key in self._cache and not needs_replicate:
+            self._n_cache_hits += 1
+        else:
+            n_before = self._evaluator.log.evaluations
+            self._cache[key] = self._request_evaluation(point)
+            # A point that violates an a priori constraint may cost no budget either.
+            has_cost_budget = self._evaluator.log.evaluations > n_before
+            self._n_cache_hits = 0 if has_cost_budget else self._n_cache_hits + 1
+            self._unread_objectives.add(key)
+            if self._n_objectives > 1:
+                self._cache_objectives(point)
+        if self._n_cache_hits > MAX_CONSECUTIVE_CACHE_HITS:
+            self._reject_request(
+                f"The solver asked for {MAX_CONSECUTIVE_CACHE_HITS:,} known points in a row."
             )
-            if key in self._cache and not needs_replicate:
-                self._n_cache_hits += 1
-            else:
-                n_before = self._evaluator.log.evaluations
-                self._cache[key] = self._request_evaluation(point)
-                # A point that violates an a priori constraint may cost no budget either.
-                has_cost_budget = self._evaluator.log.evaluations > n_before
-                self._n_cache_hits = 0 if has_cost_budget else self._n_cache_hits + 1
-                self._unread_objectives.add(key)
-                if self._n_objectives > 1:
-                    self._cache_objectives(point)
-            if self._n_cache_hits > MAX_CONSECUTIVE_CACHE_HITS:
-                self._reject_request(
-                    f"The solver asked for {MAX_CONSECUTIVE_CACHE_HITS:,} known points in a row."
-                )
-            if is_objective:
-                self._unread_objectives.discard(key)
-            return self._cache[key]
+        if is_objective:
+            self._unread_objectives.discard(key)
+        return self._cache[key]
 
     def _request_evaluation(self, point: Vector) -> Value:
         self._requests.put(point)

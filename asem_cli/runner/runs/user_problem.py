@@ -5,7 +5,8 @@ It evaluates the simulator with the same parts as `asem solve`, but serially and
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, chdir, contextmanager
+from dataclasses import replace
 from functools import partial
 from itertools import count, islice
 from pathlib import Path
@@ -15,7 +16,8 @@ from asem_cli.engine.core.errors import InputError
 from asem_cli.engine.core.problem import EvaluationOutputs
 from asem_cli.engine.core.space import Vector
 from asem_cli.files.document import Document
-from asem_cli.runner.problems.problem import BenchmarkProblem
+from asem_cli.runner.problems.problem import BenchmarkProblem, EvaluationFunction
+from asem_cli.runner.runs.noise import SimulatorNoise
 from asem_cli.runner.runs.run import WorkerSlot
 from asem_cli.study.problem.design_space import DesignValues
 from asem_cli.study.problem.formulation import FAILED_SEARCH_VALUES
@@ -32,13 +34,14 @@ from asem_cli.study.running.validation import OutputValidator
 from asem_cli.study.running.worker import (
     EvaluationRequest,
     EvaluationResponse,
-    evaluation_seed,
     run_evaluation,
 )
 from asem_cli.study.simulator.function_loader import describe_exception, open_function_loader
 from asem_cli.study.simulator.source_files import file_digests, import_closure
 from asem_cli.study.store.entry import JournalEntry
 from asem_cli.study.store.scenario_merging import merge_scenarios
+
+COMMAND_KEYS = ("command", "timeout", "outputs", "templates", "shell", "private")
 
 
 @contextmanager
@@ -68,9 +71,7 @@ def open_suite(path: Path, function: str) -> Iterator[Iterator[UserProblem]]:
 
 
 @contextmanager
-def open_user_problem(
-    path: Path, options: Mapping[str, Any], seed: int, slot: WorkerSlot
-) -> Iterator[BenchmarkProblem]:
+def open_user_problem(path: Path, options: Mapping[str, Any], slot: WorkerSlot) -> Iterator[BenchmarkProblem]:
     """Yield a user's problem with its simulator open.
 
     `options` are those of its spec. They hold the digests that its files had when the run was planned.
@@ -83,7 +84,75 @@ def open_user_problem(
             problem = read_problem(path)
         _check_files_unchanged(path, options["files"])
         simulator = stack.enter_context(open_simulator(problem, is_alone=slot.is_serial))
-        yield _as_benchmark_problem(problem, simulator, seed, slot)
+        is_noisy = problem.formulation.is_noisy
+        # A function that is not given the seed can only draw from generators of its own.
+        draws_alone = bool(problem.definition.function_keys()) and not simulator.has_seed_parameter
+        noise = SimulatorNoise(is_noisy=is_noisy, seeds_generators=is_noisy and draws_alone)
+        truth = stack.enter_context(open_truth(problem)) if problem.definition.truth else None
+        benchmark = _as_benchmark_problem(problem, simulator, noise.next_seed, slot)
+        yield replace(benchmark, truth=truth, restart_noise=noise.restart)
+
+
+def with_truth_file(problem: UserProblem) -> UserProblem:
+    """Return the problem with the file of its `truth` among its `files`, so that an edit of it is seen."""
+    reference = problem.definition.truth
+    if not isinstance(reference, str):
+        return problem
+    name = reference.rpartition(":")[0]
+    if not (problem.folder / name).is_file():
+        raise problem.document.error(("truth",), f"no such file: {name}")
+    return problem.with_keys(files=to_document_data([*problem.definition.files, name]))
+
+
+@contextmanager
+def open_truth(problem: UserProblem) -> Iterator[EvaluationFunction]:
+    """Yield the evaluation of a noisy problem by its `truth`, which stands in for its simulator.
+
+    It raises an InputError where the truth fails, or shows noise of its own.
+    """
+    truth_problem = _with_truth_as_objective(problem)
+    sources = with_truth_file(problem).source_files()
+    with open_function_loader(problem.folder, sources, change_directory=False) as functions:
+        try:
+            with chdir(problem.folder):
+                simulator = Simulator(truth_problem, functions, None)
+        except InputError as error:
+            # The simulator has put its cause at the key `objective`.
+            raise problem.document.error(("truth",), str(error.__context__)) from None
+        benchmark = _as_benchmark_problem(truth_problem, simulator, count(1).__next__, WorkerSlot())
+
+        is_checked = False
+
+        def evaluate(x: Vector) -> EvaluationOutputs:
+            nonlocal is_checked
+            with chdir(problem.folder):
+                outputs = benchmark.evaluate(x)
+                repeated = outputs if is_checked else benchmark.evaluate(x)
+            if benchmark.first_failure:
+                raise InputError(f"`truth` failed, so the run has no score: {benchmark.first_failure[0]}")
+            if benchmark.to_value(outputs) != benchmark.to_value(repeated):
+                raise InputError("`truth` or `constraints` gave two values at one point; remove its noise")
+            is_checked = True
+            return outputs
+
+        yield evaluate
+
+
+def _with_truth_as_objective(problem: UserProblem) -> UserProblem:
+    """Return the problem with `truth` as its objective function, and without what only a command takes."""
+    definition, document = problem.definition, problem.document
+    data = {key: value for key, value in document.data.items() if key not in COMMAND_KEYS}
+    data["objective"] = definition.truth
+    data["results"] = {
+        name: {key: value for key in ("size", "names") if (value := getattr(reader, key))}
+        for name, reader in definition.results.items()
+    }
+    if definition.outputs and definition.count_positional_constraints():
+        if definition.constraints:
+            cause = "with `truth`, give the constraints under `outputs` or by a function, but not both"
+            raise document.error(("constraints",), cause)
+        data["constraints"] = definition.count_positional_constraints()
+    return make_problem(replace(document, data=data), problem.folder, problem.folder, problem.file)
 
 
 def _check_files_unchanged(path: Path, expected: dict[str, str]) -> None:
@@ -116,7 +185,7 @@ class _WrittenFiles:
 
 
 def _as_benchmark_problem(
-    problem: UserProblem, simulator: Simulator, seed: int, slot: WorkerSlot
+    problem: UserProblem, simulator: Simulator, next_seed: Callable[[], int], slot: WorkerSlot
 ) -> BenchmarkProblem:
     """Wrap a user's problem so that one evaluation runs the simulator once in every scenario."""
     definition = problem.definition
@@ -131,9 +200,8 @@ def _as_benchmark_problem(
 
     def evaluate_scenario(values: DesignValues, scenario: int) -> JournalEntry:
         number = next(evaluation_numbers)
-        simulator_seed = evaluation_seed(formulation.is_noisy, seed, number)
         inputs = contexts.nominal_inputs(scenario)
-        request = EvaluationRequest(designs.unflatten(values), simulator_seed, slot.worker, context=inputs)
+        request = EvaluationRequest(designs.unflatten(values), next_seed(), slot.worker, context=inputs)
         request = stale_files.prepare_request(request)
         response = run_evaluation(simulator, request)
         response = stale_files.rerun_if_stale(request, response, partial(run_evaluation, simulator))

@@ -230,6 +230,8 @@ class ProblemFile(StrictModel):
     """Stop at the first feasible value as good as this."""
     minimum: Number | None = None
     """The best value, if it is known. An experiment measures its runs against it, and no solver sees it."""
+    truth: ObjectiveField | None = None
+    """FILE.py:NAME, a function that gives the outputs without their noise. It scores an experiment."""
     max_evaluations: Count | None = None
     time_limit: Positive | None = None
     """Seconds after which no new evaluation starts."""
@@ -244,6 +246,8 @@ class ProblemFile(StrictModel):
             raise FieldError(f"give from 1 variable to the limit of {MAX_VARIABLES:,}", "variables")
         if self.objective is not None and self.command is not None:
             raise FieldError("give either `objective` or `command`", "command")
+        if self.truth and not self.noisy:
+            raise FieldError("only a noisy problem has a `truth`; add `noisy: true`", "truth")
         self._check_context_inputs()
         if self.command:
             self._check_command()
