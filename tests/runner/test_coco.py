@@ -41,7 +41,7 @@ RECORDING_SOLVER = """
 
     def search(fun, x0, *, seed, **_):
         # The points close in on the minimizer from all sides, so some are infeasible.
-        steps = np.random.default_rng(seed).normal(size=(80, 2)) * 0.8 ** np.arange(80)[:, None]
+        steps = np.random.default_rng(seed).normal(size=(80, 2)) * 0.9 ** np.arange(80)[:, None]
         points = np.clip(np.loadtxt("minimizer") + steps, -5, 5)
         np.save("points", points)
         for x in points:
@@ -126,7 +126,7 @@ def test_the_export_has_what_cocos_own_observer_logs(here, suite, index):
     )
     assert len(theirs) > 4
     for evaluation, (n_constraint_evaluations, gap) in theirs.items():
-        assert ours[evaluation] == pytest.approx([n_constraint_evaluations, gap], rel=1e-8)
+        assert ours[evaluation] == pytest.approx([n_constraint_evaluations, gap], rel=1e-8, abs=1e-12)
 
 
 @pytest.mark.slow

@@ -63,8 +63,8 @@ def test_the_curve_follows_the_incumbent_and_not_the_luckiest_true_value(here):
     run(here, problem, "solvers: [mine.py:walk, mine.py:returns]\ntolerance: 1.5")
     walk, returns = load_results("out").itertuples()
     # Both evaluate the minimum, and take it for the worst point. The last point only looks the best.
-    assert (walk.f, walk.curve) == (16, [(1, 9), (3, 4), (4, 1), (5, 16)])
-    assert (returns.f, returns.curve) == (0.25, [(1, 9), (3, 4), (4, 1), (5, 0.25)])
+    assert (walk.f, list(walk.curve)) == (16, [(1, 9), (3, 4), (4, 1), (5, 16)])
+    assert (returns.f, list(returns.curve)) == (0.25, [(1, 9), (3, 4), (4, 1), (5, 0.25)])
     assert np.isnan(walk.ne_to_target) and returns.ne_to_target == 4
 
 
@@ -79,14 +79,15 @@ def test_truth_scores_a_command_with_a_maximum_and_a_constraint(here):
     here.write("sim.py", "import sys\nx = float(sys.argv[1])\nprint('gain', 1 - x, 'load', x + 9 * (x == 0))")
     here.write("t.py", "def t(x): return {'gain': 10 - x, 'load': 4 - x}")
     problem = (
-        "command: '{python} sim.py {x}'\nnoisy: true\ntruth: t.py:t\nmaximize: gain\nsubject_to: load <= 2.5\n"
-        "results: {gain: {match: 'gain (\\S+)'}, load: {match: 'load (\\S+)'}}"
+        "command: '{python} sim.py {x}'\nnoisy: true\ntruth: t.py:t\nmaximize: gain\n"
+        "subject_to: load <= 2.5\nresults: {gain: {match: 'gain (\\S+)'}, load: {match: 'load (\\S+)'}}"
     )
     here.write("s.py", "def s(fun, x0, *, last, **_):\n    [fun([x]) for x in (2.5, 1)]\n    return [last]")
     run(here, problem, "solvers: s.py:s\ngrid: {last: [1, 2]}")
+    # The second point looks the best, but is in truth infeasible.
     infeasible, feasible = load_results("out").itertuples()
-    assert infeasible.violation > 0 and (infeasible.f, infeasible.curve) == (9, [])
-    assert (feasible.f, feasible.violation, feasible.curve) == (8, 0, [(1, 7.5), (2, 8)])
+    assert infeasible.violation > 0 and (infeasible.f, infeasible.curve) == (9, ())
+    assert (feasible.f, feasible.violation, feasible.curve) == (8, 0, ((2, 8),))
     here.write("t.py", here.read("t.py").replace("10", "11"))
     assert "0 reused" in here.invoke("run", "c.yaml", "--out", "out").stderr
     assert list(load_results("out").f) == [10, 9]

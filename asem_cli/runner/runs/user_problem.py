@@ -146,6 +146,7 @@ def _with_truth_as_objective(problem: UserProblem) -> UserProblem:
     data["results"] = {
         name: {key: value for key in ("size", "names") if (value := getattr(reader, key))}
         for name, reader in definition.results.items()
+        if reader.size or reader.names
     }
     if definition.outputs and definition.count_positional_constraints():
         if definition.constraints:
