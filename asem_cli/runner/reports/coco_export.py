@@ -34,6 +34,8 @@ def write_coco(folder: Path, results: ExperimentResults) -> list[Path]:
     scores = ExperimentScores(results)
     records = list(filter(is_exportable, results.records))
     has_several_suites = len({run.problem for run in records}) > 1
+    if not records and any(run.answer and "instance" in run.options for run in results.records):
+        raise InputError(f"{folder} was stored without COCO's noise-free values; run its config again")
     if not records:
         raise InputError(f"{folder} holds no run on COCO's problems, which are all that its format can name")
 
