@@ -16,8 +16,8 @@ import numpy as np
 
 from asem_cli.cli import console
 from asem_cli.display.formats import to_json
-from asem_cli.display.render import one_line, to_text
-from asem_cli.display.table import Report, Table
+from asem_cli.display.render import to_text
+from asem_cli.display.table import Report, Table, one_line
 from asem_cli.engine.strategy import describe_strategy
 from asem_cli.files.folder import TRIAL_PREFIX, folder_format
 from asem_cli.study.analysis.predictions import OBJECTIVE_COLUMN

@@ -12,23 +12,16 @@ from functools import partial
 from tabulate import tabulate
 
 from asem_cli.display.latex import escape_latex
-from asem_cli.display.table import Report, Table
+from asem_cli.display.latex_table import PACKAGES, latex_floats
+from asem_cli.display.table import Report, Table, one_line
 
 TEXT_WIDTH = 100
 MIN_TEXT_WIDTH = TEXT_WIDTH * 3 // 4
-ROWS_PER_PAGE = 50
-LATEX_PREAMBLE = r"""\documentclass{article}
-\usepackage[T1]{fontenc}
-\usepackage[margin=15mm]{geometry}
-\usepackage{amssymb,booktabs,longtable}
-\setlength{\parindent}{0pt}
-\begin{document}
-\small"""
-
-
-def one_line(text: str) -> str:
-    """Replace line breaks and other control characters with spaces."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", text).strip()
+LATEX_PREAMBLE = rf"""\documentclass[twocolumn]{{article}}
+\usepackage[T1]{{fontenc}}
+\usepackage{{{PACKAGES}}}
+\begin{{document}}
+\raggedright\setlength{{\parskip}}{{\medskipamount}}"""
 
 
 def to_text(report: Report, encoding: str = "utf-8") -> str:
@@ -80,29 +73,9 @@ def to_markdown(report: Report, plots: dict[str, str]) -> str:
 def to_latex(report: Report) -> str:
     """Render a report as a whole LaTeX document."""
     title = rf"\section*{{{_escape_latex_line(report.title)}}}"
-    tables = map(_latex_table, report.tables)
     notes = (_escape_latex_line(note) + "\n" for note in report.notes)
-    return "\n".join([LATEX_PREAMBLE, title, *tables, *notes, r"\end{document}", ""])
-
-
-def latex_fragment(table: Table) -> str:
-    """Render one table for a document to \\input.
-
-    A longtable fits in no float and needs a second pass, so it is used only for more rows than a page holds.
-    """
-    header, *rows = (" & ".join(map(_escape_latex_line, row)) + r" \\" for row in [table.header, *table.rows])
-    columns = "".join(side[0] for side in _alignment(table))
-    environment = "longtable" if len(rows) > ROWS_PER_PAGE else "tabular"
-    head = [r"\toprule", header, r"\midrule"]
-    if environment == "longtable":
-        head.append(r"\endhead")
-    body = [*head, *rows, r"\bottomrule"]
-    return "\n".join([rf"\begin{{{environment}}}{{{columns}}}", *body, rf"\end{{{environment}}}", ""])
-
-
-def _latex_table(table: Table) -> str:
-    title = rf"\subsection*{{{_escape_latex_line(table.title)}}}" + "\n" if table.title else ""
-    return title + latex_fragment(table) + r"\par\medskip"
+    tables = latex_floats(report.tables, report.title)
+    return "\n".join([LATEX_PREAMBLE, title, *notes, tables, r"\end{document}", ""])
 
 
 def to_html(report: Report, images: dict[str, bytes], *, notes_first: bool = False) -> str:

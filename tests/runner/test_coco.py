@@ -66,8 +66,8 @@ def test_a_known_minimum_shows_a_miss_and_curves_have_the_users_sign(here):
     here.write("known.yaml", problem + "minimum: 50")
     for name, solved in (
         ("unknown.yaml", "solved 2 of 2"),
-        ("known.yaml", "No setting solved"),
-        ("{name: unknown.yaml, minimum: 50}", "No setting solved"),
+        ("known.yaml", "No configuration solved"),
+        ("{name: unknown.yaml, minimum: 50}", "No configuration solved"),
     ):
         config = here.write(
             "e.yaml", f"problems: [{name}]\nseeds: 0..1\nsolvers: [asem, asem-plus]\nmax_evaluations: 12"

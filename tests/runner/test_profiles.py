@@ -1,4 +1,4 @@
-"""Profiles, expected run times and sign tests agree with reference tools, and are fit for a paper."""
+"""Profiles and expected run times agree with reference tools, and are fit for a paper."""
 
 import json
 import shutil
@@ -11,9 +11,7 @@ import pytest
 from asem_cli import load_results
 from asem_cli.runner.reports.profiles import TOLERANCES, compute_profile_costs, expected_run_time
 from asem_cli.runner.reports.scores import ExperimentScores
-from asem_cli.runner.reports.significance import holm_rejections, pairwise_comparisons, sign_test_p_values
-from asem_cli.runner.runs.run import RunRecord
-from asem_cli.runner.store import ExperimentResults, read_results
+from asem_cli.runner.store import read_results
 
 SOLVERS = """
 import json
@@ -136,51 +134,6 @@ def test_expected_run_times_agree_with_cocopps(here, monkeypatch):
     )
 
 
-def synthetic_comparisons(rng, lead):
-    common_fields = {
-        "problem": "p",
-        "n": 1,
-        "m": 0,
-        "options": {},
-        "start": None,
-        "parameters": {},
-        "budget": 99,
-        "status": "budget",
-        "message": "",
-    }
-    records = [
-        RunRecord(
-            id="",
-            label=label,
-            solver=solver,
-            seed=seed,
-            f=rng.normal(9 - gain),
-            minimum=0,
-            violation=0,
-            **common_fields,
-        )
-        for label in "abcd"
-        for solver, gain in (("first", lead), ("second", 0), ("third", 0))
-        for seed in range(15)
-    ]
-    return pairwise_comparisons(
-        ExperimentScores(ExperimentResults("", "profiles", 0.01, [], len(records), records))
-    )
-
-
-def test_twins_are_seldom_called_different_and_a_lead_is_found():
-    rng = np.random.default_rng(0)
-    false_positives = [
-        any(pair.wins or pair.losses or pair.is_significant for pair in synthetic_comparisons(rng, 0))
-        for _ in range(200)
-    ]
-    assert np.mean(false_positives) <= 0.06
-    first, _, others = synthetic_comparisons(rng, 5)
-    assert (first.wins, first.losses, first.is_significant, others.ties) == (4, 0, True, 4)
-    assert sign_test_p_values(np.array([[9, 1], [0, 0]])) == pytest.approx([22 / 1024, 1])
-    assert holm_rejections(np.array([0.03, 0.01, 0.04])).tolist() == [False, True, False]
-
-
 def test_under_noise_each_recommendation_is_replicated(own):
     printed = run_config(
         own,
@@ -267,7 +220,7 @@ def test_every_layout_compiles_whole_and_as_fragments(own, root, layout):
     assert inputs or layout == "solve"
     own.write(
         "parts.tex",
-        rf"\documentclass{{article}}\usepackage{{amssymb,booktabs,longtable}}"
+        rf"\documentclass[twocolumn]{{article}}\usepackage{{amssymb,booktabs,graphicx}}"
         rf"\begin{{document}}x {inputs}\end{{document}}",
     )
     for name in ("whole.tex", "parts.tex"):
@@ -275,3 +228,4 @@ def test_every_layout_compiles_whole_and_as_fragments(own, root, layout):
             ["pdflatex", "-interaction=nonstopmode", name], capture_output=True, check=False
         )
         assert not done.returncode, done.stdout[-1500:]
+        assert b"Overfull" not in done.stdout and b"too large" not in done.stdout

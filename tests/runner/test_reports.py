@@ -42,9 +42,24 @@ def test_text_stays_text_in_markdown_and_html(text):
     assert Page(render.to_html(report, {})).texts.count(text) == 6
 
 
-@pytest.mark.parametrize(("rows", "kind"), [(50, "tabular"), (51, "longtable")])
-def test_only_a_latex_table_longer_than_a_page_breaks_across_pages(rows, kind):
-    assert rf"\begin{{{kind}}}" in render.to_latex(Report("", [Table("", ["a"], [["1"]] * rows)]))
+def test_the_best_is_bold_in_latex_and_html():
+    report = Report("", [Table("", ["a", "b"], [["x", "1"], ["y", "2"]], best={(1, 1)})])
+    assert re.findall(r"\\textbf{(.*?)}", render.to_latex(report)) == ["2"]
+    assert re.findall("<b>(.*?)</b>", render.to_html(report, {})) == ["2"]
+
+
+@pytest.mark.plots
+@pytest.mark.parametrize("feasible_seeds", [[0], []])
+def test_runs_that_mostly_stay_infeasible_give_a_plot(here, feasible_seeds):
+    here.write("m.py", "def f(x): return {'f': x * x, 'g': x}")
+    here.write(
+        "p.yaml",
+        "variables: {x: {bounds: [-5, 5], start: 3}}\nobjective: m.py:f\nminimize: f\nsubject_to: g <= 0",
+    )
+    here.write("s.py", f"def s(fun, x0, *, seed, **_): fun(-x0 if seed in {feasible_seeds} else x0)")
+    here.write("c.yaml", "problems: p.yaml\nsolvers: s.py:s\nseeds: 0..2\nmax_evaluations: 5")
+    assert f" {len(feasible_seeds)}/3 " in here.invoke("run", "c.yaml", "--out", "out").stdout
+    assert (here.path / "out/convergence.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_text_stays_text_in_latex():

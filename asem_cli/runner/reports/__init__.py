@@ -7,6 +7,7 @@
 - `profiles` has performance profiles, data profiles and expected run times.
 - `plain` serves any other experiment.
 
-`scores` decides which runs solved their problems, and `bootstrap` and `significance` hold the statistics.
+`scores` decides which runs solved their problems, and `bootstrap` gives intervals.
+`ranks` orders runs and configurations, `significance` tests pairs of them, and `statistics` presents both.
 `plots` draws the figures, and `exports` and `coco_export` write the runs for other tools.
 """

@@ -9,6 +9,7 @@ from asem_cli.display.formats import to_csv, to_json
 from asem_cli.display.table import format_number
 from asem_cli.engine.core.result import Stage
 from asem_cli.runner.reports.scores import ExperimentScores
+from asem_cli.runner.reports.statistics import experiment_statistics
 from asem_cli.runner.runs.run import RunRecord, StartSpec
 
 IDENTITY_COLUMNS = ["problem", "n", "m", "solver", "rho", "step", "seed"]
@@ -66,7 +67,13 @@ def runs_json(scores: ExperimentScores) -> str:
         row | {"x": record.x, "stages": [asdict(stage) for stage in record.stages]}
         for row, record in zip(run_rows(scores), scores.results.records, strict=True)
     ]
-    return to_json({"title": scores.results.title, "runs": runs})
+    return to_json({"title": scores.results.title, "runs": runs, **statistics_rows(scores)})
+
+
+def statistics_rows(scores: ExperimentScores) -> dict[str, list[dict[str, Any]]]:
+    """Return the rows of each table of statistics, by its key in the JSON and the name of its CSV file."""
+    statistics = experiment_statistics(scores)
+    return {"ranks": statistics.rank_rows(), "comparisons": statistics.comparison_rows()}
 
 
 def _run_row(record: RunRecord) -> dict[str, Any]:

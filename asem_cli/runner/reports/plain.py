@@ -5,13 +5,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from asem_cli.display.table import MISSING, Report, Table, format_number
+from asem_cli.display.table import MISSING, Report, Table, format_number, lowest_cells
 from asem_cli.engine.core.result import Status
 from asem_cli.runner.reports.exports import describe_start
-from asem_cli.runner.reports.scores import ExperimentScores, group_records, is_feasible, minimised_value
-from asem_cli.runner.reports.significance import pairwise_comparisons
+from asem_cli.runner.reports.ranks import mean_ranks, rank_problems
+from asem_cli.runner.reports.scores import (
+    ExperimentScores,
+    best_feasible_value,
+    ended_feasible,
+    group_records,
+    minimised_value,
+)
+from asem_cli.runner.reports.significance import PairwiseComparison, compare_pair
 from asem_cli.runner.runs.run import RunRecord
 
+EVALUATION_HEADER = ["median evaluations", "quartiles"]
 UNKNOWN_MINIMUM_NOTE = (
     "Where none is known, the best value found stands for it, "
     "and the tolerance shrinks with an objective whose size stays below 1."
@@ -26,7 +34,7 @@ def plain_report(scores: ExperimentScores) -> Report:
     results, varying = scores.results, scores.varying_parameters()
     columns: dict[str, Callable[[RunRecord], str]] = {
         "problem": lambda record: record.label,
-        "setting": lambda record: scores.configuration_name(record, varying),
+        "configuration": lambda record: scores.configuration_name(record, varying),
     }
     # These columns are shown only if the runs differ in them.
     extras: dict[str, Callable[[RunRecord], str]] = {
@@ -37,12 +45,18 @@ def plain_report(scores: ExperimentScores) -> Report:
     rows = group_records(results.records, lambda record: tuple(cell(record) for cell in columns.values()))
     has_replicates = any(len(records) > 1 for records in rows.values())
     if has_replicates:
-        header = ["solved", "median f", "median NE", "NE quartiles"]
+        header = ["solved", "median f", *EVALUATION_HEADER]
         cells = [[*key, *_replicate_cells(scores, records)] for key, records in rows.items()]
     else:
-        header = ["f", "error", "violation", "NE", "NI", "status"]
+        header = ["f", "error", "violation", "evaluations", "iterations", "status"]
         cells = [[*key, *_single_run_cells(record)] for key, (record,) in rows.items()]
-    tables = [Table("", [*columns, *header], cells, text_columns=len(columns))]
+    # Rows are rivals if they differ in their configurations alone.
+    rivals: dict[tuple[str, ...], dict[int, list[RunRecord]]] = {}
+    for row, ((problem, _, *others), records) in enumerate(rows.items()):
+        rivals.setdefault((problem, *others), {})[row] = records
+    header = [*columns, *header]
+    best = {cell for group in rivals.values() for cell in _best_cells(scores, header, group)}
+    tables = [Table("", header, cells, text_columns=len(columns), best=best)]
     notes = []
     configurations = scores.runs_by_configuration
     if has_replicates or len(configurations) > 1 or results.grid_axes:
@@ -62,41 +76,47 @@ def describe_best_configuration(scores: ExperimentScores) -> str:
     is_to_target = any(run.status == Status.BUDGET for run in records)
 
     def run_cost(run: RunRecord) -> float:
-        return min(scores.evaluations_to_target(run), run.ne) if is_to_target else run.ne
+        spent = scores.evaluations_spent(run)
+        return min(scores.evaluations_to_target(run), spent) if is_to_target else spent
 
     costs = {name: int(sum(map(run_cost, runs))) for name, runs in configurations.items()}
     solved = {name: sum(map(scores.is_solved, runs)) for name, runs in configurations.items()}
     success_rates = {name: solved[name] / len(runs) for name, runs in configurations.items()}
     ranks = {name: (-success_rates[name], costs[name] / len(runs)) for name, runs in configurations.items()}
-    best, *tied = (name for name in ranks if ranks[name] == min(ranks.values()))
+    best_rank = min(ranks.values())
+    best, *tied = (name for name in ranks if ranks[name] == best_rank)
     if not solved[best]:
-        return "No setting solved any problem."
+        return "No configuration solved any problem."
     cost = f"{costs[best]:,} evaluations {'to the target' if is_to_target else 'in all'}"
     outcome = f"solved {solved[best]} of {len(configurations[best])} with {cost}"
     if tied:
         return f"A tie: {_join_with_and([best, *tied])} each {outcome}."
     n_equally_successful = sum(rate == success_rates[best] for rate in success_rates.values())
     if n_equally_successful > 1:
-        return f"Best: {best} {outcome}, the fewest of the {n_equally_successful} settings that did."
+        return f"Best: {best} {outcome}, the fewest of the {n_equally_successful} configurations that did."
     return f"Best: {best} {outcome}."
 
 
 def _describe_best_under_noise(scores: ExperimentScores) -> str:
-    """Name the configuration with the most net wins in paired runs, and those that it does not clearly beat.
+    """Name the configuration with the best mean rank, and those that it does not clearly beat.
 
     Counting solved runs would not do, since a noisy estimate comes within the tolerance only by luck.
     """
-    comparisons = pairwise_comparisons(scores)
-    net_wins = dict.fromkeys(scores.runs_by_configuration, 0)
-    for comparison in comparisons:
-        net_wins[comparison.first] += comparison.runs_won - comparison.runs_lost
-        net_wins[comparison.second] += comparison.runs_lost - comparison.runs_won
-    best = max(net_wins, key=lambda name: net_wins[name])
-    undecided = [(pair.first, pair.second) for pair in comparisons if not pair.is_significant]
-    if tied := [name for names in undecided if best in names for name in names if name != best]:
+    problems, names = rank_problems(scores), list(scores.runs_by_configuration)
+    ranks = mean_ranks(problems, names).by_configuration
+    best = min(names, key=lambda name: ranks[name])
+    if tied := [name for name in names if name != best and not _is_win(compare_pair(problems, best, name))]:
         others = _join_with_and(tied)
         return f"A tie: {best} has the best answers, but these runs cannot tell it from {others}."
     return f"Best: {best}, by its measured answers."
+
+
+def _is_win(comparison: PairwiseComparison | None) -> bool:
+    """Return whether the first configuration wins over all problems, or wins on some and loses on none."""
+    if comparison is None:
+        return False
+    wins, _, losses = comparison.wins_ties_losses
+    return comparison.overall.outcome > 0 or (wins > 0 and not losses)
 
 
 def _join_with_and(names: list[str]) -> str:
@@ -110,32 +130,76 @@ def _single_run_cells(record: RunRecord) -> list[str]:
 
 
 def _replicate_cells(scores: ExperimentScores, records: list[RunRecord]) -> list[str]:
-    """Return the success rate, the median f and the quartiles of NE. Infeasible runs rank last in f."""
-    ranked = sorted((record for record in records if is_feasible(record)), key=minimised_value)
-    middle = (len(records) - 1) // 2
-    median = format_number(ranked[middle].f, 4) if middle < len(ranked) else MISSING
+    """Return the success rate, the median f and the quartiles of the evaluations."""
+    median = _median_run(records)
     mark = "" if all(math.isfinite(record.f) for record in records) else " (!)"
-    return [_success_rate_cell(scores, records) + mark, median, *_evaluation_count_cells(records)]
+    return [
+        _share_cell(scores.is_solved, records) + mark,
+        format_number(median.f, 4) if median else MISSING,
+        *_evaluation_count_cells(scores, records),
+    ]
 
 
-def _success_rate_cell(scores: ExperimentScores, records: list[RunRecord]) -> str:
-    solved = sum(map(scores.is_solved, records))
-    return f"{solved}/{len(records)} ({solved / len(records):.0%})"
+def _median_run(records: list[RunRecord]) -> RunRecord | None:
+    """Return the run with the median f, or None if that is infeasible or failed. Such runs rank last."""
+    ranked = sorted(filter(ended_feasible, records), key=minimised_value)
+    middle = (len(records) - 1) // 2
+    return ranked[middle] if middle < len(ranked) else None
 
 
-def _evaluation_count_cells(records: list[RunRecord]) -> list[str]:
-    counts = [record.ne for record in records if not record.failed]
-    if not counts:
+def _share_cell(criterion: Callable[[RunRecord], bool], records: list[RunRecord]) -> str:
+    count = sum(map(criterion, records))
+    return f"{count}/{len(records)} ({count / len(records):.0%})"
+
+
+def _evaluation_count_cells(scores: ExperimentScores, records: list[RunRecord]) -> list[str]:
+    counts = list(map(scores.evaluations_spent, records))
+    if not any(counts):
         return [MISSING, MISSING]
     low, median, high = np.percentile(counts, (25, 50, 75))
     return [f"{median:.0f}", f"{low:.0f}–{high:.0f}"]
 
 
 def _configurations_table(scores: ExperimentScores) -> Table:
+    """Sum up each configuration. The share of feasible runs is shown if any run is not feasible."""
+    criteria: dict[str, Callable[[RunRecord], bool]] = {"solved": scores.is_solved}
+    if not all(map(ended_feasible, scores.results.records)):
+        criteria["feasible"] = ended_feasible
     rows = []
     for name, records in scores.runs_by_configuration.items():
-        total = sum(record.ne for record in records)
-        rows.append(
-            [name, _success_rate_cell(scores, records), *_evaluation_count_cells(records), str(total)]
-        )
-    return Table("Over all problems", ["setting", "solved", "median NE", "NE quartiles", "total NE"], rows)
+        shares = (_share_cell(criterion, records) for criterion in criteria.values())
+        total = sum(map(scores.evaluations_spent, records))
+        rows.append([name, *shares, *_evaluation_count_cells(scores, records), str(total)])
+    header = ["configuration", *criteria, *EVALUATION_HEADER, "total evaluations"]
+    best = _best_cells(scores, header, dict(enumerate(scores.runs_by_configuration.values())))
+    return Table("Over all problems", header, rows, best=best)
+
+
+def _best_cells(
+    scores: ExperimentScores, header: list[str], rivals: dict[int, list[RunRecord]]
+) -> set[tuple[int, int]]:
+    """Return the best cells among rival rows, which are given by their runs.
+
+    Stopping early is no merit, so the evaluations count only in the rows that solved the most.
+    """
+    rates = {row: sum(map(scores.is_solved, runs)) / len(runs) for row, runs in rivals.items()}
+    top_rate = max(rates.values()) or math.nan
+
+    def rate(row: int) -> float:
+        return -rates[row] or math.inf
+
+    def value(row: int) -> float:
+        median = _median_run(rivals[row])
+        return best_feasible_value(median) if median else math.inf
+
+    def evaluations(row: int) -> float:
+        counts = list(map(scores.evaluations_spent, rivals[row]))
+        return float(np.median(counts)) if rates[row] == top_rate else math.inf
+
+    measures = {"solved": rate, "f": value, "median f": value}
+    measures |= {"evaluations": evaluations, EVALUATION_HEADER[0]: evaluations}
+    best = set[tuple[int, int]]()
+    for column, heading in enumerate(header):
+        if heading in measures:
+            best |= lowest_cells({(row, column): measures[heading](row) for row in rivals})
+    return best

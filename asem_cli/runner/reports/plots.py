@@ -85,7 +85,9 @@ class BenchmarkPlot(NamedTuple):
         entry_width = max(map(len, self.styles)) + LEGEND_HANDLE_CHARACTERS
         columns = max(1, int(figure.get_figwidth() * LEGEND_CHARACTERS_PER_INCH // entry_width))
         title = (
-            f"the first {MAX_CONFIGURATIONS} settings" if len(lines) == MAX_CONFIGURATIONS else self.caption
+            f"the first {MAX_CONFIGURATIONS} configurations"
+            if len(lines) == MAX_CONFIGURATIONS
+            else self.caption
         )
         figure.legend(
             lines,
@@ -128,7 +130,10 @@ def _draw_convergence(scores: ExperimentScores, styles: LineStyles, label: str, 
         _draw_step_line(axes, budgets, median, styles[name])
         axes.fill_between(budgets, low, high, step="post", **_band_style(styles[name]))
     axes.set(title=label[:MAX_TITLE_LENGTH], xlabel="evaluations", ylabel=_convergence_measure(records))
-    if axes.lines and not is_multiobjective:
+    if not any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
+        # A log scale cannot be drawn without a finite value.
+        axes.text(0.5, 0.5, "no median run is feasible", ha="center", transform=axes.transAxes)
+    elif not is_multiobjective:
         set_log_scale(axes, "x")
         set_log_scale(axes, "y")
     axes.grid()
@@ -220,7 +225,8 @@ def _draw_heat_map(scores: ExperimentScores, label: str, axes: Axes) -> None:
 def data_profiles(scores: ExperimentScores) -> BenchmarkPlot:
     """Plot Moré and Wild's data profiles, or in the `targets` layout COCO's distributions of run times."""
     if scores.results.layout == "profiles":
-        return _profile_plot(scores, compute_profile_costs(scores).simplex_gradients, "evaluations / (n + 1)")
+        costs = compute_profile_costs(scores)
+        return _profile_plot(scores, costs.simplex_gradients, "evaluations / (n + 1)", costs.budgets.max())
     styles = _line_styles(scores)
     cohorts = largest_cohorts(list(solver_cohorts(scores)))
     cohorts.sort(key=lambda cohort: (cohort.budget / cohort.dimension, cohort.dimension))
@@ -237,21 +243,28 @@ def performance_profiles(scores: ExperimentScores) -> BenchmarkPlot:
     return _profile_plot(scores, ratios, "evaluations / the fewest that any solver took")
 
 
-def _profile_plot(scores: ExperimentScores, costs: Vector, cost_label: str) -> BenchmarkPlot:
+def _profile_plot(
+    scores: ExperimentScores, costs: Vector, cost_label: str, budget: float = np.inf
+) -> BenchmarkPlot:
     """Plot a panel for each tolerance. `costs` is (tolerances, cases, configurations)."""
     styles = _line_styles(scores)
     panels = [
-        PlotPanel(tolerance, partial(_draw_profile, panel_costs, styles, f"τ = {tolerance}", cost_label))
+        PlotPanel(
+            tolerance, partial(_draw_profile, panel_costs, styles, f"τ = {tolerance}", cost_label, budget)
+        )
         for tolerance, panel_costs in zip(map(format_tolerance, TOLERANCES), costs, strict=True)
     ]
     return BenchmarkPlot(panels, styles)
 
 
-def _draw_profile(costs: Vector, styles: LineStyles, title: str, cost_label: str, axes: Axes) -> None:
+def _draw_profile(
+    costs: Vector, styles: LineStyles, title: str, cost_label: str, budget: float, axes: Axes
+) -> None:
     """Draw each configuration's distribution of costs. `costs` is (cases, configurations)."""
     finite = costs[np.isfinite(costs)]
-    # The axis goes on a little beyond the last step, so that the final level shows.
-    first, last = finite.min(initial=1), 1.3 * finite.max(initial=2)
+    # The axis goes on a little beyond the last step, so that the final level shows, but not past the budget.
+    first = finite.min(initial=min(1, budget / 2))
+    last = min(1.3 * finite.max(initial=2), finite.max(initial=budget))
     for style, solver_costs in zip(styles.values(), costs.T, strict=False):
         breakpoints, fractions = empirical_cdf(solver_costs)
         x = np.array([first, *breakpoints, last])

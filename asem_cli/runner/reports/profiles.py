@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from asem_cli.display.formats import to_csv
-from asem_cli.display.table import MISSING, Report, Table, format_number
+from asem_cli.display.table import MISSING, Report, Table, format_number, lowest_cells
 from asem_cli.engine.core.space import Vector
 from asem_cli.runner.reports.bootstrap import bootstrap_ratio_interval
-from asem_cli.runner.reports.scores import ExperimentScores, case_key, first_hitting_times, group_records
-from asem_cli.runner.reports.significance import SIGNIFICANCE_LEVEL, pairwise_comparisons
+from asem_cli.runner.reports.scores import ExperimentScores, first_hitting_times, group_records
+from asem_cli.runner.reports.statistics import experiment_statistics
 from asem_cli.runner.runs.run import RunRecord
 
 TOLERANCES = (1e-1, 1e-3, 1e-5, 1e-7)
@@ -28,18 +28,22 @@ SIMPLEX_GRADIENT_BUDGETS = (5, 10, 25, 100)
 # below this fraction of that is no more than a violation within the tolerance can gain.
 MIN_RELATIVE_GAP = 1e-4
 INFINITY_SYMBOL = "∞"
+# With more configurations than this, and than problems, the expected run times have a row for each.
+MAX_CONFIGURATION_COLUMNS = 10
 
 
 class ProfileCosts(NamedTuple):
     """The costs are the evaluations that each configuration took to solve each case to each tolerance.
 
     `evaluations` is (tolerances, cases, configurations), with infinity for a case that was not solved, and
-    `dimensions` is (cases,). A case is excluded unless every configuration ran it.
+    `dimensions` is (cases,). A case is excluded unless every configuration ran it. `budgets` is (cases,),
+    with each case's smallest budget in units of n + 1, or infinity.
     """
 
     configurations: list[str]
     evaluations: Vector
     dimensions: Vector
+    budgets: Vector
     n_excluded_cases: int
 
     @property
@@ -57,18 +61,18 @@ class ProfileCosts(NamedTuple):
 def compute_profile_costs(scores: ExperimentScores) -> ProfileCosts:
     """Find when each run solved its case, for the cases that every configuration ran."""
     configurations = scores.runs_by_configuration
-    runs_by_case = [{case_key(run): run for run in runs} for runs in configurations.values()]
-    all_cases = dict.fromkeys(case for runs in runs_by_case for case in runs)
-    shared_cases = [case for case in all_cases if all(case in runs for runs in runs_by_case)]
+    shared_cases = [runs for runs in scores.runs_by_case.values() if len(runs) == len(configurations)]
     evaluations = np.full((len(TOLERANCES), len(shared_cases), len(configurations)), np.inf)
-    dimensions = np.zeros(len(shared_cases))
-    for index, case in enumerate(shared_cases):
-        case_runs = [runs[case] for runs in runs_by_case]
+    dimensions, budgets = np.zeros((2, len(shared_cases)))
+    for index, runs in enumerate(shared_cases):
+        case_runs = [runs[name] for name in configurations]
         dimensions[index] = case_runs[0].n + case_runs[0].m
+        budgets[index] = min(run.budget or math.inf for run in case_runs) / (dimensions[index] + 1)
         if any(run.curve for run in case_runs):
             thresholds = _convergence_thresholds(case_runs)
             evaluations[:, index] = np.transpose([first_hitting_times(run, thresholds) for run in case_runs])
-    return ProfileCosts(list(configurations), evaluations, dimensions, len(all_cases) - len(shared_cases))
+    n_excluded = len(scores.runs_by_case) - len(shared_cases)
+    return ProfileCosts(list(configurations), evaluations, dimensions, budgets, n_excluded)
 
 
 def _convergence_thresholds(runs: list[RunRecord]) -> Vector:
@@ -132,7 +136,7 @@ def expected_run_time(scores: ExperimentScores, records: list[RunRecord]) -> tup
     The ERT is all runs' evaluations, up to the target or their end, over the number that reached it.
     """
     runtimes = np.array(list(map(scores.evaluations_to_target, records)))
-    spent = np.minimum(runtimes, [record.ne for record in records])
+    spent = np.minimum(runtimes, list(map(scores.evaluations_spent, records)))
     reached = np.isfinite(runtimes)
     if not reached.any():
         return math.inf, None
@@ -145,26 +149,24 @@ def profiles_report(scores: ExperimentScores) -> Report | None:
     n_cases = len(costs.dimensions)
     if not n_cases:
         return None
-    performance = {"fastest": costs.performance_ratios <= 1, "solved": np.isfinite(costs.evaluations)}
-    data = {f"{budget} (n + 1)": costs.simplex_gradients <= budget for budget in SIMPLEX_GRADIENT_BUDGETS}
+    performance = {"fastest": costs.performance_ratios <= 1, "at all": np.isfinite(costs.evaluations)}
+    data = {
+        f"{format_number(budget)} (n + 1)": costs.simplex_gradients <= budget
+        for budget in _tabulated_budgets(costs.budgets.min())
+    }
+    statistics = experiment_statistics(scores)
     tables = [
-        _profile_table(
-            "Performance profiles: the share of cases solved fastest, and at all", costs, performance
-        ),
-        _profile_table("Data profiles: the share of cases solved within so many evaluations", costs, data),
+        _profile_table("Performance profiles: the share of cases solved to τ", "solved", costs, performance),
+        _profile_table("Data profiles: the share of cases solved to τ", "within evaluations", costs, data),
         _expected_run_time_table(scores),
+        *statistics.tables(),
     ]
-    if len(costs.configurations) > 1:
-        tables.append(_pairwise_table(scores))
     fallback = "" if scores.are_minima_known else ", or above the best value found where none is known"
     notes = [
         f"A case is a problem, a start and a seed, and there are {n_cases:,}. It is solved to τ once a "
         "feasible point has closed all but that fraction of the gap from the start to the best value found.",
         f"The target is {format_number(scores.results.tolerance)} above the minimum{fallback}. "
         "Intervals are from a bootstrap over runs, at 95%.",
-        "A run beats its pair by reaching the target sooner, or else by a lower value. Wins and losses are "
-        f"sign tests at {SIGNIFICANCE_LEVEL:.0%}, with Holm's correction for the table. "
-        "A tie may mean too few runs.",
     ]
     if n_infeasible := int(np.isinf(costs.evaluations[0]).all(axis=1).sum()):
         notes.append(
@@ -172,33 +174,55 @@ def profiles_report(scores: ExperimentScores) -> Report | None:
         )
     if n_excluded := costs.n_excluded_cases:
         notes.append(f"{n_excluded:,} cases that not every solver ran are left out of the profiles.")
-    return Report(scores.results.title, tables, notes)
+    if any(run.failed and not run.ne for run in scores.results.records):
+        notes.append("A failed run that left no count of its evaluations is charged its whole budget.")
+    return Report(scores.results.title, tables, [*notes, *statistics.notes()])
 
 
-def _profile_table(title: str, costs: ProfileCosts, criteria: dict[str, np.ndarray]) -> Table:
+def _tabulated_budgets(smallest_budget: float) -> list[float]:
+    """Return where to read the data profiles off. Past a case's budget, nobody knows what would be solved."""
+    last = math.floor(smallest_budget) if 1 <= smallest_budget < math.inf else smallest_budget
+    return sorted({min(budget, last) for budget in SIMPLEX_GRADIENT_BUDGETS})
+
+
+def _profile_table(title: str, heading: str, costs: ProfileCosts, criteria: dict[str, np.ndarray]) -> Table:
     """Tabulate the fraction of cases that meet each criterion, which is a mask shaped like the costs."""
-    rows = []
+    rows: list[list[str]] = []
+    best = set[tuple[int, int]]()
+    fractions = [is_met.mean(axis=1) for is_met in criteria.values()]
     for column, name in enumerate(costs.configurations):
-        for position, (criterion, is_met) in enumerate(criteria.items()):
-            fractions = is_met[:, :, column].mean(axis=1)
-            rows.append([name if position == 0 else "", criterion, *(f"{value:.2f}" for value in fractions)])
-    header = ["solver", "", *(f"τ = {format_tolerance(tolerance)}" for tolerance in TOLERANCES)]
-    return Table(title, header, rows, text_columns=2)
+        for position, criterion in enumerate(criteria):
+            cells = (f"{value:.2f}" for value in fractions[position][:, column])
+            rows.append([name if position == 0 else "", criterion, *cells])
+    for position, by_tolerance in enumerate(fractions):
+        rivals = range(position, len(rows), len(criteria))
+        for column, values in enumerate(by_tolerance, 2):
+            if values.any():
+                best |= lowest_cells(
+                    {(row, column): -value for row, value in zip(rivals, values, strict=True)}
+                )
+    header = ["solver", heading, *(f"τ = {format_tolerance(tolerance)}" for tolerance in TOLERANCES)]
+    return Table(title, header, rows, text_columns=2, best=best)
 
 
 def _expected_run_time_table(scores: ExperimentScores) -> Table:
-    rows = []
-    for label, records in scores.runs_by_function.items():
-        runs = group_records(records, scores.configuration_name)
-        cells = (_expected_run_time_cell(scores, runs.get(name)) for name in scores.runs_by_configuration)
-        rows.append([label, *cells])
-    return Table("Expected evaluations to the target", ["problem", *scores.runs_by_configuration], rows)
+    names, labels = list(scores.runs_by_configuration), list(scores.runs_by_function)
+    is_transposed = len(names) > max(MAX_CONFIGURATION_COLUMNS, len(labels))
+    header = ["solver", *labels] if is_transposed else ["problem", *names]
+    rows = [[name, *[MISSING] * (len(header) - 1)] for name in (names if is_transposed else labels)]
+    best = set[tuple[int, int]]()
+    for problem, records in enumerate(scores.runs_by_function.values()):
+        runs, run_times = group_records(records, scores.configuration_name), {}
+        for configuration, name in enumerate(names):
+            if name in runs:
+                row, column = (configuration, problem + 1) if is_transposed else (problem, configuration + 1)
+                run_times[row, column], interval = expected_run_time(scores, runs[name])
+                rows[row][column] = _expected_run_time_cell(run_times[row, column], interval)
+        best |= lowest_cells(run_times)
+    return Table("Expected evaluations to the target, with 95% intervals", header, rows, best=best)
 
 
-def _expected_run_time_cell(scores: ExperimentScores, records: list[RunRecord] | None) -> str:
-    if not records:
-        return MISSING
-    evaluations, interval = expected_run_time(scores, records)
+def _expected_run_time_cell(evaluations: float, interval: Vector | None) -> str:
     if interval is None:
         return _format_count(evaluations)
     return f"{_format_count(evaluations)} ({_format_count(interval[0])}–{_format_count(interval[1])})"
@@ -206,14 +230,3 @@ def _expected_run_time_cell(scores: ExperimentScores, records: list[RunRecord] |
 
 def _format_count(count: float) -> str:
     return INFINITY_SYMBOL if count == math.inf else f"{count:.0f}"
-
-
-def _pairwise_table(scores: ExperimentScores) -> Table:
-    """Tabulate the sign tests between each pair of configurations."""
-    rows = []
-    for pair in pairwise_comparisons(scores):
-        better = pair.first if pair.runs_won > pair.runs_lost else pair.second
-        counts = [str(pair.wins), str(pair.ties), str(pair.losses), f"{pair.runs_won}–{pair.runs_lost}"]
-        rows.append([pair.first, pair.second, *counts, better if pair.is_significant else "a tie"])
-    header = ["solver", "against", "wins", "ties", "losses", "paired runs", "over all"]
-    return Table("Wins, ties and losses by problem", header, rows, text_columns=2)

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,15 @@ from asem_cli.runner.store import ExperimentResults
 # The minimum of a penalised problem lies slightly outside its constraints.
 MAX_PENALISED_VIOLATION = 0.01
 K = TypeVar("K", bound=Hashable)
+
+
+class Case(NamedTuple):
+    """A case is what configurations are compared on. `entry` counts up if a config lists it again."""
+
+    label: str
+    start: str
+    seed: int
+    entry: int = 1
 
 
 def group_records(records: Iterable[RunRecord], key: Callable[[RunRecord], K]) -> dict[K, list[RunRecord]]:
@@ -35,6 +44,18 @@ def minimised_value(record: RunRecord) -> float:
     return -record.f if record.maximize else record.f
 
 
+def ended_feasible(record: RunRecord) -> bool:
+    """Return whether a run ended without failing, at a feasible point that has a value."""
+    return not record.failed and is_feasible(record) and minimised_value(record) < math.inf
+
+
+def best_feasible_value(record: RunRecord) -> float:
+    """Return the minimised value that a run reached, even if it failed later, or infinity if it has none."""
+    if record.failed and record.curve:
+        return float(record.curve.array[-1, 2])
+    return minimised_value(record) if ended_feasible(record) else math.inf
+
+
 def first_hitting_times(record: RunRecord, targets: Sequence[float] | Vector) -> Vector:
     """Return, for each target, the evaluation at which a feasible value first reached it, or infinity."""
     curve = record.curve.array
@@ -42,9 +63,9 @@ def first_hitting_times(record: RunRecord, targets: Sequence[float] | Vector) ->
     return hits
 
 
-def case_key(record: RunRecord) -> tuple[str, str, int]:
+def case_key(record: RunRecord) -> Case:
     """Return a run's case: its problem, start and seed. Solvers are compared on equal cases."""
-    return record.label, str(record.start), record.seed
+    return Case(record.label, str(record.start), record.seed)
 
 
 def label_without_instance(record: RunRecord) -> str:
@@ -73,6 +94,9 @@ class ExperimentScores:
         self._reference_values = {
             label: self._best_known_value(records) for label, records in self.runs_by_problem.items()
         }
+        self._longest_runs = {
+            label: max(record.ne for record in records) for label, records in self.runs_by_problem.items()
+        }
         self._tolerances = {
             label: results.tolerance * self._tolerance_scale(label) for label in self.runs_by_problem
         }
@@ -87,8 +111,17 @@ class ExperimentScores:
         return self._reference_values[label]
 
     def is_solved(self, record: RunRecord) -> bool:
-        gap = minimised_value(record) - self._reference_values[record.label]
-        return is_feasible(record) and gap <= self._tolerances[record.label]
+        gap = best_feasible_value(record) - self._reference_values[record.label]
+        return gap <= self._tolerances[record.label]
+
+    def evaluations_spent(self, record: RunRecord) -> int:
+        """Return a run's evaluations. One that failed and left no count must not look cheap.
+
+        It is charged its budget, or with no budget as much as the longest run on its problem.
+        """
+        if record.ne or not record.failed:
+            return record.ne
+        return record.budget or self._longest_runs[record.label]
 
     def evaluations_to_target(self, record: RunRecord) -> float:
         """Return the evaluations a run took to reach its target, or infinity if it did not end solved."""
@@ -99,6 +132,16 @@ class ExperimentScores:
     @cached_property
     def runs_by_configuration(self) -> dict[str, list[RunRecord]]:
         return group_records(self.results.records, self.configuration_name)
+
+    @cached_property
+    def runs_by_case(self) -> dict[Case, dict[str, RunRecord]]:
+        """Return each configuration's run on each case. A further run, as with another budget, is kept."""
+        cases: dict[Case, dict[str, RunRecord]] = {}
+        for name, records in self.runs_by_configuration.items():
+            for case, runs in group_records(records, case_key).items():
+                for entry, run in enumerate(runs, 1):
+                    cases.setdefault(case._replace(entry=entry), {})[name] = run
+        return cases
 
     @cached_property
     def runs_by_function(self) -> dict[str, list[RunRecord]]:
@@ -146,7 +189,5 @@ class ExperimentScores:
     @staticmethod
     def _best_known_value(records: list[RunRecord]) -> float:
         known = [record.minimum for record in records if record.minimum is not None]
-        feasible_values = [
-            minimised_value(record) for record in records if is_feasible(record) and math.isfinite(record.f)
-        ]
+        feasible_values = filter(math.isfinite, map(best_feasible_value, records))
         return min(known or feasible_values, default=math.nan)

@@ -1,111 +1,157 @@
-"""This module compares configurations in pairs, by exact sign tests on runs of the same case.
+"""This module compares configurations in pairs, on each problem and over the problems.
 
-A pair is tested on each problem, and on all problems pooled. All the tests of a report form one family, which
-is corrected as in Holm, "A simple sequentially rejective multiple test procedure", 1979.
+On a problem, paired runs get the sign test, since they have an order but no differences. Independent runs get
+the Mann–Whitney U test. The effect size is the probability of superiority, which is Vargha and Delaney's Â₁₂
+for independent runs. Over the problems, Wilcoxon's signed-rank test takes each problem's effect size as one
+observation. All tests are two-sided.
+
+The tests of one pair form a family, which is corrected as in Holm, "A simple sequentially rejective multiple
+test procedure", 1979. A test that is too small ever to reject stays out of the family. Its size is known
+before any run, so leaving it out keeps the error rate.
 """
 
 import math
-from itertools import combinations
+from functools import cache
+from itertools import combinations, count
 from typing import NamedTuple
 
 import numpy as np
 
-from asem_cli.engine.core.space import Mask, Vector
-from asem_cli.runner.reports.scores import (
-    ExperimentScores,
-    case_key,
-    group_records,
-    is_feasible,
-    minimised_value,
-)
-from asem_cli.runner.runs.run import RunRecord
+from asem_cli.engine.core.space import Vector
+from asem_cli.runner.reports.ranks import RankedProblem
 
 SIGNIFICANCE_LEVEL = 0.05
-# This holds the rank key of each of a configuration's runs on one problem, by case.
-RankKeys = dict[tuple[str, str, int], tuple[float, float]]
+# With more configurations, only the first is compared with the others. The best would not do for that:
+# having been picked by the same runs, it would beat its own copies too often.
+MAX_CONFIGURATIONS_FOR_ALL_PAIRS = 10
+# Larger samples get the normal approximation, which is corrected for ties.
+MAX_EXACT_SAMPLE_SIZE = 25
+SIGN_TEST, RANK_SUM_TEST, SIGNED_RANK_TEST = "sign", "Mann–Whitney", "Wilcoxon"
+
+
+class RankTest(NamedTuple):
+    """A rank test compares two configurations on one problem, or with no `problem` over all of them."""
+
+    problem: str
+    test: str
+    # This counts each configuration's runs, or in Wilcoxon's test the problems.
+    sample_size: int
+    # This is the probability that a run of the first beats one of the second, where a tie counts half.
+    effect_size: float
+    p_value: float
+    # This is NaN if the sample is too small for any win.
+    holm_p_value: float = math.nan
+    # This is 1 if the test leans to the first configuration, −1 if to the second, and else 0.
+    direction: int = 0
+
+    @property
+    def outcome(self) -> int:
+        """Return 1 for a significant win of the first configuration, −1 for a loss, and 0 for a tie."""
+        return self.direction if self.holm_p_value <= SIGNIFICANCE_LEVEL else 0
 
 
 class PairwiseComparison(NamedTuple):
-    """A comparison holds the outcome of the tests between two configurations, as the first sees it."""
+    """A comparison holds the tests between two configurations. With one problem, `overall` is its test."""
 
     first: str
     second: str
-    # These count the problems on which the first is significantly better, neither is, and the second is.
-    wins: int
-    ties: int
-    losses: int
-    # These count the paired runs of all problems, and say whether their difference is significant.
-    runs_won: int
-    runs_lost: int
-    is_significant: bool
+    by_problem: list[RankTest]
+    overall: RankTest
+
+    @property
+    def wins_ties_losses(self) -> list[int]:
+        outcomes = [test.outcome for test in self.by_problem]
+        return [outcomes.count(outcome) for outcome in (1, 0, -1)]
 
 
-def pairwise_comparisons(scores: ExperimentScores) -> list[PairwiseComparison]:
-    """Compare every pair of configurations."""
-    rank_keys = [_rank_keys_by_configuration(scores, runs) for runs in scores.runs_by_function.values()]
-    # Each pair has the runs won and lost in each of its tests. The last test is the pooled one.
-    tests_by_pair: dict[tuple[str, str], list[tuple[int, int]]] = {}
-    for first, second in combinations(scores.runs_by_configuration, 2):
-        tests = [
-            _count_wins_and_losses(keys[first], keys[second])
-            for keys in rank_keys
-            if first in keys and second in keys
-        ]
-        # With one problem, that problem's test is the pooled one too.
-        if len(tests) != 1:
-            tests.append((sum(won for won, _ in tests), sum(lost for _, lost in tests)))
-        tests_by_pair[first, second] = tests
-
-    all_tests = np.reshape([test for tests in tests_by_pair.values() for test in tests], (-1, 2))
-    rejections = iter(holm_rejections(sign_test_p_values(all_tests)).tolist())
-    comparisons = []
-    for (first, second), tests in tests_by_pair.items():
-        signs = [int(np.sign(won - lost)) * next(rejections) for won, lost in tests]
-        runs_won, runs_lost = tests[-1]
-        is_single_problem = len(tests) == 1 and runs_won + runs_lost > 0
-        problem_signs = signs if is_single_problem else signs[:-1]
-        wins, ties, losses = map(problem_signs.count, (1, 0, -1))
-        comparisons.append(
-            PairwiseComparison(first, second, wins, ties, losses, runs_won, runs_lost, bool(signs[-1]))
-        )
-    return comparisons
+def pairwise_comparisons(
+    problems: list[RankedProblem], configurations: list[str]
+) -> list[PairwiseComparison]:
+    """Compare every pair that shares a case, or among many configurations the first with each other."""
+    if len(configurations) <= MAX_CONFIGURATIONS_FOR_ALL_PAIRS:
+        pairs = list(combinations(configurations, 2))
+    else:
+        pairs = [(configurations[0], other) for other in configurations[1:]]
+    return [comparison for pair in pairs if (comparison := compare_pair(problems, *pair))]
 
 
-def sign_test_p_values(counts: np.ndarray) -> Vector:
-    """Return the two-sided p-value for each row of `counts`, which is (tests, 2) with the wins and losses."""
-    from scipy.special import bdtr
+def compare_pair(problems: list[RankedProblem], first: str, second: str) -> PairwiseComparison | None:
+    """Test two configurations on the cases that both ran, or return None if there are none."""
+    samples = ((problem, problem.common_places([first, second])) for problem in problems)
+    tests = [_test_on_problem(problem, *places) for problem, places in samples if places.size]
+    if not tests:
+        return None
+    smallest = [smallest_p_value(test.test, test.sample_size) for test in tests]
+    n_candidates = max(1, sum(p_value <= SIGNIFICANCE_LEVEL for p_value in smallest))
+    family = [index for index, p in enumerate(smallest) if p * n_candidates <= SIGNIFICANCE_LEVEL]
+    n_problems = len(tests)
+    if n_problems > 1:
+        tests.append(_test_over_problems(np.array([test.effect_size for test in tests])))
+    if n_problems >= sample_size_needed(SIGNED_RANK_TEST):
+        family.append(n_problems)
+    adjusted = holm_p_values(np.array([tests[index].p_value for index in family]))
+    for index, p_value in zip(family, adjusted.tolist(), strict=True):
+        tests[index] = tests[index]._replace(holm_p_value=p_value)
+    return PairwiseComparison(first, second, tests[:n_problems], tests[-1]._replace(problem=""))
 
-    return np.asarray(np.minimum(2 * bdtr(counts.min(axis=1), counts.sum(axis=1).astype(int), 0.5), 1.0))
 
-
-def holm_rejections(p_values: Vector) -> Mask:
-    """Return which tests reject, at a family-wise error rate of at most `SIGNIFICANCE_LEVEL`."""
+def holm_p_values(p_values: Vector) -> Vector:
+    """Return Holm's adjusted p-values: the least family-wise error rate at which each test rejects."""
     order = np.argsort(p_values, kind="stable")
     n_remaining = np.arange(len(order), 0, -1)
-    rejects = np.zeros(len(order), dtype=bool)
-    rejects[order] = np.logical_and.accumulate(p_values[order] * n_remaining <= SIGNIFICANCE_LEVEL)
-    return rejects
+    adjusted = np.empty(len(order))
+    adjusted[order] = np.maximum.accumulate(p_values[order] * n_remaining).clip(max=1)
+    return adjusted
 
 
-def _rank_keys_by_configuration(scores: ExperimentScores, records: list[RunRecord]) -> dict[str, RankKeys]:
-    return {
-        name: {case_key(run): _rank_key(scores, run) for run in runs}
-        for name, runs in group_records(records, scores.configuration_name).items()
-    }
+def smallest_p_value(test: str, sample_size: int) -> float:
+    """Return the p-value of a sample in which one configuration is always the better."""
+    return 2 / (math.comb(2 * sample_size, sample_size) if test == RANK_SUM_TEST else 1 << sample_size)
 
 
-def _rank_key(scores: ExperimentScores, record: RunRecord) -> tuple[float, float]:
-    """Return a key that is lower for the run that is sooner at the target, or else lower in value.
-
-    Under noise only the final value counts.
-    """
-    value = minimised_value(record) if is_feasible(record) and math.isfinite(record.f) else math.inf
-    evaluations = math.inf if record.answer else scores.evaluations_to_target(record)
-    return evaluations, value if evaluations == math.inf else 0.0
+def sample_size_needed(test: str, n_tests: int = 1) -> int:
+    """Return the smallest sample with which one of so many tests can reject."""
+    return next(size for size in count(1) if smallest_p_value(test, size) * n_tests <= SIGNIFICANCE_LEVEL)
 
 
-def _count_wins_and_losses(first: RankKeys, second: RankKeys) -> tuple[int, int]:
-    shared = first.keys() & second.keys()
-    wins = sum(first[case] < second[case] for case in shared)
-    losses = sum(first[case] > second[case] for case in shared)
-    return wins, losses
+def _test_on_problem(problem: RankedProblem, first: Vector, second: Vector) -> RankTest:
+    """Test the places of two configurations' runs, which are in the order of their cases."""
+    from scipy.stats import mannwhitneyu
+
+    size = len(first)
+    if problem.is_paired or size == 1:
+        wins, losses = int(np.sum(first < second)), int(np.sum(first > second))
+        effect_size, p_value = 0.5 + (wins - losses) / (2 * size), _sign_test_p_value(wins, losses)
+    else:
+        statistic, p_value = map(float, mannwhitneyu(second, first, method=_method(size)))
+        effect_size = statistic / size**2
+    test = SIGN_TEST if problem.is_paired else RANK_SUM_TEST
+    # SciPy's approximation divides by zero if all runs tie.
+    p_value = 1.0 if effect_size == 0.5 else p_value
+    return RankTest(
+        problem.label, test, size, effect_size, p_value, direction=int(np.sign(effect_size - 0.5))
+    )
+
+
+@cache
+def _sign_test_p_value(wins: int, losses: int) -> float:
+    from scipy.stats import binomtest
+
+    return float(binomtest(wins, wins + losses).pvalue) if wins + losses else 1.0
+
+
+def _test_over_problems(effect_sizes: Vector) -> RankTest:
+    from scipy.stats import rankdata, wilcoxon
+
+    # Rounding keeps 0.7 − 0.5 and 0.5 − 0.3 tied.
+    leads = np.round(effect_sizes[effect_sizes != 0.5] - 0.5, 12)
+    p_value = (
+        float(wilcoxon(leads, correction=True, method=_method(len(leads))).pvalue) if len(leads) else 1.0
+    )
+    direction = int(np.sign(np.sign(leads) @ rankdata(abs(leads))))
+    mean_effect = float(effect_sizes.mean())
+    return RankTest("", SIGNED_RANK_TEST, len(effect_sizes), mean_effect, p_value, direction=direction)
+
+
+def _method(sample_size: int) -> str:
+    return "exact" if sample_size <= MAX_EXACT_SAMPLE_SIZE else "asymptotic"

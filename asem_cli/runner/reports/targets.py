@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from asem_cli.display.table import MISSING, Report, Table
+from asem_cli.display.table import MISSING, Report, Table, lowest_cells
 from asem_cli.engine.core.space import Vector
 from asem_cli.runner.problems.coco import SUITES
 from asem_cli.runner.reports.bootstrap import bootstrap_mean_interval
@@ -172,7 +172,9 @@ def _ranking_table(cohort: SolverCohort) -> Table:
         interval = intervals[name]
         interval_cell = MISSING if interval is None else f"{interval[0]:.3f}–{interval[1]:.3f}"
         rows.append([label, f"{fractions[name]:.3f}", interval_cell])
-    return Table(f"Share of targets reached: {cohort.title()}", ["solver", "share", "95% interval"], rows)
+    leaders = lowest_cells({(row, 1): -fractions[name] for row, name in enumerate((best, *others))})
+    header = ["solver", "share", "95% interval"]
+    return Table(f"Share of targets reached: {cohort.title()}", header, rows, best=leaders)
 
 
 def _may_overlap(lower: Vector | None, higher: Vector | None) -> bool:
@@ -202,12 +204,13 @@ def _by_function_table(cohort: SolverCohort) -> Table:
     # The constrained suite numbers its functions differently.
     if set(multimodal) <= set(names) and "bbob-constrained" not in suites:
         function_groups["f15–24"] = multimodal
-    rows = []
-    for label, members in function_groups.items():
+    rows, leaders = [], set[tuple[int, int]]()
+    for row, (label, members) in enumerate(function_groups.items()):
         fractions = [
             mean_target_fraction([run for name in members for run in groups[name]], cohort.budget)
             for groups in runs.values()
         ]
         best = max(fractions)
+        leaders |= lowest_cells({(row, column): -value for column, value in enumerate(fractions, 1)})
         rows.append([label, *(f"*{value:.2f}" if value == best else f"{value:.2f}" for value in fractions)])
-    return Table(f"By function: {cohort.title()}", ["", *runs], rows)
+    return Table(f"By function: {cohort.title()}", ["function", *runs], rows, best=leaders)

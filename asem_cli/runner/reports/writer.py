@@ -10,7 +10,9 @@ from functools import cached_property, partial
 from pathlib import Path
 
 from asem_cli.display import render
-from asem_cli.display.table import Report, format_number
+from asem_cli.display.formats import to_csv
+from asem_cli.display.latex_table import PACKAGES, latex_floats
+from asem_cli.display.table import Report, format_number, one_line
 from asem_cli.files.folder import MANIFEST, write_atomically
 from asem_cli.files.shipped import PACKAGE_DIR
 from asem_cli.runner.reports import exports
@@ -38,8 +40,10 @@ PLOT_TITLES = {
 # This file holds a digest of what the plots were drawn from, since drawing takes most of a rerun's time.
 PLOT_DIGEST_FILE = ".drawn"
 PROFILES_FILE = "profiles.csv"
+# Only the layout `profiles` has these files.
+PROFILES_LAYOUT_FILES = (PROFILES_FILE, "ranks.csv", "comparisons.csv")
 MAX_FIGURES_PER_PLOT = 100
-MAX_PANEL_NAME_LENGTH = 60
+MAX_SLUG_LENGTH = 60
 MAX_TIMED_CONFIGURATIONS = 20
 
 
@@ -100,8 +104,7 @@ class ExperimentReportWriter:
         for name in self._plots:
             plot = getattr(plots, name)(self._scores)
             for panel in plot.panels[:MAX_FIGURES_PER_PLOT]:
-                slug = re.sub(r"[^A-Za-z0-9-]+", "_", panel.name)[:MAX_PANEL_NAME_LENGTH].strip("_")
-                path = self._folder / f"{name}-{slug}.{file_format}"
+                path = self._folder / f"{name}-{_slug(panel.name)}.{file_format}"
                 if path in written:
                     path = path.with_stem(f"{path.stem}-{len(written)}")
                 write_atomically(path, render_figure(partial(plot.draw_for_paper, panel), file_format))
@@ -116,12 +119,22 @@ class ExperimentReportWriter:
                 write_atomically(folder / name, self.render(file_format))
         if (folder / FILE_NAMES["latex"]).exists():
             write_latex_fragments(folder, self.report)
-        if self._has_profiles:
-            write_atomically(folder / PROFILES_FILE, profiles_csv(compute_profile_costs(self._scores)))
-        else:
-            (folder / PROFILES_FILE).unlink(missing_ok=True)
+        texts = self._profiles_layout_texts() if self._has_profiles else {}
+        for name in PROFILES_LAYOUT_FILES:
+            if name in texts:
+                write_atomically(folder / name, texts[name])
+            else:
+                (folder / name).unlink(missing_ok=True)
         write_atomically(folder / "stages.csv", exports.stages_csv(self._results.records))
         self._write_plots()
+
+    def _profiles_layout_texts(self) -> dict[str, str]:
+        """Return the profiles and the statistics as CSV, by the names of their files."""
+        texts = {PROFILES_FILE: profiles_csv(compute_profile_costs(self._scores))}
+        for name, rows in exports.statistics_rows(self._scores).items():
+            if rows:
+                texts[f"{name}.csv"] = to_csv(list(rows[0]), (row.values() for row in rows))
+        return texts
 
     def _write_plots(self) -> None:
         """Draw the plots and remove those that no longer apply, unless the folder's are up to date."""
@@ -156,6 +169,11 @@ def write_latex_fragments(folder: Path, report: Report) -> None:
         if path.stem.removeprefix("table-").isdecimal():
             path.unlink()
     for index, table in enumerate(report.tables, 1):
-        title = render.one_line(table.title or report.title)
-        header = f"% {title}\n% Needs amssymb, booktabs and longtable.\n"
-        write_atomically(folder / f"table-{index}.tex", header + render.latex_fragment(table))
+        label = f"tab:{_slug(folder.resolve().name)}-{index}"
+        header = f"% {one_line(table.title or report.title)}\n% Needs \\usepackage{{{PACKAGES}}}.\n"
+        write_atomically(folder / f"table-{index}.tex", header + latex_floats([table], report.title, label))
+
+
+def _slug(name: str) -> str:
+    """Shorten a name to characters that are safe in a file's name and in a LaTeX label."""
+    return re.sub(r"[^A-Za-z0-9-]+", "_", name)[:MAX_SLUG_LENGTH].strip("_")

@@ -1,0 +1,196 @@
+"""This module presents the mean ranks and the pairwise tests, as tables with notes and as rows of data."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+from asem_cli.display.table import Table, format_number, lowest_cells
+from asem_cli.files.text import format_count
+from asem_cli.runner.reports.ranks import (
+    MIN_FRIEDMAN_CONFIGURATIONS,
+    MIN_FRIEDMAN_PROBLEMS,
+    mean_ranks,
+    rank_problems,
+)
+from asem_cli.runner.reports.scores import ExperimentScores, ended_feasible
+from asem_cli.runner.reports.significance import (
+    MAX_CONFIGURATIONS_FOR_ALL_PAIRS,
+    SIGNED_RANK_TEST,
+    SIGNIFICANCE_LEVEL,
+    PairwiseComparison,
+    RankTest,
+    pairwise_comparisons,
+    sample_size_needed,
+)
+
+TEST_HEADER = ["effect size", "p", "Holm's p", "better"]
+METHOD_NOTES = [
+    "Runs rank by their evaluations to the target, or else by their values. Infeasible runs follow, by their "
+    "violations, and failed runs come last. The effect size is the probability that a run of the solver "
+    "beats one of the other, where a tie counts half.",
+    "On a problem, runs that are paired by instance or start get the sign test, and independent runs the "
+    "Mann–Whitney U test. Over the problems, Wilcoxon's signed-rank test takes their effect sizes. A win "
+    f"needs Holm's p ≤ {SIGNIFICANCE_LEVEL}, which is corrected within each pair of solvers. A tie is no "
+    "proof that two solvers are equal.",
+]
+
+
+class ExperimentStatistics:
+    """The statistics of an experiment are its configurations' mean ranks, and the tests between them."""
+
+    def __init__(self, scores: ExperimentScores) -> None:
+        self._scores = scores
+        problems, configurations = rank_problems(scores), list(scores.runs_by_configuration)
+        self._n_problems = len(problems)
+        self.ranks = mean_ranks(problems, configurations)
+        self.comparisons = pairwise_comparisons(problems, configurations)
+
+    def rank_rows(self) -> list[dict[str, Any]]:
+        """Return a row for each configuration, with its shares of runs, its mean rank and Friedman's test."""
+        friedman = self.ranks.friedman._asdict() if self.ranks.friedman else {}
+        return [
+            {
+                "solver": name,
+                "runs": len(runs),
+                "feasible_share": sum(map(ended_feasible, runs)) / len(runs),
+                "solved_share": sum(map(self._scores.is_solved, runs)) / len(runs),
+                "failed_runs": sum(run.failed for run in runs),
+                "mean_rank": self.ranks.by_configuration[name],
+                "ranked_problems": self.ranks.n_problems,
+                "friedman_chi_square": friedman.get("chi_square"),
+                "friedman_p_value": friedman.get("p_value"),
+                "kendall_w": friedman.get("kendall_w"),
+            }
+            for name, runs in self._scores.runs_by_configuration.items()
+        ]
+
+    def comparison_rows(self) -> list[dict[str, Any]]:
+        """Return a row for each test. That over all problems has no `problem`."""
+        return [
+            {
+                "solver": pair.first,
+                "against": pair.second,
+                "problem": test.problem or None,
+                "test": test.test,
+                "sample_size": test.sample_size,
+                "effect_size": test.effect_size,
+                "p_value": test.p_value,
+                "holm_p_value": test.holm_p_value,
+                "outcome": {1: "win", 0: "tie", -1: "loss"}[test.outcome],
+            }
+            for pair in self.comparisons
+            for test in (pair.overall, *pair.by_problem)
+        ]
+
+    def tables(self) -> list[Table]:
+        """Return the tables that have rows: of the ranks, of the pairs, and of the pairs by problem."""
+        tables = [self._rank_table(), self._overall_table(), self._by_problem_table()]
+        return [table for table in tables if table.rows]
+
+    def notes(self) -> list[str]:
+        """Say how the tests are made, and where the runs or the problems are too few for any win."""
+        if not self.comparisons:
+            return []
+        notes = [*METHOD_NOTES, self._friedman_note(), self._too_few_runs_note()]
+        n_needed = sample_size_needed(SIGNED_RANK_TEST)
+        if any(1 < len(pair.by_problem) < n_needed for pair in self.comparisons):
+            notes.append(f"Too few problems for any win over the problems: that takes at least {n_needed}.")
+        if n_unranked := self._n_problems - self.ranks.n_problems:
+            notes.append(f"Mean ranks leave out {format_count(n_unranked, 'problem')} that not all ran.")
+        if len(self.ranks.by_configuration) > MAX_CONFIGURATIONS_FOR_ALL_PAIRS:
+            notes.append(
+                f"With more than {MAX_CONFIGURATIONS_FOR_ALL_PAIRS} configurations, only the first is tested "
+                "against the others. To test another, list it first."
+            )
+        return list(filter(None, notes))
+
+    def _friedman_note(self) -> str:
+        if not (test := self.ranks.friedman):
+            return (
+                f"Friedman's test takes at least {MIN_FRIEDMAN_CONFIGURATIONS} solvers "
+                f"and {MIN_FRIEDMAN_PROBLEMS} problems."
+            )
+        return (
+            f"Friedman's test of the mean ranks: χ² = {test.chi_square:.2f} with {test.degrees_of_freedom} "
+            f"degrees of freedom, p = {format_number(test.p_value, 2)}, Kendall's W = {test.kendall_w:.2f}."
+        )
+
+    def _too_few_runs_note(self) -> str:
+        needed = [
+            (test.problem, sample_size_needed(test.test, len(pair.by_problem)))
+            for pair in self.comparisons
+            for test in pair.by_problem
+            if math.isnan(test.holm_p_value)
+        ]
+        if not needed:
+            return ""
+        n_short = len({problem for problem, _ in needed})
+        where = "a problem" if n_short == self._n_problems else f"{n_short} of the problems"
+        return (
+            f"Too few runs for any win on {where}, so each counts as a tie. A win takes at least "
+            f"{max(size for _, size in needed)} runs of each solver on a problem, from seeds or instances."
+        )
+
+    def _rank_table(self) -> Table:
+        rows = sorted(self.rank_rows(), key=lambda row: row["mean_rank"])
+        cells = [
+            [
+                row["solver"],
+                format_number(row["mean_rank"])
+                if math.isnan(row["mean_rank"])
+                else f"{row['mean_rank']:.2f}",
+                f"{row['solved_share']:.2f}",
+                f"{row['feasible_share']:.2f}",
+                str(row["failed_runs"]),
+                str(row["runs"]),
+            ]
+            for row in rows
+        ]
+        best = set[tuple[int, int]]()
+        for column, (key, sign) in enumerate(
+            [("mean_rank", 1), ("solved_share", -1), ("feasible_share", -1)]
+        ):
+            best |= lowest_cells({(index, column + 1): sign * row[key] for index, row in enumerate(rows)})
+        title = f"Mean ranks over {format_count(self.ranks.n_problems, 'problem')}, where 1 is the best"
+        if test := self.ranks.friedman:
+            title += f" (Friedman's p = {format_number(test.p_value, 2)})"
+        header = ["solver", "mean rank", "share solved", "share feasible", "failed runs", "all runs"]
+        return Table(title, header, cells, best=best)
+
+    def _overall_table(self) -> Table:
+        rows = [
+            [pair.first, pair.second, *map(str, pair.wins_ties_losses), *_test_cells(pair, pair.overall)]
+            for pair in self.comparisons
+        ]
+        title = "Each pair over all problems: the problems won, tied and lost, and one test of them all"
+        return Table(title, ["solver", "against", "wins", "ties", "losses", *TEST_HEADER], rows, 2)
+
+    def _by_problem_table(self) -> Table:
+        """Tabulate the tests on each problem that has several runs. One problem alone needs no such table."""
+        rows = [
+            [
+                pair.first,
+                pair.second,
+                test.problem,
+                test.test,
+                str(test.sample_size),
+                *_test_cells(pair, test),
+            ]
+            for pair in self.comparisons
+            for test in pair.by_problem
+            if test.sample_size > 1 and self._n_problems > 1
+        ]
+        header = ["solver", "against", "problem", "test", "runs", *TEST_HEADER]
+        return Table("Each pair on each problem", header, rows, text_columns=4)
+
+
+@lru_cache(maxsize=1)
+def experiment_statistics(scores: ExperimentScores) -> ExperimentStatistics:
+    """Return an experiment's statistics, which are computed once for its report and all its exports."""
+    return ExperimentStatistics(scores)
+
+
+def _test_cells(pair: PairwiseComparison, test: RankTest) -> list[str]:
+    better = {1: pair.first, 0: "a tie", -1: pair.second}[test.outcome]
+    p_values = (format_number(p_value, 2) for p_value in (test.p_value, test.holm_p_value))
+    return [f"{test.effect_size:.2f}", *p_values, better]
