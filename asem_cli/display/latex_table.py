@@ -14,7 +14,8 @@ from asem_cli.display.table import Table, one_line
 
 PACKAGES = "amssymb,booktabs,graphicx"
 # These widths are in characters of \footnotesize, in the two-column layout of the class `article`.
-COLUMN_WIDTH, PAGE_WIDTH, GAP_WIDTH = 60, 120, 2
+# They allow for scaling a table down by about a tenth, which is better than splitting it.
+COLUMN_WIDTH, PAGE_WIDTH, GAP_WIDTH = 60, 135, 2
 MAX_CELL_WIDTH, MIN_HEADING_WIDTH = 44, 8
 # With its header and caption, a part of so many lines fits a page even at 12 points.
 MAX_BODY_LINES = 36

@@ -82,6 +82,17 @@ def test_over_the_problems_each_problem_is_one_observation():
     assert test.effect_size == pytest.approx(114 / 140)
 
 
+def test_single_runs_on_many_problems_get_the_exact_p_value():
+    records = [
+        run(solver, f, label=str(problem))
+        for problem in range(60)
+        for solver, f in (("a", 1 if problem < 38 else 3), ("b", 2))
+    ]
+    # The normal approximation would give 0.04, and a win.
+    assert compare(records).overall.p_value == pytest.approx(2 * stats.binom.cdf(22, 60, 0.5))
+    assert compare(records).overall.outcome == 0
+
+
 def test_holms_adjustment():
     assert holm_p_values(np.array([0.03, 0.01, 0.04, 0.6])) == pytest.approx([0.09, 0.04, 0.09, 0.6])
 

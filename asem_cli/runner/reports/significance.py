@@ -24,8 +24,9 @@ SIGNIFICANCE_LEVEL = 0.05
 # With more configurations, only the first is compared with the others. The best would not do for that:
 # having been picked by the same runs, it would beat its own copies too often.
 MAX_CONFIGURATIONS_FOR_ALL_PAIRS = 10
-# Larger samples get the normal approximation, which is corrected for ties.
-MAX_EXACT_SAMPLE_SIZE = 25
+# Up to this size, p is from the exact distribution without ties, which errs towards a tie. The normal
+# approximation for larger samples would give small ones too many wins.
+MAX_EXACT_SAMPLE_SIZE = 50
 SIGN_TEST, RANK_SUM_TEST, SIGNED_RANK_TEST = "sign", "Mann–Whitney", "Wilcoxon"
 
 
@@ -145,9 +146,11 @@ def _test_over_problems(effect_sizes: Vector) -> RankTest:
 
     # Rounding keeps 0.7 − 0.5 and 0.5 − 0.3 tied.
     leads = np.round(effect_sizes[effect_sizes != 0.5] - 0.5, 12)
-    p_value = (
-        float(wilcoxon(leads, correction=True, method=_method(len(leads))).pvalue) if len(leads) else 1.0
-    )
+    if len(np.unique(abs(leads))) > 1:
+        p_value = float(wilcoxon(leads, correction=True, method=_method(len(leads))).pvalue)
+    else:
+        # With leads of one size, as from single runs, the exact distribution is that of the sign test.
+        p_value = _sign_test_p_value(int(np.sum(leads > 0)), int(np.sum(leads < 0)))
     direction = int(np.sign(np.sign(leads) @ rankdata(abs(leads))))
     mean_effect = float(effect_sizes.mean())
     return RankTest("", SIGNED_RANK_TEST, len(effect_sizes), mean_effect, p_value, direction=direction)

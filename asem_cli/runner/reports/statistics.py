@@ -83,7 +83,7 @@ class ExperimentStatistics:
         ]
 
     def tables(self) -> list[Table]:
-        """Return the tables that have rows: of the ranks, of the pairs, and of the pairs by problem."""
+        """Return the tables that have rows: of the ranks, of the pairs, and of the tests by problem."""
         tables = [self._rank_table(), self._overall_table(), self._by_problem_table()]
         return [table for table in tables if table.rows]
 
@@ -102,6 +102,8 @@ class ExperimentStatistics:
                 f"With more than {MAX_CONFIGURATIONS_FOR_ALL_PAIRS} configurations, only the first is tested "
                 "against the others. To test another, list it first."
             )
+        elif len(self.comparisons) > 1:
+            notes.append("comparisons.csv has the tests of every pair on every problem.")
         return list(filter(None, notes))
 
     def _friedman_note(self) -> str:
@@ -166,22 +168,16 @@ class ExperimentStatistics:
         return Table(title, ["solver", "against", "wins", "ties", "losses", *TEST_HEADER], rows, 2)
 
     def _by_problem_table(self) -> Table:
-        """Tabulate the tests on each problem that has several runs. One problem alone needs no such table."""
+        """Tabulate the first configuration's tests on each problem that has several runs."""
+        first = next(iter(self.ranks.by_configuration))
         rows = [
-            [
-                pair.first,
-                pair.second,
-                test.problem,
-                test.test,
-                str(test.sample_size),
-                *_test_cells(pair, test),
-            ]
+            [pair.second, test.problem, test.test, str(test.sample_size), *_test_cells(pair, test)]
             for pair in self.comparisons
             for test in pair.by_problem
-            if test.sample_size > 1 and self._n_problems > 1
+            if pair.first == first and test.sample_size > 1
         ]
-        header = ["solver", "against", "problem", "test", "runs", *TEST_HEADER]
-        return Table("Each pair on each problem", header, rows, text_columns=4)
+        header = ["against", "problem", "test", "runs", *TEST_HEADER]
+        return Table(f"{first} against each other solver, on each problem", header, rows, text_columns=3)
 
 
 @lru_cache(maxsize=1)
