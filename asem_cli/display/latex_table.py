@@ -32,7 +32,7 @@ Cell = list[str]
 
 def latex_floats(tables: list[Table], default_title: str, label: str = "") -> str:
     """Return the floats of the tables, for a document to \\input. `label` marks the first for \\ref."""
-    floats = []
+    floats: list[str] = []
     for table in tables:
         title = escape_latex(one_line(table.title or default_title))
         for index, (environment, tabular) in enumerate(_parts(table)):
@@ -80,9 +80,16 @@ def _wrap(text: str, width: int) -> Cell:
 def _column_blocks(widths: list[int], n_text_columns: int) -> list[list[int]]:
     """Split the columns into blocks that fit a page. Each repeats the text columns, which name the rows."""
     n_repeated = n_text_columns if sum(widths[:n_text_columns]) <= PAGE_WIDTH * 3 // 4 else 1
+    n_blocks = len(_fill_blocks(widths, n_repeated, PAGE_WIDTH))
+    # The narrowest blocks that are no more in number leave no column alone in the last.
+    candidates = (_fill_blocks(widths, n_repeated, width) for width in range(COLUMN_WIDTH, PAGE_WIDTH + 1))
+    return next(blocks for blocks in candidates if len(blocks) <= n_blocks)
+
+
+def _fill_blocks(widths: list[int], n_repeated: int, max_width: int) -> list[list[int]]:
     blocks = [list(range(min(n_repeated, len(widths))))]
     for column in range(n_repeated, len(widths)):
-        is_full = sum(widths[index] for index in blocks[-1]) + widths[column] > PAGE_WIDTH
+        is_full = sum(widths[index] for index in blocks[-1]) + widths[column] > max_width
         if is_full and len(blocks[-1]) > n_repeated:
             blocks.append(list(range(n_repeated)))
         blocks[-1].append(column)

@@ -143,4 +143,4 @@ def test_hock_and_schittkowskis_minima_are_found(here):
     runs = load_results("out")
     assert list(runs.f) == pytest.approx(np.repeat([-99.96, 1 / 9, 0.0325682], 3), abs=1e-4)
     assert list(runs.budget) == [45] * 3 + [60] * 6
-    assert all(f" {budget} (n + 1)" in printed for budget in (5, 10, 25, 100))
+    assert all(f" {budget} (n + 1)" in printed for budget in (5, 10, 15)) and " 25 (n + 1)" not in printed

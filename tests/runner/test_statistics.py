@@ -260,3 +260,22 @@ def test_the_exports_hold_the_figures(here):
     assert float(here.rows("out/comparisons.csv")[1]["p_value"]) == on_problem["p_value"]
     assert [row["mean_rank"] for row in exported["ranks"]] == [1, 2]
     assert [row["mean_rank"] for row in here.rows("out/ranks.csv")] == ["1.0", "2.0"]
+
+
+def test_copies_of_a_real_solver_with_other_random_streams_tie(here):
+    here.write(
+        "s.py",
+        """
+        import numpy as np
+
+        def search(fun, x0, *, seed, max_evaluations, stream=0, **_):
+            for x in np.random.default_rng([seed, int(stream)]).uniform(-5, 5, (max_evaluations, len(x0))):
+                fun(x)
+        """,
+    )
+    config = "table: profiles\nproblems: {name: bbob, variables: 2, function: [1, 8]}\nsolvers: s.py:search\n"
+    config += f"grid: {{stream: {list(range(10))}}}\nseeds: 0..9\nmax_evaluations: 10"
+    here.invoke("run", here.write("e.yaml", config), "--out", "out")
+    tests = here.rows("out/comparisons.csv")
+    assert len(tests) == 45 * 3 and len({test["effect_size"] for test in tests}) > 10
+    assert len({(test["solver"], test["against"]) for test in tests if test["outcome"] != "tie"}) <= 45 / 20

@@ -17,13 +17,13 @@ from asem_cli.runner.reports.significance import (
     MAX_CONFIGURATIONS_FOR_ALL_PAIRS,
     SIGNED_RANK_TEST,
     SIGNIFICANCE_LEVEL,
-    PairwiseComparison,
     RankTest,
     pairwise_comparisons,
     sample_size_needed,
 )
 
-TEST_HEADER = ["effect size", "p", "Holm's p", "better"]
+TEST_HEADER = ["effect size", "p", "Holm's p", "outcome"]
+OUTCOME_NAMES = {1: "win", 0: "tie", -1: "loss"}
 METHOD_NOTES = [
     "Runs rank by their evaluations to the target, or else by their values. Infeasible runs follow, by their "
     "violations, and failed runs come last. The effect size is the probability that a run of the solver "
@@ -76,7 +76,7 @@ class ExperimentStatistics:
                 "effect_size": test.effect_size,
                 "p_value": test.p_value,
                 "holm_p_value": test.holm_p_value,
-                "outcome": {1: "win", 0: "tie", -1: "loss"}[test.outcome],
+                "outcome": OUTCOME_NAMES[test.outcome],
             }
             for pair in self.comparisons
             for test in (pair.overall, *pair.by_problem)
@@ -161,7 +161,7 @@ class ExperimentStatistics:
 
     def _overall_table(self) -> Table:
         rows = [
-            [pair.first, pair.second, *map(str, pair.wins_ties_losses), *_test_cells(pair, pair.overall)]
+            [pair.first, pair.second, *map(str, pair.wins_ties_losses), *_test_cells(pair.overall)]
             for pair in self.comparisons
         ]
         title = "Each pair over all problems: the problems won, tied and lost, and one test of them all"
@@ -171,7 +171,7 @@ class ExperimentStatistics:
         """Tabulate the first configuration's tests on each problem that has several runs."""
         first = next(iter(self.ranks.by_configuration))
         rows = [
-            [pair.second, test.problem, test.test, str(test.sample_size), *_test_cells(pair, test)]
+            [pair.second, test.problem, test.test, str(test.sample_size), *_test_cells(test)]
             for pair in self.comparisons
             for test in pair.by_problem
             if pair.first == first and test.sample_size > 1
@@ -186,7 +186,6 @@ def experiment_statistics(scores: ExperimentScores) -> ExperimentStatistics:
     return ExperimentStatistics(scores)
 
 
-def _test_cells(pair: PairwiseComparison, test: RankTest) -> list[str]:
-    better = {1: pair.first, 0: "a tie", -1: pair.second}[test.outcome]
+def _test_cells(test: RankTest) -> list[str]:
     p_values = (format_number(p_value, 2) for p_value in (test.p_value, test.holm_p_value))
-    return [f"{test.effect_size:.2f}", *p_values, better]
+    return [f"{test.effect_size:.2f}", *p_values, OUTCOME_NAMES[test.outcome]]
