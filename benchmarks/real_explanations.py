@@ -4,9 +4,13 @@ Each problem is searched with its own budget, and explained after `asem sample -
 are rounded or rough, so a reference comes from a quadratic that is fitted by least squares to many
 evaluations in a small box. For the prices, the box follows that quadratic's optimum, and SLSQP solves the
 problem there with and without each relaxation. The antenna needs nec2c, and the bracket gmsh and CalculiX.
+
+A catalogue problem is solved again on its simulator, over the designs that were evaluated and all those within
+a step of the best in two variables. The gain with three variables shows how much that choice matters.
 """
 
 import tempfile
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -17,24 +21,30 @@ from asem_cli import solve
 from asem_cli.engine.core.space import Vector
 from asem_cli.engine.models.regression import count_quadratic_terms
 from asem_cli.study.analysis.explanation import Explanation, explain_study
-from asem_cli.study.problem.user_problem import UserProblem, read_problem
+from asem_cli.study.problem.user_problem import UserProblem, problem_from_mapping, read_problem
 from asem_cli.study.reports.estimates import format_estimate
 from asem_cli.study.running.simulator import open_simulator
 from asem_cli.study.running.worker import EvaluationRequest, run_evaluation
-from asem_cli.study.store.study import read_study
+from asem_cli.study.store.study import Study, read_study
 from benchmarks import run_sections
 from benchmarks.honest_explanations import Claim, coverage, sample_near
+from benchmarks.suites.sizing import SIZINGS, SizingProblem
 
 ROOT = Path(__file__).parent.parent
 EVALUATIONS_PER_COEFFICIENT, MAX_BOXES = 5, 12
 # A box reaches this fraction of each range from its centre. An optimum within this part of it is interior.
 SLOPE_BOX_RADIUS, PRICE_BOX_RADIUS, INTERIOR_FRACTION = 0.01, 0.03, 0.95
+# The last box is sampled so many times, to show how well the reference itself is determined.
+N_REFERENCES = 4
+N_HANOI_SEEDS, HANOI_BUDGET = 10, 500
 
 
 class ReferenceSurface:
     """A reference surface is a quadratic fit of a simulator's outputs, in steps from −1 to 1 across a box."""
 
-    def __init__(self, problem: UserProblem, centre: Vector, free: np.ndarray, radius: float) -> None:
+    def __init__(
+        self, problem: UserProblem, centre: Vector, free: np.ndarray, radius: float, seed: int = 0
+    ) -> None:
         self.problem, self._centre, self._free = problem, centre, free
         space, design_space = problem.space, problem.formulation.design_space
         self.radii = radius * (space.upper - space.lower)[free]
@@ -42,7 +52,7 @@ class ReferenceSurface:
             [(side - centre)[free] / self.radii for side in (space.lower, space.upper)], -1, 1
         )
         n_steps = EVALUATIONS_PER_COEFFICIENT * count_quadratic_terms(len(free))
-        steps = np.random.default_rng(0).uniform(self._bounds[0], self._bounds[1], (n_steps, len(free)))
+        steps = np.random.default_rng(seed).uniform(self._bounds[0], self._bounds[1], (n_steps, len(free)))
         designs = (design_space.unflatten(design_space.decode(self.point(step))) for step in steps)
         with open_simulator(problem) as simulator:
             rows = [
@@ -134,9 +144,52 @@ def compare_prices(problem: UserProblem, explanation: Explanation) -> None:
     print(
         f"  the search reached {predictor.study.outcome()['fun']:.5g}, and the reference {abs(optimum):.5g}"
     )
+    surfaces = [
+        ReferenceSurface(problem, centre, free, PRICE_BOX_RADIUS, seed) for seed in range(N_REFERENCES)
+    ]
+    solutions = [surface.solve(None, np.zeros(len(free))) for surface in surfaces]
     for text in (*prices.gains, *prices.undetermined):
         stated = format_estimate(prices.gains.get(text), prices.errors.get(text))
-        print(f"  {text}: {stated}, and by solving again {optimum - surface.solve(text, step)[1]:.3g}")
+        gains = [
+            optimum - surface.solve(text, step)[1]
+            for surface, (step, optimum) in zip(surfaces, solutions, strict=True)
+        ]
+        print(f"  {text}: {stated}, and by solving again {', '.join(f'{gain:.2g}' for gain in gains)}")
+
+
+def true_discrete_gains(sizing: SizingProblem, study: Study, max_changes: int) -> dict[str, float]:
+    """Return each constraint's gain, over the evaluated designs and those that step so many variables."""
+    sizes = np.array(sizing.sizes)
+    best = np.searchsorted(sizes, np.array(study.best, dtype=float))
+    axes = np.eye(len(best), dtype=int)
+    steps = [step for step in (*axes, *-axes) if 0 <= min(best + step) and max(best + step) < len(sizes)]
+    moves = [sum(chosen) for count in range(1, max_changes + 1) for chosen in combinations(steps, count)]
+    designs = [sizes[best + move] for move in moves] + [np.array(entry.x) for entry in study.evaluations]
+    costs = np.array([sizing.cost(design.tolist()) for design in designs])
+    rows = np.flatnonzero(costs <= sizing.cost(sizes[best].tolist()))
+    costs, values = costs[rows], np.array([sizing.constraint_values(designs[row]) for row in rows])
+    optimum = costs[(values <= 0).all(axis=1)].min()
+    return {
+        text: float(optimum - costs[(values <= easing).all(axis=1)].min())
+        for text, easing in zip(sizing.constraints, 0.01 * np.eye(len(sizing.constraints)), strict=True)
+    }
+
+
+def compare_discrete_prices(name: str, seed: int, budget: int) -> None:
+    """Search a catalogue problem, and print its prices beside the gains from solving again."""
+    stated = SIZINGS[name].stated(seed) | {"max_evaluations": budget}
+    with tempfile.TemporaryDirectory() as folder:
+        solve(stated, out=folder)
+        n_evaluations = sample_near(problem_from_mapping(stated), Path(folder))
+        study = read_study(Path(folder))
+    prices = explain_study(study).prices
+    print(f"{name}, seed {seed}: `--near` made {n_evaluations} evaluations")
+    by_two, by_three = (true_discrete_gains(SIZINGS[name], study, max_changes) for max_changes in (2, 3))
+    for text in (*prices.gains, *prices.undetermined):
+        gain, error = prices.gains.get(text, np.nan), prices.errors.get(text) or np.nan
+        print(
+            f"  {text}: {gain:.5g} ± {error:.2g}, and by solving again {by_two[text]:.5g} or {by_three[text]:.5g}"
+        )
 
 
 def _search_and_compare(file: Path) -> None:
@@ -157,5 +210,10 @@ def bracket() -> None:
     _search_and_compare(ROOT / "configs/examples/bracket/bracket.yaml")
 
 
+def hanoi() -> None:
+    for seed in range(N_HANOI_SEEDS):
+        compare_discrete_prices("Hanoi network", seed, HANOI_BUDGET)
+
+
 if __name__ == "__main__":
-    run_sections(antenna, bracket)
+    run_sections(antenna, bracket, hanoi)

@@ -24,9 +24,7 @@ DEFAULT_POINTS_ALONG = 9
     metavar="NAME",
     help=f"Vary one variable of the best design, in --count steps or {DEFAULT_POINTS_ALONG}.",
 )
-@click.option(
-    "--near", is_flag=True, help="Step each real variable of the best design, for slopes and prices."
-)
+@click.option("--near", is_flag=True, help="Step the variables of the best design, for slopes and prices.")
 @click.option(
     "--draws",
     type=click.IntRange(1, 1_000_000),

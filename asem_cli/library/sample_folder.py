@@ -90,10 +90,20 @@ def sample_into_folder(
             evaluated = [*journal.entries, *load_known_entries(problem, say).evaluated]
             planned = sampling.space_filling_sample(problem, request.n_samples, evaluated)
         sampler = sampling.SampleRunner(problem, journal, planned, session.evaluate_once)
-        with closing(sampler), progress("sample", 0, sampler.n_new, "calls") as sampler.on_evaluation:
-            session.run(sampler)
         known = list(read_json_lines(folder / KNOWN_FILE, JournalEntry))
-        study = Study(journal.manifest, journal.entries, journal.stored_result, known)
+
+        def current_study() -> Study:
+            return Study(journal.manifest, journal.entries, journal.stored_result, known)
+
+        with closing(sampler):
+            n_done, is_due = 0, True
+            while is_due:
+                with progress("sample", n_done, sampler.n_new, "calls") as sampler.on_evaluation:
+                    session.run(sampler)
+                n_done = sampler.n_new
+                more = sampling.deciding_sample(problem, current_study(), n_done) if request.is_near else []
+                is_due = bool(more) and sampler.extend(more)
+        study = current_study()
         write_evaluations(folder, study)
         # From here on, an entry counts as failed if the current formulation has no value for it.
         entries = [

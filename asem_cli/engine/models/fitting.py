@@ -111,9 +111,18 @@ def training_subset(
     nearest_rows = np.sort(np.argsort(squared_distances_to(focus.points), kind="stable")[: focus.n_nearest])
     rows = nearest_rows.tolist()
     if len(rows) < focus.max_points:
-        squared_gaps = squared_distances_to(points[nearest_rows])
-        for _ in range(focus.max_points - len(nearest_rows)):
-            farthest = int(squared_gaps.argmax())
-            rows.append(farthest)
-            squared_gaps = np.minimum(squared_gaps, metric.squared_distances(points, points[farthest]))
+        rows += farthest_point_sample(
+            squared_distances_to(points[nearest_rows]),
+            lambda row: metric.squared_distances(points, points[row]),
+            focus.max_points - len(rows),
+        )
     return [evaluated[row] for row in dict.fromkeys(rows)]
+
+
+def farthest_point_sample(gaps: Vector, distances_from: Callable[[int], Vector], count: int) -> list[int]:
+    """Return rows that are each the farthest from all before. `gaps` are the distances from those chosen."""
+    rows = []
+    for _ in range(count):
+        rows.append(int(gaps.argmax()))
+        gaps = np.minimum(gaps, distances_from(rows[-1]))
+    return rows

@@ -65,7 +65,9 @@ def explain_study(study: Study) -> Explanation:
 
 @with_one_blas_thread
 def _explain_study(study: Study) -> Explanation:
-    empty = Explanation({}, Derivatives({}, {}), ShadowPrices({}, {}, []), find_runners_up(study), {}, None)
+    empty = Explanation(
+        {}, Derivatives({}, {}), ShadowPrices({}, {}, [], {}), find_runners_up(study), {}, None
+    )
     try:
         predictor = Predictor(study)
         r_squared = cross_validated_r_squared(predictor)

@@ -10,6 +10,7 @@ import numpy as np
 
 from asem_cli.engine.core.rounding import RoundingDetector
 from asem_cli.engine.core.space import Vector
+from asem_cli.engine.models.fitting import farthest_point_sample
 from asem_cli.study.analysis.predictions import Predictor
 from asem_cli.study.analysis.taylor_regression import LocalObservations, TaylorRegression, log_polar_distances
 from asem_cli.study.problem.output_rounding import MAX_INSPECTED_ELEMENTS
@@ -77,19 +78,24 @@ class LocalSurrogate:
         columns = self.predictor.compute_columns(self._inputs, self._outputs)
         return {name: float(spread(values)) for name, values in columns.items()}
 
+    def evaluations_varying(self, variables: np.ndarray, scenario: int) -> tuple[Vector, Vector]:
+        """Return the points and outputs of a scenario that differ from the best in these variables alone."""
+        best_inputs = self.predictor.encode(self.predictor.best_x[None], scenario)
+        is_equal = np.isclose(self._inputs, best_inputs, rtol=1e-10, atol=0.0)
+        rows = np.delete(is_equal, variables, axis=1).all(axis=1)
+        return self.predictor.evaluated_points[rows], self._outputs[rows]
+
     def _offsets(self, points: Vector) -> Vector:
         return np.asarray((points[:, self.continuous] - self.predictor.best_x[self.continuous]) / self.scales)
 
     def _observations(self, scenario: int) -> LocalObservations:
         """Return the designs near the best in one scenario. With none, the global surrogate stands in."""
         best_inputs = self.predictor.encode(self.predictor.best_x[None], scenario)
-        is_held = np.ones(best_inputs.shape[1], dtype=bool)
-        is_held[self.continuous] = False
-        offsets = self._offsets(self._inputs).round(OFFSET_DECIMALS) + 0.0
+        points, outputs = self.evaluations_varying(self.continuous, scenario)
+        offsets = self._offsets(points).round(OFFSET_DECIMALS) + 0.0
         max_offset = MAX_OFFSET if len(self.continuous) <= MAX_LOCAL_VARIABLES else 0.0
         is_near = (abs(offsets) <= max_offset).all(axis=1)
-        is_near &= np.isclose(self._inputs, best_inputs, rtol=1e-10, atol=0.0)[:, is_held].all(axis=1)
-        offsets, outputs = offsets[is_near], self._outputs[is_near]
+        offsets, outputs = offsets[is_near], outputs[is_near]
         if not is_near.any():
             offsets, outputs = self._offsets(best_inputs), self.predictor.output_quantiles(best_inputs)[0]
         designs, design_of_row = np.unique(offsets, axis=0, return_inverse=True)
@@ -131,8 +137,5 @@ def _dispersed_rows(offsets: Vector) -> list[int]:
     candidates = np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")[:MAX_CANDIDATES]
     distances = log_polar_distances(offsets[candidates])
     n_rows = min(max(MAX_DESIGNS, MAX_DESIGNS_PER_VARIABLE * offsets.shape[1]), len(candidates))
-    rows, gaps = [0], distances[0]
-    while len(rows) < n_rows:
-        rows.append(int(gaps.argmax()))
-        gaps = np.minimum(gaps, distances[rows[-1]])
+    rows = [0, *farthest_point_sample(distances[0], distances.__getitem__, n_rows - 1)]
     return list(candidates[rows].tolist())

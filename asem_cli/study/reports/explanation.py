@@ -140,8 +140,17 @@ def _shadow_price_table(study: Study, analysis: Explanation) -> Table:
         for text, gain in prices.gains.items()
     ]
     rows += [[text[:60], UNKNOWN_CELL, UNKNOWN_CELL] for text in prices.undetermined]
-    title = "What each limit costs: the objective's gain if it is eased by 1%"
-    return Table(title, ["limit", "gain", "share"], rows)
+    header = ["limit", "gain", "share"]
+    elements = [prices.binding_elements.get(text, []) for text in (*prices.gains, *prices.undetermined)]
+    if any(elements):
+        header.append("binds at")
+        rows = [[*row, _list_briefly(names)] for row, names in zip(rows, elements, strict=True)]
+    return Table("What each limit costs: the objective's gain if it is eased by 1%", header, rows)
+
+
+def _list_briefly(names: list[str]) -> str:
+    n_more = len(names) - MAX_LISTED_OUTPUTS
+    return ", ".join(names[:MAX_LISTED_OUTPUTS]) + (f" and {n_more} more" if n_more > 0 else "")
 
 
 def _runners_up_table(study: Study, analysis: Explanation, max_runners_up: int, max_variables: int) -> Table:
@@ -211,9 +220,7 @@ def _explanation_notes(study: Study, analysis: Explanation, names: list[str]) ->
     if not analysis.influence and (has_equalities or len(untrusted) < len(analysis.trust)):
         yield "There are no shares, since the rules let no variable vary alone."
     elif untrusted:
-        listed = ", ".join(map(analysis.display_name, untrusted[:MAX_LISTED_OUTPUTS]))
-        if len(untrusted) > MAX_LISTED_OUTPUTS:
-            listed += f" and {len(untrusted) - MAX_LISTED_OUTPUTS} more"
+        listed = _list_briefly(list(map(analysis.display_name, untrusted)))
         yield f"The surrogate cannot be trusted for {listed}, so it gives no shares. {remedy} would help."
     yield from _local_notes(study, analysis, analysis.predictor, names)
     if study.formulation.parsed_as_stated().statistics:
@@ -238,14 +245,18 @@ def _local_notes(
     if lacks_slopes and _has_a_priori_equalities(predictor):
         yield "No call can show the slope by a variable that an equality ties to others."
         lacks_slopes = False
-    if not (lacks_slopes or analysis.prices.undetermined):
+    errors = analysis.prices.errors.values()
+    if not n_continuous and any(error is not None for error in errors):
+        yield "Prices compare the designs that were called, and those within a step in one or two variables."
+    can_replace_bounds = not n_continuous and None in errors and analysis.n_stencil_evaluations
+    if not (lacks_slopes or analysis.prices.undetermined or can_replace_bounds):
         return
     if study.is_manual:
         yield "Too few experiments lie near the best design for some slopes or prices."
     elif analysis.n_stencil_evaluations:
         remedy, cost = (
             _sampling_command(study, "--near"),
-            format_count(analysis.n_stencil_evaluations, "call"),
+            ("" if n_continuous else "at most ") + format_count(analysis.n_stencil_evaluations, "call"),
         )
         yield f"Too few calls lie near the best design for some slopes or prices. {remedy} adds {cost} there."
     else:

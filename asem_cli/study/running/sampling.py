@@ -12,10 +12,11 @@ import numpy as np
 
 from asem_cli.engine.core.contexts import MAX_SEED, Context
 from asem_cli.engine.core.errors import InputError, unknown_name_message
+from asem_cli.engine.core.space import Vector
 from asem_cli.engine.core.threads import with_one_blas_thread
 from asem_cli.study.analysis.local_surrogate import MAX_LOCAL_VARIABLES, LocalSurrogate
 from asem_cli.study.analysis.predictions import fit_predictor
-from asem_cli.study.analysis.stencil import stencil_around_best
+from asem_cli.study.analysis.stencil import deciding_designs, stencil_around_best
 from asem_cli.study.problem.context_space import ContextInputs
 from asem_cli.study.problem.design_space import DesignValues
 from asem_cli.study.problem.input_encoding import DesignContextEncoder
@@ -110,7 +111,26 @@ def stencil_sample(problem: UserProblem, study: Study) -> list[SamplePoint]:
     with np.errstate(all="ignore"):
         stencil = with_one_blas_thread(stencil_around_best)(local)
     if not stencil:
-        raise InputError(f"--near needs from 1 to {MAX_LOCAL_VARIABLES} real variables that can move")
+        raise InputError(
+            f"--near needs from 1 to {MAX_LOCAL_VARIABLES} real variables that can move, or else as many "
+            "ordered ones in a problem that has prices and no noise; try --along NAME"
+        )
+    return _allowed_sample(problem, study, stencil)
+
+
+def deciding_sample(problem: UserProblem, study: Study, n_spent: int) -> list[SamplePoint]:
+    """Return the designs that follow the stencil of a discrete design, after so many evaluations."""
+    if not study.design_space.space.integer.any():
+        return []
+    local = LocalSurrogate(fit_predictor(study))
+    with np.errstate(all="ignore"):
+        return _allowed_sample(problem, study, with_one_blas_thread(deciding_designs)(local, n_spent))
+
+
+def _allowed_sample(
+    problem: UserProblem, study: Study, stencil: list[tuple[Vector, int]]
+) -> list[SamplePoint]:
+    """Return those of a study's points, each with its scenario, that the current problem allows."""
     formulation, grey_box = problem.formulation, problem.grey_box()
     sample = []
     for point, scenario in stencil:
@@ -223,6 +243,15 @@ class SampleRunner:
         """List the entry of each sample point. All of them must have been evaluated."""
         by_key = self._entries_by_key()
         return [by_key[point.key] for point in self._sample_points]
+
+    def extend(self, sample_points: list[SamplePoint]) -> bool:
+        """Add points to a sample that has been run, and return whether any of them is due."""
+        self._sample_points = list(
+            {point.key: point for point in (*self._sample_points, *sample_points)}.values()
+        )
+        self._waiting = self._missing_points()
+        self.n_new += len(self._waiting)
+        return bool(self._waiting)
 
     def ask(self) -> EvaluationRequest | None:
         """Return the next request, or None if there is none until the running ones have ended."""
