@@ -5,8 +5,8 @@ are rounded or rough, so a reference comes from a quadratic that is fitted by le
 evaluations in a small box. For the prices, the box follows that quadratic's optimum, and SLSQP solves the
 problem there with and without each relaxation. The antenna needs nec2c, and the bracket gmsh and CalculiX.
 
-A catalogue problem is solved again on its simulator, over the designs that were evaluated and all those within
-a step of the best in two variables. The gain with three variables shows how much that choice matters.
+A catalogue problem is solved again on its simulator, over the designs that were evaluated and all those
+within a step of the best in two variables. The gain with three shows how much that choice matters.
 """
 
 import tempfile
@@ -162,7 +162,7 @@ def true_discrete_gains(sizing: SizingProblem, study: Study, max_changes: int) -
     sizes = np.array(sizing.sizes)
     best = np.searchsorted(sizes, np.array(study.best, dtype=float))
     axes = np.eye(len(best), dtype=int)
-    steps = [step for step in (*axes, *-axes) if 0 <= min(best + step) and max(best + step) < len(sizes)]
+    steps = [step for step in (*axes, *-axes) if min(best + step) >= 0 and max(best + step) < len(sizes)]
     moves = [sum(chosen) for count in range(1, max_changes + 1) for chosen in combinations(steps, count)]
     designs = [sizes[best + move] for move in moves] + [np.array(entry.x) for entry in study.evaluations]
     costs = np.array([sizing.cost(design.tolist()) for design in designs])
@@ -186,9 +186,9 @@ def compare_discrete_prices(name: str, seed: int, budget: int) -> None:
     print(f"{name}, seed {seed}: `--near` made {n_evaluations} evaluations")
     by_two, by_three = (true_discrete_gains(SIZINGS[name], study, max_changes) for max_changes in (2, 3))
     for text in (*prices.gains, *prices.undetermined):
-        gain, error = prices.gains.get(text, np.nan), prices.errors.get(text) or np.nan
+        price = f"{prices.gains.get(text, np.nan):.5g} ± {prices.errors.get(text) or np.nan:.2g}"
         print(
-            f"  {text}: {gain:.5g} ± {error:.2g}, and by solving again {by_two[text]:.5g} or {by_three[text]:.5g}"
+            f"  {text}: {price}, and by solving again {by_two[text]:.5g}, or {by_three[text]:.5g} with three"
         )
 
 

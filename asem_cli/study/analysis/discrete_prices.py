@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from asem_cli.engine.core.space import Mask, Vector
-from asem_cli.study.analysis.factorial_model import N_DRAWS, FactorialModel
+from asem_cli.study.analysis.factorial_model import N_DRAWS, FactorialModel, estimable_steps
 from asem_cli.study.analysis.local_surrogate import MAX_LOCAL_VARIABLES, LocalSurrogate
 from asem_cli.study.analysis.relaxed_problem import MAX_BINDING_SLACK, RelaxedProblem, has_shadow_prices
 
@@ -71,22 +71,27 @@ class DiscreteProblem(RelaxedProblem):
         They are None if the draws disagree. `observed_gains` are those of evaluated designs at any distance.
         """
         (objectives, _), estimates = self._draws, {}
-        optima = self._optima(self._solutions(None, 0.0))
+        solutions = self._solutions(None, 0.0)
+        optima = self._optima(solutions)
+        # Draws that know little agree on a gain of 0, since they seldom put a design just beyond a bound.
+        is_settled = (
+            not self._unknown_neighbours.size and self._is_evaluated[solutions].mean() >= ERROR_QUANTILE
+        )
         for index, slack in self.least_slacks().items():
             observed_optima = objectives[:, 0] - observed_gains.get(index, 0.0)
             gains = optima - np.minimum(self._optima(self._solutions(index, 1.0)), observed_optima)
             excludes_better = (self._optima(self._solutions(index, np.inf)) < optima).mean() >= ERROR_QUANTILE
-            estimate = self._summarise_gains(gains, ERROR_QUANTILE)
             if slack < MAX_BINDING_SLACK or excludes_better or np.median(gains) > 0:
-                estimates[index] = estimate
+                estimates[index] = self._summarise_gains(gains, ERROR_QUANTILE) if is_settled else None
         return estimates
 
-    def unevaluated_solutions(self) -> Vector:
-        """Return the draws' solutions that could be evaluated and were not, the most frequent first."""
+    def designs_to_evaluate(self) -> Vector:
+        """Return the unknown neighbours, and then the draws' unevaluated solutions by their frequency."""
         solutions = [self._solutions(index, 1.0) for index in (None, *self.least_slacks())]
         is_wanted = self._is_allowed & ~self._is_evaluated & ~self._has_failed
         counts = Counter(np.concatenate(solutions).tolist())
-        return self._points[[row for row, _ in counts.most_common() if is_wanted[row]]]
+        rows = dict.fromkeys([*self._unknown_neighbours.tolist(), *dict(counts.most_common())])
+        return self._points[[row for row in rows if is_wanted[row]]]
 
     def _solutions(self, constraint_index: int | None, n_relaxations: float) -> np.ndarray:
         """Return the row of each draw's best design, with one constraint relaxed or with none."""
@@ -124,19 +129,32 @@ class DiscreteProblem(RelaxedProblem):
         values[:, self._is_allowed[:, None] & np.isin(indices, a_priori)] = values[:, 0] = 0.0
         return objectives, values
 
-    def _draw_outputs(self, scenario: int) -> Vector:
-        """Return the draws of one scenario's outputs, as (draws, designs, outputs)."""
+    @cached_property
+    def _unknown_neighbours(self) -> np.ndarray:
+        """These are the rows of the allowed neighbours whose effects are not estimable."""
+        has_steps = (self._nearby_evaluations(scenario)[0] for scenario in self._scenarios)
+        is_known = np.all([estimable_steps(has_step) for has_step in has_steps], axis=0)
+        rows = 1 + np.flatnonzero(~is_known)
+        return rows[(self._is_allowed & ~self._has_failed)[rows]]
+
+    def _nearby_evaluations(self, scenario: int) -> tuple[Mask, Vector]:
+        """Return the steps of the evaluated designs that the model learns from, and their outputs."""
         points, outputs = self._evaluations(scenario)
         offsets = np.where(self._formulation.conditions.inactive_mask(points), 0.0, points - self.best_x)
         has_step = offsets @ self._steps.T == 1
         n_steps = has_step.sum(axis=1)
         is_near = (has_step @ self._steps == offsets).all(axis=1) & (n_steps > 0) & (n_steps <= MAX_STEPS)
         rows = np.flatnonzero(is_near)[np.argsort(n_steps[is_near], kind="stable")][:MAX_DESIGNS]
-        model, rng = FactorialModel(has_step[rows], self._pairs), np.random.default_rng(scenario)
-        at_best = self._outputs_at_best[scenario][0]
+        return has_step[rows], outputs[rows]
+
+    def _draw_outputs(self, scenario: int) -> Vector:
+        """Return the draws of one scenario's outputs, as (draws, designs, outputs)."""
+        has_step, nearby_outputs = self._nearby_evaluations(scenario)
+        model, at_best = FactorialModel(has_step, self._pairs), self._outputs_at_best[scenario]
         draws = np.tile(at_best, (N_DRAWS, len(self._points), 1))
-        for column, spread in enumerate(self._local.output_spreads):
-            draws[:, 1:, column] += model.draw_changes(outputs[rows, column] - at_best[column], spread, rng).T
+        for column, changes in enumerate((nearby_outputs - at_best).T):
+            draws[:, 1:, column] += model.draw_changes(changes, self._local.output_spreads[column]).T
+        points, outputs = self._evaluations(scenario)
         evaluated_rows = self._rows_among(points)
         draws[:, evaluated_rows >= 0] = outputs[evaluated_rows[evaluated_rows >= 0]]
         return draws

@@ -23,7 +23,7 @@ RELATIVE_REMAINDER = 0.3
 MIN_RELATIVE_EFFECT = 0.02
 # A few interactions are much larger than the likelihood expects, so the draws are spread by this factor.
 ERROR_INFLATION = 2.0
-NUGGET = 1e-12
+NUGGET, RANK_TOLERANCE = 1e-12, 1e-8
 
 
 class FactorialModel:
@@ -36,7 +36,7 @@ class FactorialModel:
         self._has_pair = csr_array(has_step[:, pairs].all(axis=2), dtype=float)
         self._remainder_ratios = RELATIVE_REMAINDER**2 * np.maximum(has_step.sum(axis=1) - 2, 0)
 
-    def draw_changes(self, changes: Vector, spread: float, rng: np.random.Generator) -> Vector:
+    def draw_changes(self, changes: Vector, spread: float) -> Vector:
         """Return draws of one output's change by each step and then by each pair, as (moves, draws).
 
         `changes` are those of the evaluated designs. `spread` stands in for their size if all are 0.
@@ -62,6 +62,9 @@ class FactorialModel:
             variances = 1 - (solve_triangular(likeliest, steps, lower=True) ** 2).sum(axis=0)
             sizes = np.sqrt(effects**2 + variances.clip(0) + min_effect**2)
 
+        # All outputs share their random numbers. Independent ones would make it seem unlikely that an
+        # unknown design meets the constraint in every element of a vector.
+        rng = np.random.default_rng(0)
         weights = np.exp(misfits.min() - misfits)
         chosen = rng.choice(len(weights), N_DRAWS, p=weights / weights.sum())
         strengths = INTERACTION_STRENGTHS[chosen]
@@ -77,6 +80,12 @@ class FactorialModel:
         main += steps.T @ residuals
         pair += strengths**2 * pair_variances[:, None] * (self._has_pair.T @ residuals)
         return np.asarray(scale * np.vstack([main, main[self._pairs].sum(axis=1) + pair]))
+
+
+def estimable_steps(has_step: Mask) -> Mask:
+    """Return the steps whose main effects these designs, (designs, steps), would fix if effects added up."""
+    design_matrix = has_step.astype(float)
+    return np.isclose((np.linalg.pinv(design_matrix, RANK_TOLERANCE) @ design_matrix).diagonal(), 1.0)
 
 
 def _misfit(cholesky_factor: Vector, changes: Vector) -> float:

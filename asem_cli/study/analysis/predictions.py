@@ -107,6 +107,8 @@ class Predictor:
         successful = list(self._successful_evaluations())
         self._output_lengths = self._common_output_lengths([entry for _, entry in successful])
         self.evaluations = [(inputs, entry) for inputs, entry in successful if self._has_all_outputs(entry)]
+        self._partial_entries = [entry for _, entry in successful if not self._has_all_outputs(entry)]
+        self._partial_entries += study.partial_rows
         if len({inputs.tobytes() for inputs, _ in self.evaluations}) < MIN_EVALUATIONS:
             message = f"a prediction needs at least {MIN_EVALUATIONS} designs that gave a value"
             raise TooFewEvaluations(message)
@@ -223,10 +225,12 @@ class Predictor:
         return vectors
 
     def observed_outputs(self, entry: JournalEntry) -> Vector:
-        """Return an evaluation's row of outputs, with each vector resampled to its modelled length."""
+        """Return an evaluation's row of outputs, with each vector resampled, and NaN for those it lacks."""
         named_outputs = self._named_outputs(entry)
         parts = [
             resample(np.atleast_1d(named_outputs[name]), length)
+            if name in named_outputs
+            else np.full(length, np.nan)
             for name, length in self._output_lengths.items()
         ]
         return np.concatenate([np.zeros(0), *parts])
@@ -257,8 +261,11 @@ class Predictor:
         weights = np.minimum(counts, np.quantile(counts[counts > 0], WEIGHT_CAP_QUANTILE))
         held_out_rows = np.argsort(-weights, kind="stable")[: min(np.count_nonzero(weights), MAX_HELD_OUT)]
 
+        # Only complete points are held out, but their incomplete neighbours are left out with them.
+        all_points = np.array([point.x for point in self._training_set + self._incomplete_set])
+
         def rows_within_radius(row: int) -> np.ndarray:
-            squared_distances = metric.squared_distances(points, points[row])
+            squared_distances = metric.squared_distances(all_points, points[row])
             n_within = max(np.count_nonzero(squared_distances < squared_radius), 1)
             return np.argsort(squared_distances, kind="stable")[:n_within]
 
@@ -369,11 +376,25 @@ class Predictor:
         )
         self._surrogate = self._new_surrogate()
         n_tuning, n_training = TRAINING_SIZES if len(groups) <= MAX_FEW_KERNELS else REDUCED_TRAINING_SIZES
+        incomplete = list(self._incomplete_points())
         for size, n_searches in ((n_tuning // 2, 1), (n_tuning, 2), (n_training, 0)):
             focus = TrainingFocus(best, int(NEAREST_FRACTION * size), size, self._metric)
-            self._training_set = fit_surrogate(
-                self._surrogate, evaluated, focus, box=self._training_box, hyperparameter_searches=n_searches
+            self._training_set = training_subset(evaluated, focus, self._metric)
+            # Points that lack some outputs take the room that the complete ones leave.
+            self._incomplete_set = incomplete[: size - len(self._training_set)]
+            training = self._training_set + self._incomplete_set
+            fit_surrogate(
+                self._surrogate, training, focus, box=self._training_box, hyperparameter_searches=n_searches
             )
+
+    def _incomplete_points(self) -> Iterator[EvaluatedPoint]:
+        """Yield a training point for each evaluation that has only some outputs, from which those learn."""
+        for entry in self._partial_entries:
+            outputs = self.observed_outputs(entry)
+            encoded = self.encoder.encode_evaluation(entry.x, entry.setting)
+            if encoded and np.isfinite(outputs).any():
+                _, inputs = encoded
+                yield EvaluatedPoint(inputs[self.encoder.is_modelled], FAILURE, SimulatorOutputs(outputs))
 
     def _thin(self, evaluated: list[EvaluatedPoint], best: Vector) -> list[EvaluatedPoint]:
         """Return the points that keep a distance from each other, starting from the nearest to the best.
@@ -408,6 +429,8 @@ class Predictor:
         ensemble = [self._new_surrogate() for _ in range(N_FOLDS)]
         for fold, member in enumerate(ensemble):
             training = [point for point in evaluated if point not in dispersed[fold::N_FOLDS]]
+            training += self._incomplete_set
+            focus = focus._replace(max_points=len(training))
             fit_surrogate(member, training, focus, box=self._training_box, hyperparameter_searches=2)
         return ensemble
 

@@ -72,7 +72,7 @@ def deciding_designs(local: LocalSurrogate, n_spent: int) -> list[tuple[Vector, 
         return []
     # Half of the rest is kept, since these evaluations may show other designs to matter.
     n_designs = min(max(n_left // 2, MIN_DESIGNS_PER_ROUND), n_left)
-    return _in_each_scenario(local, DiscreteProblem(local).unevaluated_solutions()[:n_designs])
+    return _in_each_scenario(local, DiscreteProblem(local).designs_to_evaluate()[:n_designs])
 
 
 def _discrete_budget(local: LocalSurrogate) -> int:

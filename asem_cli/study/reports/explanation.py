@@ -202,7 +202,7 @@ def _sampling_command(study: Study, *flags: str) -> str:
 
 def _explanation_notes(study: Study, analysis: Explanation, names: list[str]) -> Iterator[str]:
     """Yield what the figures rest on, and then each reason why some are missing, with its remedy."""
-    n_evaluations = len(study.evaluations) + len(study.known)
+    n_evaluations = len(study.evaluations) + len(study.known) + len(study.partial_rows)
     min_samples = max(MIN_SAMPLES_PER_VARIABLE * len(study.labels), MIN_SAMPLES)
     n_samples = max(min(n_evaluations, MAX_DOUBLING_SAMPLES), min_samples)
     remedy = _sampling_command(study, "--count", str(n_samples))

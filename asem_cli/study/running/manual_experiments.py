@@ -105,7 +105,7 @@ class ManualExperiments:
         return build_manifest(self._problem, {}, with_files=False)
 
     def study(self) -> Study:
-        return Study(self._manifest, self.entries)
+        return Study(self._manifest, self.entries, partial_rows=self._partial)
 
     def suggest_designs(self, count: int) -> SuggestedExperiments:
         """Suggest up to `count` designs by Bayesian optimisation, with the planned ones taken as pending."""

@@ -51,10 +51,13 @@ class Study:
         stored_result: dict[str, Any] | None = None,
         known: Sequence[JournalEntry] = (),
         folder: Path | None = None,
+        partial_rows: Sequence[JournalEntry] = (),
     ) -> None:
         self.evaluations = entries
         self.stored_result = stored_result or {}
         self.known = list(known)
+        # These experiments still lack an output that the formulation needs, so only the surrogate uses them.
+        self.partial_rows = list(partial_rows)
         self.folder = folder
         names: list[str] = list(manifest["model"][VARIABLE_NAMES_KEY])
         shown = manifest["shown"]

@@ -6,6 +6,7 @@ import re
 
 import pytest
 
+from asem_cli import load_study
 from benchmarks.honest_explanations import coverage, measure
 
 SIMULATORS = """
@@ -138,9 +139,10 @@ def test_the_jitter_in_a_crowd_of_evaluations_does_not_spoil_the_shares(workspac
     assert max(shares, key=shares.get) == "c"
 
 
-def test_a_stencil_needs_a_real_variable(workspace):
-    workspace.solve(PRODUCT.replace("{bounds", "{type: integer, bounds") + "objective: model.py:wavy")
-    assert "real variables" in workspace.invoke("sample", "p.yaml", "--out", "out", "--near", status=2).stderr
+def test_a_stencil_needs_a_variable_with_an_order(workspace):
+    text = PRODUCT.replace("bounds: [0, 2]", "choices: [0, 1, 2]")
+    workspace.solve(text + "objective: model.py:wavy")
+    assert "ordered ones" in workspace.invoke("sample", "p.yaml", "--out", "out", "--near", status=2).stderr
 
 
 def test_the_errors_of_generated_problems_hold_their_truth():
@@ -148,3 +150,14 @@ def test_the_errors_of_generated_problems_hold_their_truth():
     claims = [measure(seed) for seed in (43, 45)]
     for figure in ("predictions", "slopes after --near", "prices after --near"):
         assert coverage(claim for each in claims for claim in each[figure]) >= 0.8, figure
+
+
+def test_each_output_is_predicted_from_all_the_rows_that_have_it(here):
+    rows = [f"{a},{math.sin(a)},{'' if a % 6 else 100 - a}" for a in range(19)]
+    here.write("runs.csv", "\n".join(["a,yield,purity", *rows]))
+    problem = "variables: {a: {bounds: [0, 18]}}\nmaximize: yield\nsubject_to: [purity >= 50]\n"
+    here.write("p.yaml", problem + "known: runs.csv")
+    (row,) = load_study(here.path / "p.yaml").predict({"a": 8}).to_dict("records")
+    assert row["yield"] == pytest.approx(math.sin(8), abs=0.1) and row["purity"] == pytest.approx(92, abs=2)
+    assert "From 19 calls" in here.invoke("explain", "p.yaml").stdout
+    here.invoke("report", "p.yaml")
