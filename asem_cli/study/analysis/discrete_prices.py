@@ -103,7 +103,7 @@ class DiscreteProblem(RelaxedProblem):
 
     def _optima(self, solutions: np.ndarray) -> Vector:
         objectives, _ = self._draws
-        return objectives[np.arange(N_DRAWS), solutions]
+        return np.asarray(objectives[np.arange(N_DRAWS), solutions])
 
     @cached_property
     def _draws(self) -> tuple[Vector, Vector]:

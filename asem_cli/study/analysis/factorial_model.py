@@ -85,7 +85,8 @@ class FactorialModel:
 def estimable_steps(has_step: Mask) -> Mask:
     """Return the steps whose main effects these designs, (designs, steps), would fix if effects added up."""
     design_matrix = has_step.astype(float)
-    return np.isclose((np.linalg.pinv(design_matrix, RANK_TOLERANCE) @ design_matrix).diagonal(), 1.0)
+    projection = np.linalg.pinv(design_matrix, RANK_TOLERANCE) @ design_matrix
+    return np.asarray(np.isclose(projection.diagonal(), 1.0))
 
 
 def _misfit(cholesky_factor: Vector, changes: Vector) -> float:
