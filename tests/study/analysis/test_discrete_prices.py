@@ -118,3 +118,24 @@ def test_the_price_of_a_water_network_is_that_of_solving_again(tmp_path):
     study = read_study(tmp_path)
     truth = true_discrete_gains(network, study, 2)
     assert truth["pressure >= 30"] > 0 and explain_study(study).prices.gains == pytest.approx(truth)
+
+
+OTHER_VARIABLES = [
+    "",
+    ", coat: {choices: [red, blue]}",
+    ", spare: {values: [1, 2], when: n >= 100}",
+    ", spare: {bounds: [1, 2], when: n < 100}",
+]
+EQUALITY = ", 2 * total == 200"
+
+
+@pytest.mark.parametrize(("variables", "rules"), [*((each, "") for each in OTHER_VARIABLES), ("", EQUALITY)])
+def test_one_step_is_priced_beside_other_kinds_of_variables(here, variables, rules):
+    here.write("model.py", "def count(n, **others):\n    return {'total': n}")
+    here.solve(
+        f"variables: {{n: {{type: integer, bounds: [97, 103], start: 100}}{variables}}}\nminimize: n\n"
+        f"objective: model.py:count\nsubject_to: [total >= 100{rules}]\n"
+        "max_evaluations: 8"
+    )
+    sampled(here, "--near")
+    assert price(here, "total >= 100")[0] == (0 if rules else 1)
