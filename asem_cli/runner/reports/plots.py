@@ -6,7 +6,6 @@ its own file for a paper. `writer` looks those functions up by name.
 
 from collections.abc import Callable
 from functools import partial
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import matplotlib
@@ -24,7 +23,7 @@ from asem_cli.runner.reports.profiles import (
     empirical_cdf,
     format_tolerance,
 )
-from asem_cli.runner.reports.scores import ExperimentScores, format_parameter, group_records
+from asem_cli.runner.reports.scores import ExperimentScores, group_records
 from asem_cli.runner.reports.targets import (
     SolverCohort,
     largest_cohorts,
@@ -35,8 +34,6 @@ from asem_cli.runner.runs.run import RunRecord
 
 MAX_PANELS = 18
 MAX_CONFIGURATIONS = 20
-MAX_ANNOTATED_CELLS = 64
-MAX_HEAT_MAP_TICKS = 9
 MAX_TITLE_LENGTH = 40
 MIN_PLOTTED_VALUE, MAX_PLOTTED_VALUE = 1e-16, 1e100
 N_GRID_POINTS = 200
@@ -85,7 +82,9 @@ class BenchmarkPlot(NamedTuple):
         entry_width = max(map(len, self.styles)) + LEGEND_HANDLE_CHARACTERS
         columns = max(1, int(figure.get_figwidth() * LEGEND_CHARACTERS_PER_INCH // entry_width))
         title = (
-            f"the first {MAX_CONFIGURATIONS} settings" if len(lines) == MAX_CONFIGURATIONS else self.caption
+            f"the first {MAX_CONFIGURATIONS} configurations"
+            if len(lines) == MAX_CONFIGURATIONS
+            else self.caption
         )
         figure.legend(
             lines,
@@ -128,7 +127,10 @@ def _draw_convergence(scores: ExperimentScores, styles: LineStyles, label: str, 
         _draw_step_line(axes, budgets, median, styles[name])
         axes.fill_between(budgets, low, high, step="post", **_band_style(styles[name]))
     axes.set(title=label[:MAX_TITLE_LENGTH], xlabel="evaluations", ylabel=_convergence_measure(records))
-    if axes.lines and not is_multiobjective:
+    if not any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
+        # A log scale cannot be drawn without a finite value.
+        axes.text(0.5, 0.5, "no median run is feasible", ha="center", transform=axes.transAxes)
+    elif not is_multiobjective:
         set_log_scale(axes, "x")
         set_log_scale(axes, "y")
     axes.grid()
@@ -156,71 +158,11 @@ def _best_so_far(record: RunRecord, budgets: Vector) -> Vector:
     return np.asarray(np.append(np.inf, curve[:, 2])[np.searchsorted(curve[:, 0], budgets, side="right")])
 
 
-def stages(scores: ExperimentScores) -> BenchmarkPlot:
-    """Plot the first run's best value against the iterations, by stage, as in the paper's Figure 5."""
-    record = scores.results.records[0]
-    panels = [PlotPanel(scale, partial(_draw_stages, record, scale)) for scale in ("linear", "log")]
-    return BenchmarkPlot(panels, {})
-
-
-def _draw_stages(record: RunRecord, scale: str, axes: Axes) -> None:
-    """Draw a line for each stage. As in the paper, q counts the iterations of all stages."""
-    # Of the points within one iteration, the last is its outcome.
-    best = {iteration: f for _, iteration, f in record.curve}
-    ends = list(accumulate(stage.ni for stage in record.stages))
-    best |= {end: stage.f for end, stage in zip(ends, record.stages, strict=True)}
-    for stage, first, last in zip(record.stages, [0, *ends], ends, strict=False):
-        iterations = [q for q in sorted(best) if first <= q <= last]
-        label = f"stage {stage.stage} ends at q = {last}" if stage.stage <= MAX_CONFIGURATIONS else None
-        values = [best[q] for q in iterations]
-        axes.step(iterations, values, "o-", where="post", markevery=[-1], markersize=4, label=label)
-        axes.axvline(last, color="grey", linewidth=0.6, linestyle=":")
-    axes.set(title=record.label[:MAX_TITLE_LENGTH], xlabel="iteration q", ylabel=f"best f, {scale} scale")
-    if scale == "linear":
-        axes.legend(framealpha=1)
-    elif min(best.values(), default=0) > 0:
-        set_log_scale(axes, "y")
-
-
-def heat_map(scores: ExperimentScores) -> BenchmarkPlot:
-    """Plot the median NE over a grid of two parameters, with a panel for each problem."""
-    panels = [PlotPanel(label, partial(_draw_heat_map, scores, label)) for label in scores.runs_by_problem]
-    return BenchmarkPlot(panels, {}, "Each cell: median NE, and runs solved")
-
-
-def _draw_heat_map(scores: ExperimentScores, label: str, axes: Axes) -> None:
-    """Draw one problem's grid, with the numbers in its cells if they are few, or else a colour bar."""
-    row_parameter, column_parameter = scores.results.grid_axes
-    records = [
-        record
-        for record in scores.runs_by_problem[label]
-        if {row_parameter, column_parameter} <= set(record.parameters)
-    ]
-    cells = group_records(
-        records, lambda record: (record.parameters[row_parameter], record.parameters[column_parameter])
-    )
-    rows = sorted({row for row, _ in cells})
-    columns = sorted({column for _, column in cells})
-    medians = np.full((max(len(rows), 1), max(len(columns), 1)), np.nan)
-    for (row, column), runs in cells.items():
-        cell = rows.index(row), columns.index(column)
-        medians[cell] = np.median([run.ne for run in runs if not run.failed] or np.nan)
-        if len(cells) <= MAX_ANNOTATED_CELLS:
-            text = f"{medians[cell]:.0f}\n{sum(map(scores.is_solved, runs))}/{len(runs)}"
-            axes.text(cell[1], cell[0], text, ha="center", va="center", fontsize=8)
-    image = axes.imshow(medians, cmap="YlOrRd", alpha=0.7, aspect="auto")
-    if len(cells) > MAX_ANNOTATED_CELLS:
-        axes.figure.colorbar(image, label="median NE")
-    for axis, values in ((axes.yaxis, rows), (axes.xaxis, columns)):
-        ticks = range(0, len(values), len(values) // MAX_HEAT_MAP_TICKS + 1)
-        axis.set_ticks(ticks, [format_parameter(values[tick]) for tick in ticks])
-    axes.set(title=label[:MAX_TITLE_LENGTH], xlabel=column_parameter, ylabel=row_parameter)
-
-
 def data_profiles(scores: ExperimentScores) -> BenchmarkPlot:
     """Plot Moré and Wild's data profiles, or in the `targets` layout COCO's distributions of run times."""
     if scores.results.layout == "profiles":
-        return _profile_plot(scores, compute_profile_costs(scores).simplex_gradients, "evaluations / (n + 1)")
+        costs = compute_profile_costs(scores)
+        return _profile_plot(scores, costs.simplex_gradients, "evaluations / (n + 1)", costs.budgets.max())
     styles = _line_styles(scores)
     cohorts = largest_cohorts(list(solver_cohorts(scores)))
     cohorts.sort(key=lambda cohort: (cohort.budget / cohort.dimension, cohort.dimension))
@@ -237,21 +179,28 @@ def performance_profiles(scores: ExperimentScores) -> BenchmarkPlot:
     return _profile_plot(scores, ratios, "evaluations / the fewest that any solver took")
 
 
-def _profile_plot(scores: ExperimentScores, costs: Vector, cost_label: str) -> BenchmarkPlot:
+def _profile_plot(
+    scores: ExperimentScores, costs: Vector, cost_label: str, budget: float = np.inf
+) -> BenchmarkPlot:
     """Plot a panel for each tolerance. `costs` is (tolerances, cases, configurations)."""
     styles = _line_styles(scores)
     panels = [
-        PlotPanel(tolerance, partial(_draw_profile, panel_costs, styles, f"τ = {tolerance}", cost_label))
+        PlotPanel(
+            tolerance, partial(_draw_profile, panel_costs, styles, f"τ = {tolerance}", cost_label, budget)
+        )
         for tolerance, panel_costs in zip(map(format_tolerance, TOLERANCES), costs, strict=True)
     ]
     return BenchmarkPlot(panels, styles)
 
 
-def _draw_profile(costs: Vector, styles: LineStyles, title: str, cost_label: str, axes: Axes) -> None:
+def _draw_profile(
+    costs: Vector, styles: LineStyles, title: str, cost_label: str, budget: float, axes: Axes
+) -> None:
     """Draw each configuration's distribution of costs. `costs` is (cases, configurations)."""
     finite = costs[np.isfinite(costs)]
-    # The axis goes on a little beyond the last step, so that the final level shows.
-    first, last = finite.min(initial=1), 1.3 * finite.max(initial=2)
+    # The axis goes on a little beyond the last step, so that the final level shows, but not past the budget.
+    first = finite.min(initial=min(1, budget / 2))
+    last = min(1.3 * finite.max(initial=2), finite.max(initial=budget))
     for style, solver_costs in zip(styles.values(), costs.T, strict=False):
         breakpoints, fractions = empirical_cdf(solver_costs)
         x = np.array([first, *breakpoints, last])
