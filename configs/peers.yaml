@@ -1,5 +1,5 @@
 # Needs the `peers` extra, and about an hour on two cores.
-# asem-plus was developed, and each peer's settings were chosen, on COCO's instances up to 10. This reports on others.
+# asem-plus was developed, and each peer's configuration was chosen, on COCO's instances up to 10. This reports on others.
 title: asem-plus and its peers on COCO's bbob-mixint
 table: targets
 problems:
@@ -7,7 +7,7 @@ problems:
   - &b {<<: *a, variables: 10, max_evaluations: 10_000}
   - &c {<<: *a, variables: 20, max_evaluations: 2_000}
 
-  # The peers' settings are the winners of benchmarks/tune_peers.py for each size and budget.
+  # The peers' configurations are the winners of benchmarks/tune_peers.py for each size and budget.
   - {<<: *a, solvers: cma-es, parameters: {first_step: 0.3}}
   - {<<: *a, solvers: scipy-de, parameters: {popsize: 4}}  # within 0.02 of the winner there, and better here
   - {<<: *a, solvers: scipy-nm, parameters: {first_step: 0.5}}
@@ -28,7 +28,7 @@ problems:
   - {<<: *e, solvers: scipy-nm, parameters: {first_step: 0.5}}
   - {<<: *e, solvers: lq-cma-es, parameters: {first_step: 0.3}}
 
-  # Milliseconds for each evaluation: these get one instance, and the settings that won at a smaller size.
+  # Milliseconds for each evaluation: these get one instance, and the configuration that won at a smaller size.
   - {<<: *e, instance: 11, solvers: nomad, parameters: {direction_type: ORTHO 2N}}
   - {<<: *e, instance: 11, solvers: optuna-tpe, parameters: {multivariate: true}}
   - {<<: *a, instance: 11, solvers: lq-cma-es, parameters: {first_step: 0.3}}

@@ -1,4 +1,4 @@
-title: "Table 3 with asem-plus: the paper's starts, default settings, no budget"
+title: "Table 3 with asem-plus: the paper's starts, default parameters, no budget"
 table: table3
 solvers: [asem-plus]
 tolerance: 1e-6

@@ -52,7 +52,7 @@ class Workbook:
         if sum(member.file_size for member in self._archive.infolist()) > MAX_UNPACKED_BYTES:
             raise ValueError(
                 f"it unpacks to more than the limit of {MAX_UNPACKED_BYTES // 10**6} MB; "
-                "copy the results to a workbook of their own"
+                "copy the experiments to a workbook of their own"
             )
         with translate_archive_errors():
             (workbook_part,) = self.related_parts("", "officeDocument").values()

@@ -1,5 +1,5 @@
 # asem solve configs/examples/spring.yaml
-title: The lightest coil spring that meets four limits
+title: The lightest coil spring that meets four constraints
 variables:
   coils: {type: integer, bounds: [2, 15]}
   diameter: {type: real, bounds: [0.25, 1.3]}

@@ -35,7 +35,7 @@ MORE_BUDGET_ADVICE = "Allow more evaluations, and run it again."
 SELECTION_BIAS_REASON = "Its figures come from the replications that chose it, and may be lucky."
 FLAT_OBJECTIVE_REASON = (
     "No design differs from another by more than the noise, so this one may be no better than any other. "
-    "Check that the model reads the variables, or allow more evaluations."
+    "Check that the simulator reads the variables, or allow more evaluations."
 )
 
 

@@ -113,7 +113,7 @@ def lower_constraint(
     equality within `or` and the like, which becomes part of an inequality.
     """
     if not is_condition(condition, scope):
-        raise FormulaError(f"{text!r} compares nothing; write a limit such as mass <= 2.5 or a + b == 1")
+        raise FormulaError(f"{text!r} compares nothing; write a constraint such as mass <= 2.5 or a + b == 1")
     if scope.is_strict:
         reject_missing_in_constraint(condition)
     condition = drop_missing(condition)

@@ -99,7 +99,7 @@ def _parse_condition(name: str, text: str, scope: FormulaScope) -> FormulaNode:
     try:
         condition = scope.compile(text)
         if condition.depends_on_outputs:
-            raise FormulaError("it must be known before a call, so it cannot name a result")
+            raise FormulaError("it must be known before an evaluation, so it cannot name an output")
         if not is_condition(condition, scope):
             raise FormulaError('it compares nothing; write a condition such as pump == "variable"')
     except FormulaError as error:

@@ -54,7 +54,7 @@ def parse_fidelities(value: Any) -> list[ContextInputs]:
         raise ValueError(f"expected a list of mappings, the cheapest first; found {describe_value(value)}")
     for index, fidelity in enumerate(value[:-1]):
         if COST_KEY not in fidelity:
-            raise FieldError("give its `cost`, as a share of that of the last fidelity", index)
+            raise FieldError("give its `cost`, as a fraction of that of the last fidelity", index)
     costs = [parse_number(fidelity.get(COST_KEY, 1)) for fidelity in value]
     if costs[-1] != 1:
         raise FieldError("the last fidelity is the truth, and costs 1", len(costs) - 1, COST_KEY)
@@ -65,7 +65,7 @@ def parse_fidelities(value: Any) -> list[ContextInputs]:
             )
     inputs = list(map(_without_cost, value))
     if not any(inputs):
-        raise ValueError("a fidelity needs an input that tells the model which it is, such as {h: 4}")
+        raise ValueError("a fidelity needs an input that tells the simulator which it is, such as {h: 4}")
     rows = _require_distinct(_parse_rows(inputs), "fidelity")
     return [row | {COST_KEY: cost} for row, cost in zip(rows, costs, strict=True)]
 

@@ -34,7 +34,7 @@ def encode_design_mapping(
     given_inputs = {name: mapping[name] for name in formulation.context_space.input_names if name in mapping}
     inputs = context | given_inputs
     if (encoded := encoder.encode_evaluation(values, inputs)) is None:
-        raise InputError(f"the problem has no setting with {format_inputs(inputs)}")
+        raise InputError(f"the problem has no scenario or fidelity with {format_inputs(inputs)}")
     _, encoded_input = encoded
     return encoded_input
 

@@ -268,7 +268,7 @@ class Formulation:
                 self.constraint_values(x, stretched)
             except FieldError:
                 name = shortened[0]
-                return f"{name} has 1 element, and other calls gave {self.max_output_lengths[name]}"
+                return f"{name} has 1 element, and other evaluations gave {self.max_output_lengths[name]}"
         return None
 
     def formula_evaluator(

@@ -146,7 +146,7 @@ def _refuse_typos(name: str, labels: list[str], cells: list[tuple[int, VariableV
             if _is_typo(cell.casefold(), label.casefold(), len(lines)):
                 raise ValueError(
                     f"line {lines[0]}: {name}: unknown label {cell!r}; did you mean {label!r}? "
-                    "If it is another label, delete its rows, or offer it and exclude it by a rule"
+                    "If it is another label, delete its rows, or offer it and exclude it under `subject_to`"
                 )
 
 
@@ -266,7 +266,7 @@ class _KnownRowReader:
         if not may_be_units and is_partly_empty and self._may_be_best(row):
             # An empty cell may mean "as above".
             label = design_space.labels[is_empty.index(True)]
-            raise ValueError(f"it has no {label}, and its result may be the best. Fill that in, or delete it")
+            raise ValueError(f"it has no {label}, and its outputs may be the best. Fill that in, or delete it")
         raise RowWithoutDesign
 
     def _may_be_best(self, row: TableRow) -> bool:
@@ -345,7 +345,7 @@ class _KnownRowReader:
     def _read_output_percentage(self, text: str, column: str) -> float:
         """Read 85% as 85, unless the column's other numbers may be fractions."""
         if column in self._fraction_columns:
-            raise ValueError(f"{text!r} stands among numbers that may be shares of 1")
+            raise ValueError(f"{text!r} stands among numbers that may be fractions of 1")
         return self._parse_percent(text)
 
     @cached_property
@@ -380,7 +380,7 @@ def _read_context(row: TableRow, formulation: Formulation, earlier_inputs: Conte
         if value is not None:
             context[name] = value
         elif name in context_space.input_names_by_key["scenarios"]:
-            raise ValueError(f"it has no {name}, which says in which scenario the call was made")
+            raise ValueError(f"it has no {name}, which says in which scenario it was evaluated")
     if design_space.tolerance_distributions:
         for label in design_space.labels:
             column = actual_value_column(label)

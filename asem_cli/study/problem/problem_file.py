@@ -116,7 +116,7 @@ def parse_noisy(value: Any) -> bool | str:
 
 def require_relative_path(name: str) -> str:
     if Path(name).anchor:
-        raise ValueError(f"{name} lies outside the call's folder; give its path from the problem file")
+        raise ValueError(f"{name} lies outside the evaluation's folder; give its path from the problem file")
     return name
 
 
@@ -174,13 +174,13 @@ class ProblemFile(StrictModel):
     title: Text | None = None
     variables: dict[str, Variable]
     scenarios: ScenariosField = []
-    """The limits hold in each: every combination of some lists, a list of mappings, or a CSV file."""
+    """The constraints hold in each. Give lists to combine, a list of mappings, or a CSV file."""
     uncertain: dict[str, UncertainInput] = {}
     """Inputs that nobody chooses. `chance` draws them, and other formulas see their means."""
     fidelities: FidelitiesField = []
-    """The inputs of each version of the model, with its `cost`. The last is the truth, and costs 1."""
+    """The inputs of each version of the simulator, with its `cost`. The last is the truth, and costs 1."""
     was: WasField = {}
-    """The value that an input of those three had in earlier calls, when it was a constant."""
+    """The value that an input of those three had in earlier evaluations, when it was a constant."""
     objective: ObjectiveField | None = None
     """FILE.py:NAME, a function that takes the variables by name."""
     command: CommandField | None = None
@@ -188,40 +188,40 @@ class ProblemFile(StrictModel):
     shell: BooleanField = False
     """sh runs the command, with pipes, < and &&. Values stay text."""
     private: BooleanField = False
-    """Each call runs in a copy of the problem's folder, as it does with `templates`."""
+    """Each evaluation runs in a copy of the problem's folder, as it does with `templates`."""
     templates: Annotated[
         list[Annotated[Text, AfterValidator(require_relative_path)]], OneOrMany(allow_empty=True)
     ] = []
-    """Jinja2 decks. Each call runs in a folder of its own, which holds them and the `files`."""
+    """Jinja2 decks. Each evaluation runs in a folder of its own, which holds them and the `files`."""
     results: dict[str, Reader] = {}
-    """Where the command's results are found, by name. For a Python function, only their `size`."""
+    """Where the command's outputs are found, by name. For a Python function, only their `size`."""
     data: dict[str, DataField] = {}
     """Constants for formulas and decks: a number, a list, or a CSV file."""
     formulas: dict[str, FormulaField] = {}
-    """Named values, shown beside the results. One may use another."""
+    """Named values, shown beside the outputs. One may use another."""
     minimize: MinimizeField = []
-    """A result or a formula, or a list of them. With `maximize`, there may be up to four objectives."""
+    """An output or a formula, or a list of them. With `maximize`, there may be up to four objectives."""
     subject_to: Annotated[list[Text], OneOrMany(allow_empty=True)] = []
-    """Limits, such as mass <= 2.5 or cutoff == 1000 +- 5.
+    """Constraints, such as mass <= 2.5 or cutoff == 1000 +- 5.
 
-    One that names no result is a rule, which every call keeps.
+    One that names no output is an a priori constraint, which every evaluated design meets.
     """
     equality_tolerance: Positive = EQUALITY_TOLERANCE
-    """By how much a limit with == and no +- may be missed. By default a millionth of its sides."""
+    """By how much a constraint with == and no +- may be missed. By default a millionth of its sides."""
     constraints: ConstraintsField | None = None
     """FILE.py:NAME, or how many values follow the objective. A point is feasible when all are <= 0."""
     outputs: WordsField | None = None
     """The order of the command's values, in the words of NOMAD's BB_OUTPUT_TYPE."""
     timeout: Positive | None = None
-    """Seconds for one call of the command."""
+    """Seconds for one evaluation of the command."""
     files: Annotated[list[Text], OneOrMany(allow_empty=True)] = []
-    """Other files or folders that the model reads."""
+    """Other files or folders that the simulator reads."""
     links: Annotated[list[Text], OneOrMany(allow_empty=True)] = []
     """Like `files`, but linked and not copied: for large inputs that are only read."""
     known: Text | None = None
     """A CSV file of earlier evaluations, with the columns of evaluations.csv."""
     jobs: Count | None = None
-    """Calls at a time. By default one, or with a cluster one for each of its threads."""
+    """Evaluations at a time. By default one, or with a cluster one for each of its threads."""
     maximize: MaximizeField = False
     """Like `minimize`, or true for an objective with no name."""
     noisy: NoisyField = False
@@ -269,7 +269,7 @@ class ProblemFile(StrictModel):
                 raise FieldError(f"{key} applies to a command, not to a Python function", key)
         for name, reader in self.results.items():
             if not reader.reads_nothing:
-                cause = "a Python function returns its results, so only their `size` and `names` apply"
+                cause = "a Python function returns its outputs, so only their `size` and `names` apply"
                 raise FieldError(cause, "results", name)
 
     def _check_objectives(self) -> None:
@@ -282,12 +282,12 @@ class ProblemFile(StrictModel):
         key = "maximize" if self.maximize else "minimize"
         if len(texts) > MAX_OBJECTIVES:
             cause = f"there are {len(texts)} objectives, and the limit is {MAX_OBJECTIVES}"
-            raise FieldError(f"{cause}; make the others limits", key)
+            raise FieldError(f"{cause}; make the others constraints", key)
         for text in texts:
             if texts.count(text) > 1:
                 raise FieldError(f"{text} is an objective twice", key)
         if self.target is not None:
-            cause = "a target takes one objective only; write it as a limit under `subject_to`"
+            cause = "a target takes one objective only; write it as a constraint under `subject_to`"
             raise FieldError(cause, "target")
         if self.given_options().get("without", "none") != "none":
             raise FieldError("the search for a front has no part to leave out", "options", "without")
@@ -296,7 +296,7 @@ class ProblemFile(StrictModel):
 
     def _check_context_inputs(self) -> None:
         """Check that the contexts' inputs have names of their own, and that `was` and the budget fit them."""
-        owners = dict.fromkeys(self.variables, "a variable") | dict.fromkeys(self.results, "a result")
+        owners = dict.fromkeys(self.variables, "a variable") | dict.fromkeys(self.results, "an output")
         owners |= dict.fromkeys(self.data, "an entry of `data`")
         owners |= dict.fromkeys(self.formulas, "an entry of `formulas`")
         if self.command:
@@ -309,12 +309,12 @@ class ProblemFile(StrictModel):
         self.context_space.resolve_earlier_inputs(self.was)
         n_scenarios = self.context_space.n_scenarios
         if self.max_evaluations and self.max_evaluations < n_scenarios:
-            cause = f"the result is called in each of the {n_scenarios:,} scenarios, so it must allow as many"
+            cause = f"the result is evaluated in each of the {n_scenarios:,} scenarios, so allow as many"
             raise FieldError(cause, "max_evaluations")
 
     def _check_unique_names(self) -> None:
         """Refuse data and formulas that have the name of something else."""
-        owners = dict.fromkeys(self.results, "a result") | dict.fromkeys(self.variables, "a variable")
+        owners = dict.fromkeys(self.results, "an output") | dict.fromkeys(self.variables, "a variable")
         for key in ("data", "formulas"):
             for name in getattr(self, key):
                 if name in owners:
@@ -329,7 +329,7 @@ class ProblemFile(StrictModel):
                 raise FieldError("name the objective with `minimize: NAME` or `maximize: NAME`", "results")
             return
         if self.outputs or isinstance(self.constraints, int):
-            cause = "named results have no order; write their limits under `subject_to`"
+            cause = "named outputs have no order; write their constraints under `subject_to`"
             raise FieldError(cause, "outputs" if self.outputs else "constraints")
         if self.command and not self.results:
             key = "minimize" if self.minimize else "maximize"

@@ -78,7 +78,7 @@ class Variable(StrictModel):
     bounds: BoundsField | None = None
     """[lower, upper], with null for no bound.
 
-    They hold in every call. With `size`, there may be a pair for each.
+    They hold in every evaluation. With `size`, there may be a pair for each.
     """
     log: BooleanField = False
     """The variable spans decades, and is searched in its logarithm."""
@@ -103,7 +103,7 @@ class Variable(StrictModel):
     when: Text | None = None
     """A condition on other variables. While it is false, this one is held at its start."""
     was: StartField | None = None
-    """The value that it had in earlier calls, when it was a constant."""
+    """The value that it had in earlier evaluations, when it was a constant."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -44,7 +44,7 @@ POINT_FILE, OUTPUT_FILE = "point.txt", "point.txt.output"
 # This placeholder stands for the evaluation's copy of the problem's folder.
 HOME_PLACEHOLDER = "asem_home"
 AMBIGUOUS_OUTPUT_MESSAGE = (
-    "an earlier line of the command's output would do as its result, and so would the last. NOMAD reads the "
+    "both an earlier line and the last that the command prints could be its outputs. NOMAD reads the "
     "first, and asem the last. Print only one such line, or say under `results` which is meant"
 )
 
@@ -265,15 +265,15 @@ class SimulatorCommand:
                 if reader.file is None:
                     outputs[name] = reader.read(run_folder / STDOUT_FILE)
                 elif (offset := offsets[portable_path(reader.file)]) is None:
-                    raise ValueError(f"the call did not write {reader.file}; {describe_streams()}")
+                    raise ValueError(f"the evaluation did not write {reader.file}; {describe_streams()}")
                 else:
                     outputs[name] = reader.read(folder / reader.file, offset)
             except AmbiguousOutputError as error:
                 return EvaluationOutcome(
-                    cause=f"gave no result {name}: {error}", fatal_error=f"the result {name}: {error}"
+                    cause=f"gave no output {name}: {error}", fatal_error=f"the output {name}: {error}"
                 )
             except (OSError, ValueError) as error:
-                causes.append(f"gave no result {name}: {error}")
+                causes.append(f"gave no output {name}: {error}")
         return EvaluationOutcome(results=outputs, cause=causes[0] if causes else None)
 
     def _read_by_position(self, run_folder: Path) -> EvaluationOutcome:
@@ -291,7 +291,7 @@ class SimulatorCommand:
             return EvaluationOutcome(cause=cause)
         is_nomad_style = definition.outputs is not None or "input" in placeholders
         if is_nomad_style and first_line_differs(path, is_used_column, values):
-            return EvaluationOutcome(cause="gave two results", fatal_error=AMBIGUOUS_OUTPUT_MESSAGE)
+            return EvaluationOutcome(cause="gave two lines of outputs", fatal_error=AMBIGUOUS_OUTPUT_MESSAGE)
         return EvaluationOutcome(*definition.split_outputs(values))
 
 

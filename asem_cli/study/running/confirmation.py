@@ -218,7 +218,7 @@ class ResultConfirmation:
     def _reasons_from_known(self, incumbents: list[DesignValues]) -> Iterator[str]:
         if rows := self._unconfirmed_known_rows(incumbents):
             yield (
-                f"It rests on {format_count(len(rows), 'row')} of `known` that the model has not given. "
+                f"It rests on {format_count(len(rows), 'row')} of `known` that the simulator has not confirmed. "
                 f"Allow {format_count(len(rows), 'more evaluation')}, and run it again."
             )
 
@@ -237,6 +237,6 @@ class ResultConfirmation:
         is_huge = abs(result.fun) >= MIN_AMBIGUOUS_OPTIMUM and result.status is not Status.TARGET
         if is_huge and result.fun in SentinelDetector(entry.objective for entry in self._journal.entries):
             yield (
-                "Its value is huge and round. If the model gives that for a failure, have it give NaN. "
+                "Its value is huge and round. If the simulator gives that for a failure, have it give NaN. "
                 "If it is a true cap, make it the `target`."
             )

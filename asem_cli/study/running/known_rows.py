@@ -127,7 +127,7 @@ def describe_known(
         source = f"{source}, sheet {known.sheet.name},"
     parts = [f"{source} gives {format_count(len(used_rows) - n_planned - n_partial, 'evaluation')}"]
     if n_partial:
-        parts.append(f"{format_count(n_partial, 'row')} with only some of the results")
+        parts.append(f"{format_count(n_partial, 'row')} with only some of the outputs")
     if n_planned:
         parts.append(format_count(n_planned, "planned row"))
     used_lines = {row.line for row in used_rows}
@@ -154,7 +154,7 @@ def _describe_disallowed_row(problem: UserProblem, row: KnownRow) -> str:
             if labels := element.variable.labels():
                 return f"{element.label}: {unknown_name_message('label', value, labels)}"
             return f"{element.label} is {value}"
-    return f"no setting has {format_inputs(row.context)}"
+    return f"no scenario or fidelity has {format_inputs(row.context)}"
 
 
 def entry_from_row(problem: UserProblem, row: KnownRow) -> JournalEntry:

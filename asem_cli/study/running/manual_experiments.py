@@ -284,12 +284,12 @@ class ManualExperiments:
         return bool({design.x for design in leaders} & {entry.x for entry in imputed})
 
     def _describe_missing_file(self) -> str:
-        """Say that there are no results yet, or raise an InputError if the sheet's name looks mistyped."""
+        """Say that there are no experiments yet, or raise an InputError if the sheet's name looks mistyped."""
         name, path = self._problem.definition.known, self.path
         if path is None:
-            return "With no `known` file there are no results yet."
+            return "With no `known` file there are no experiments yet."
         if path.exists():
-            return f"{name} holds no results yet."
+            return f"{name} holds no finished experiment yet."
         if not path.parent.is_dir():
             cause = f"{name}: no such folder: {Path(str(name)).parent}"
             raise self._problem.document.error(("known",), cause)
@@ -298,7 +298,7 @@ class ManualExperiments:
         if meant := next((sheet.name for sheet in sheets if _is_likely_typo(sheet.stem, path.stem)), None):
             cause = f"{name} does not exist. Did you mean {meant}? To begin a new sheet, create an empty file"
             raise self._problem.document.error(("known",), cause)
-        return f"{name} does not exist, so there are no results yet."
+        return f"{name} does not exist, so there are no experiments yet."
 
     def _output_columns(self) -> list[str]:
         """List the names of the columns that the user is to fill in."""

@@ -20,7 +20,7 @@ from asem_cli.study.store.journal_view import RatedDesign
 # Rounding hides the round-off in a sum of fractional costs.
 COST_DECIMALS = 9
 INCOMPLETE_MESSAGE = (
-    "No design has been called in every scenario at the true fidelity, so there is no result yet."
+    "No design has been evaluated in every scenario at the true fidelity, so there is no result yet."
 )
 
 

@@ -209,7 +209,7 @@ def replication_sample(
 def _locate_best_design(problem: UserProblem, best: DesignValues) -> np.ndarray:
     point = problem.formulation.encode(best)
     if point is None or not problem.grey_box().is_a_priori_feasible(point[None])[0]:
-        raise InputError("today's variables and rules do not allow the best design; run `asem solve` again")
+        raise InputError("the variables and constraints now rule out the best design; run `asem solve` again")
     return point
 
 

@@ -107,7 +107,7 @@ def open_session(
         stack.enter_context(executor)
         if scheduler and not jobs and executor.size() == 1:
             say(
-                "Calls follow the number of workers. "
+                "As many evaluations run at a time as the cluster has workers. "
                 "A cluster that grows on demand needs `jobs` or --jobs to grow."
             )
         # The checks are submitted all at once, which also starts every local process.

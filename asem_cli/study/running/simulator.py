@@ -155,7 +155,7 @@ class Simulator:
         if isinstance(returned, Mapping):
             names = ", ".join(map(str, returned))
             raise ReturnValueError(
-                f"the objective returned named results ({names}); choose one with `minimize`"
+                f"the objective returned named outputs ({names}); choose one with `minimize`"
             )
         n_outputs = len(definition.output_types())
         values = as_constraints(returned) if n_outputs > 1 else (as_objective(returned),)
@@ -212,7 +212,7 @@ def _numeric_outputs(returned: Any) -> dict[str, OutputValue]:
     """
     if not hasattr(returned, "items"):
         raise ReturnValueError(
-            f"the objective must return a dict of results, but it returned {reprlib.repr(returned)}"
+            f"the objective must return a dict of outputs, but it returned {reprlib.repr(returned)}"
         )
     outputs: dict[str, OutputValue] = {}
     for name, value in returned.items():

@@ -36,10 +36,10 @@ SETUP_ERROR_PATTERNS = (
     r"(?i:licen[cs]e|permission denied|no such file|command not found|is not recognized as)",
     r"\b(Name|Import|ModuleNotFound|Attribute|Syntax|Indentation|Type|FileNotFound)Error\b",
     r"gave no number for \S+; it gave (?!.*\bnan\b)",
-    r"returned named results|must return a dict|must return \d+ numbers|has masked elements",
+    r"returned named|must return a dict|must return \d+ numbers|has masked elements",
     # The command succeeded and printed numbers, but not where they were sought.
     r"^`.*gave [1-9]\d* values on its last line.*stdout: '.*\d",
-    r"^`.*gave no result .*(no match|no JSON|no column).*\d",
+    r"^`.*gave no \w+ .*(no match|no JSON|no column).*\d",
 )
 # These errors pass with time, so the same design may well work later.
 TRANSIENT_ERROR_PATTERN = (

@@ -246,7 +246,7 @@ def _walk_within_limits(path: Path, name: str, *, is_output: bool) -> set[Path]:
         if is_output:
             return set()
         raise InputError(
-            f"the model mentions {name}, which is past the limit of {MAX_REFERENCED_FILES:,} files or "
+            f"the simulator mentions {name}, which is past the limit of {MAX_REFERENCED_FILES:,} files or "
             f"{MAX_REFERENCED_BYTES // 10**6:,} MB. If it is read, list it under `links`. "
             "If it is old output, move it"
         )

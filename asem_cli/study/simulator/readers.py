@@ -56,9 +56,9 @@ OutputSize = Annotated[
 # A reader says where one named output is found. Its docstring and its fields' go into the JSON schema.
 class Reader(StrictModel):
     file: Text | None = None
-    """A file that the call writes. By default, its stdout."""
+    """A file that the evaluation writes. By default, its stdout."""
     match: Text | None = None
-    """A regular expression. The result is the first group of its last match."""
+    """A regular expression. The output is the first group of its last match."""
     key: Text | None = None
     """A path into JSON, such as totals.mass or stages.0.peak."""
     column: Text | None = None
@@ -82,7 +82,7 @@ class Reader(StrictModel):
         """Require exactly one selector, a size that suits it, and patterns that compile."""
         if self.names and isinstance(self.size, int) and len(self.names) != self.size:
             raise FieldError(
-                f"{len(self.names)} are given, but the result has a size of {self.size}", "names"
+                f"{len(self.names)} are given, but the output has a size of {self.size}", "names"
             )
         if self.reads_nothing:
             return self

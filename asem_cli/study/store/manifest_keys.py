@@ -18,7 +18,7 @@ SIMULATOR_KEY_WORDING = {
 }
 # The first prefix that matches a key gives its wording.
 PREFIX_WORDING = {
-    OUTPUT_KEY_PREFIX: "the result {}",
+    OUTPUT_KEY_PREFIX: "the output {}",
     SIZE_KEY_PREFIX: "the size of `{}`",
     DATA_KEY_PREFIX: "`{}` in `data`",
     SETTING_KEY_PREFIX: "`{}`",
@@ -26,8 +26,8 @@ PREFIX_WORDING = {
 SEARCH_KEY_WORDING = {
     "objective": "the objective",
     "objectives": "the list of objectives",
-    "constraints": "a limit",
-    "sizes": "the `size` of a result",
+    "constraints": "a constraint",
+    "sizes": "the `size` of an output",
 }
 
 

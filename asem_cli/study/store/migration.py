@@ -244,4 +244,4 @@ def migrate_label_spelling(
         has_false_word = any(isinstance(value, BooleanLiteral) and not value for value in values)
         return has_false_word or "" in values or NumberLiteral in map(type, values)
 
-    return [PossibleChange("the model now gets some labels as they are written", has_changed_spelling)]
+    return [PossibleChange("the simulator now gets some labels as they are written", has_changed_spelling)]

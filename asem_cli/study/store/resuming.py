@@ -144,15 +144,15 @@ def _resume_from_stored(
     if stored.version < VERBATIM_LABELS_VERSION:
         possible += migrate_label_spelling(stored, entries, problem)
     for check in _checks_for(possible, entries):
-        say(f"Checking the stored evaluations against today's model, since {check.reason}.")
+        say(f"Checking the stored evaluations against today's simulator, since {check.reason}.")
         if difference := recheck(journal.manifest, entries, check):
-            cause = f"{check.reason}. {difference}. The model has changed since {journal.folder} was written"
+            cause = f"{check.reason}. {difference}. The simulator has changed since {journal.folder} was written"
             raise _refusal(problem, journal, cause)
 
     if added.have_earlier_values and journal.folder:
         archive = _archive_journal(journal.folder, keeps_original=True)
         say(
-            f"The stored calls now have {', '.join(added.names)}, from `was`. "
+            f"The stored evaluations now have {', '.join(added.names)}, from `was`. "
             f"The journal as it was is in {archive}."
         )
     if added.have_earlier_values or stored.version < VERSION:
