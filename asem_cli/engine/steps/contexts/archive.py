@@ -95,7 +95,11 @@ class CandidateArchive:
     def is_settled(self, candidate: Candidate) -> bool:
         """Return whether another proposal of a candidate would teach nothing."""
         is_fully_known = self.is_confirmed(candidate) and not self._composite.n_probabilities
-        return candidate.is_infeasible or candidate.is_accepted or candidate.n_proposals > 1 or is_fully_known
+        # More draws may yet show that a design meets its chance constraints, if it probably does.
+        is_probably_feasible = candidate.assessment.log_feasibility > math.log(0.5)
+        needs_more_draws = is_probably_feasible and candidate.may_violate_chance_constraint
+        has_had_its_turns = candidate.n_proposals > 1 and not needs_more_draws
+        return candidate.is_infeasible or candidate.is_accepted or has_had_its_turns or is_fully_known
 
     def assess(self, candidate: Candidate, assessor: Assessor, incumbents: list[Candidate]) -> None:
         candidate.assessment = assessor.assess(candidate.x, candidate.outputs, self.objectives(incumbents))
