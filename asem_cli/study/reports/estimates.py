@@ -33,9 +33,9 @@ def format_estimate(value: float | None, error: float | None, exact_digits: int 
 
 
 def format_probability(probability: float) -> str:
-    """Return a percentage with enough decimals for two significant digits of its distance from 100%."""
+    """Return a percentage with enough decimals for two significant digits of its distance from 0 or 100%."""
     decimals = 0
-    if probability < 1:
-        shortfall = max(100 * (1 - probability), 10**-MAX_PERCENT_DECIMALS)
-        decimals = min(max(1 - math.floor(math.log10(shortfall)), 1), MAX_PERCENT_DECIMALS)
+    if 0 < probability < 1:
+        distance = max(100 * min(probability, 1 - probability), 10**-MAX_PERCENT_DECIMALS)
+        decimals = min(max(1 - math.floor(math.log10(distance)), 1), MAX_PERCENT_DECIMALS)
     return f"{probability:.{decimals}%}"

@@ -8,7 +8,8 @@ import pytest
 from scipy.stats import norm
 
 from asem_cli import solve
-from asem_cli.engine.steps.contexts.probability_intervals import interaction_points
+from asem_cli.engine.steps.contexts.probability_intervals import interaction_draws
+from asem_cli.study.reports.estimates import format_probability
 from benchmarks.suites.reliability import FAMILIES, run_case
 
 STANDARD = {"u": {"mean": 0, "sd": 1}}
@@ -71,14 +72,23 @@ def test_a_rare_jump_is_tested_together_with_the_main_load(mixture):
     assert not verdict.is_claimed or verdict.truth < 1.5 * verdict.allowed
 
 
-def test_an_interaction_point_lies_on_the_target_sphere_towards_the_harmful_side():
-    sides, target_draw = np.vstack([-np.eye(2), np.eye(2)]), np.array([4.0, 0.0])
-    linear = 5 * sides[:, 0]
-    assert interaction_points(target_draw, sides, linear, 5) == []
-    assert interaction_points(target_draw, sides, linear - [0, 2, 0, 0], 5) == []
-    ((main, other),) = interaction_points(target_draw, sides, linear + np.array([0, 2, 0, 0]), 5)
-    assert math.hypot(main, other) == pytest.approx(4) and main > 2 and other < 0
-    assert norm.cdf(other) * norm.sf(2) == pytest.approx(norm.sf(4) / 2)
+@pytest.mark.parametrize("cosine", [-0.5, 0, 0.5])
+def test_the_test_of_an_interaction_lies_on_the_target_sphere_and_fails_after_a_jump(cosine):
+    main_mode = np.array([math.sqrt(1 - cosine**2), cosine])
+    linear = 5 * np.append(-main_mode, main_mode)
+    jump_in_second_input = np.array([0, 0, 0, 1.5])
+    assert interaction_draws(4 * main_mode, linear, 5) == []
+    assert interaction_draws(4 * main_mode, linear - jump_in_second_input, 5) == []
+    (draw,) = interaction_draws(4 * main_mode, linear + jump_in_second_input, 5)
+    assert np.linalg.norm(draw) == pytest.approx(4) and draw[1] > 0
+    assert main_mode @ draw < 4 < main_mode @ draw + 1.5
+
+
+@pytest.mark.parametrize(
+    ("probability", "text"), [(8.6e-5, "0.0086%"), (1 - 8.6e-5, "99.9914%"), (0.5, "50.0%"), (0, "0%")]
+)
+def test_a_small_probability_keeps_its_digits(probability, text):
+    assert format_probability(probability) == text
 
 
 @pytest.mark.parametrize("budget", [4, 5, 7])

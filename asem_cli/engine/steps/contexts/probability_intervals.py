@@ -3,7 +3,8 @@
 A surrogate knows nothing of a failure that begins beyond its data. So each random input must have been
 evaluated at both its axial points, at or near the design. Those are the draws that move it alone, far down
 and far up. The probability beyond the nearest of them widens the interval. An input that does harm only far
-out is also tested together with the others, at an interaction point. These rules are our own.
+out is also tested for an interaction: by a draw that moves it together with the main failure mode. These
+rules are our own.
 """
 
 import math
@@ -29,10 +30,12 @@ MAX_NEAR_FRACTION = 0.1
 DISTANCE_GRID = np.linspace(0, 8, 161)
 # With more random inputs than this, each test of a side moves several of them.
 MAX_TESTS_PER_SIDE = 8
-# A side gets an interaction point if its g exceeds the linear trend by this many σ. At most so many get one.
-MIN_NONLINEAR_EFFECT, MAX_INTERACTION_POINTS = 0.5, 3
+# An input is tested for an interaction if it lifts g this many σ above the linear trend. At most so many are.
+MIN_NONLINEAR_EFFECT, MAX_INTERACTION_TESTS = 0.5, 3
 # Such an effect matters if it may add this fraction of the allowed probability of failure.
 INTERACTION_FRACTION = 0.5
+# An evaluation within this distance of a test, in standard normal scores, stands for it.
+MAX_TEST_DISTANCE = 0.4
 
 
 def estimate_intervals(
@@ -60,7 +63,7 @@ def estimate_intervals(
         ]
     except MODEL_FIT_ERRORS:
         return [UNINFORMATIVE_INTERVAL] * contexts.n_probabilities
-    axial, intervals = axial_distances(evaluator, x).min(initial=math.inf), []
+    axial, intervals = axial_distances(evaluated_draws(evaluator, x)).min(initial=math.inf), []
     for estimate in estimates:
         value, low, high = estimate.interval
         if not is_thorough:
@@ -70,10 +73,11 @@ def estimate_intervals(
     return intervals
 
 
-def axial_distances(evaluator: Evaluator, x: Vector) -> Vector:
-    """Return how far out each random input has been evaluated near a design, as (2 sides, inputs).
+def evaluated_draws(evaluator: Evaluator, x: Vector) -> Vector:
+    """Return the evaluations near a design as draws about it, in standard normal scores: (points, inputs).
 
-    A distance is a standard normal score. The designs of a front are too many to test, so they share theirs.
+    The designs of a front are too many to test, so they share their evaluations. An input that the
+    simulator never gets needs no test, and has the score NaN.
     """
     history, contexts = evaluator.context_history, evaluator.context_history.contexts
     n_inputs, fidelity = contexts.n_uncertain_inputs, len(contexts.costs) - 1
@@ -84,8 +88,7 @@ def axial_distances(evaluator: Evaluator, x: Vector) -> Vector:
         return contexts.inputs(designs, scenarios, fidelity, draws)[:, contexts.modelled]
 
     # Each line is (grid, modelled inputs), and leads from the nominal values out along one side of an input.
-    directions = np.vstack([-np.eye(n_inputs), np.eye(n_inputs)])
-    lines = [inputs_at(np.outer(DISTANCE_GRID, direction)) for direction in directions]
+    lines = [inputs_at(np.outer(DISTANCE_GRID, direction)) for direction in _axial_directions(n_inputs)]
     in_scenarios = inputs_at(np.zeros((contexts.n_scenarios, n_inputs)), np.arange(contexts.n_scenarios))
     of_design = np.vstack([in_scenarios, *lines])
     points = np.reshape([point.x for point in history.training_data(fidelity)], (-1, space.size))
@@ -94,14 +97,23 @@ def axial_distances(evaluator: Evaluator, x: Vector) -> Vector:
         slack = MAX_NEAR_FRACTION * np.where(space.categorical, 0.0, ranges)
         low, high = of_design.min(axis=0) - slack, of_design.max(axis=0) + slack
         points = points[((low <= points) & (points <= high)).all(axis=1)]
-    distances = []
-    for line in lines:
-        outward = line[-1] - line[0]
-        # The journal rounds a drawn value, so it may fall just short of its own place on the line.
-        furthest = (points @ outward).max(initial=-np.inf) + 1e-6 * outward @ outward
-        axial = DISTANCE_GRID[line @ outward <= furthest].max(initial=0.0)
-        distances.append(axial if outward.any() else DISTANCE_GRID[-1])
-    return np.reshape(distances, (2, n_inputs))
+    distances = np.full((len(points), len(lines)), np.nan)
+    for column, line in enumerate(lines):
+        if (outward := line[-1] - line[0]).any():
+            # The journal rounds a drawn value, so it may fall just short of its own place on the line.
+            reached = points @ outward + 1e-6 * outward @ outward
+            distances[:, column] = ((line @ outward <= reached[:, None]) * DISTANCE_GRID).max(axis=1)
+    return distances[:, n_inputs:] - distances[:, :n_inputs]
+
+
+def axial_distances(draws: Vector) -> Vector:
+    """Return how far down and how far up these draws have taken each random input, as (2, inputs)."""
+    distances = np.stack([-draws, draws]).max(axis=1, initial=0.0)
+    return np.nan_to_num(distances, nan=DISTANCE_GRID[-1])
+
+
+def _axial_directions(n_inputs: int) -> Vector:
+    return np.vstack([-np.eye(n_inputs), np.eye(n_inputs)])
 
 
 def _needed_distance(points: TargetPoints) -> float:
@@ -134,7 +146,7 @@ def axial_contexts(evaluator: Evaluator, posterior: Posterior, x: Vector) -> lis
     axial = max(map(_needed_distance, posterior.target_points), default=0.0)
     scenario = int(posterior.target_points[0].scenarios[0]) if posterior.target_points else 0
     contexts = []
-    for sign, distances in zip((-1, 1), axial_distances(evaluator, x), strict=True):
+    for sign, distances in zip((-1, 1), axial_distances(evaluated_draws(evaluator, x)), strict=True):
         untested = np.flatnonzero(distances < axial)
         for group in range(min(len(untested), MAX_TESTS_PER_SIDE)):
             draw = np.zeros(len(distances))
@@ -143,45 +155,56 @@ def axial_contexts(evaluator: Evaluator, posterior: Posterior, x: Vector) -> lis
     return contexts
 
 
-def interaction_contexts(posterior: Posterior, x: Vector) -> list[Context]:
-    """List the interaction points of x, which must be the design last assessed, and tested on each side."""
-    composite, contexts = posterior.composite, []
+def interaction_contexts(evaluator: Evaluator, posterior: Posterior, x: Vector) -> list[Context]:
+    """List the tests of interactions that x lacks. It must be the design last assessed.
+
+    Each probability is tested for its main failure mode alone, which is its first target point.
+    """
+    composite, estimator = posterior.composite, ReliabilityEstimator(posterior)
+    evaluated, contexts = evaluated_draws(evaluator, x), []
+    directions = _axial_directions(composite.n_uncertain_inputs)
     for index, points in enumerate(posterior.target_points):
         if points.distance <= 0 or points.is_flat:
             continue
-        scenario, target_draw, axial = int(points.scenarios[0]), points.draws[0], _needed_distance(points)
-        sides = np.vstack([-np.eye(len(target_draw)), np.eye(len(target_draw))])
-        draws = np.vstack([target_draw, 0 * target_draw, axial * sides])
-        scenarios = np.arange(composite.n_scenarios) if composite.couples_scenarios else np.array([scenario])
-        medians, _ = ReliabilityEstimator(posterior).limit_states(index, x, scenarios, draws)
-        states = medians.max(axis=1) / points.limit_state_scales
-        nominal, *on_sides = states[1:, states[0].argmax()]
-        effects = np.subtract(on_sides, nominal)
-        contexts += [
-            Context(scenario, posterior.fidelity, draw)
-            for draw in interaction_points(target_draw, sides, effects, axial)
-        ]
+        target_draw, axial_distance = points.draws[0], _needed_distance(points)
+        scenarios = np.arange(composite.n_scenarios) if composite.couples_scenarios else points.scenarios[:1]
+        draws = np.vstack([target_draw, np.zeros_like(target_draw), axial_distance * directions])
+        medians, _ = estimator.limit_states(index, x, scenarios, draws)
+        at_target, nominal, *axial = medians.max(axis=1) / points.limit_state_scales
+        governing_limit_state = at_target.argmax()
+        effects = (np.array(axial) - nominal)[:, governing_limit_state]
+        for draw in interaction_draws(target_draw, effects, axial_distance):
+            distances = np.linalg.norm(np.nan_to_num(evaluated - draw), axis=1)
+            if distances.min(initial=math.inf) > MAX_TEST_DISTANCE:
+                contexts += [Context(int(scenario), posterior.fidelity, draw) for scenario in scenarios]
     return contexts
 
 
-def interaction_points(target_draw: Vector, sides: Vector, effects: Vector, axial: float) -> list[Vector]:
-    """List the draws that fail if an input's nonlinear effect begins early enough to matter.
+def interaction_draws(target_draw: Vector, effects: Vector, axial_distance: float) -> list[Vector]:
+    """List the draws on the target sphere that show whether an input's nonlinear effect begins too early.
 
-    `effects` has the rise of g/σ at the distance `axial` along each row of `sides`. An effect that exceeds
-    the linear trend by Δ may begin at any distance t on the way, as a jump does, and then adds Φ(−t)·Φ(Δ − r)
-    to the probability of failure. Each draw has the t at which that matters, and lies on the target sphere.
+    `effects` has the rise of g/σ at each axial point: first down each input, and then up. An effect that
+    exceeds the linear trend by Δ may begin at any distance t on the way, as a jump does. If the input's axis
+    has the cosine c to the target point, that adds about Φ(−t)·Φ((Δ + ct − r) / √(1 − c²)) to the probability
+    of failure. Each draw takes the input to the largest t at which that matters.
     """
-    from scipy.special import ndtr, ndtri
+    from scipy.special import ndtr
 
-    r = float(np.linalg.norm(target_draw))
-    cosines = sides @ target_draw / (r + 1e-300)
-    excesses = effects - axial * cosines
-    onsets = -ndtri(INTERACTION_FRACTION * ndtr(-r) / ndtr(excesses.clip(0) - r))
+    r, directions = float(np.linalg.norm(target_draw)), _axial_directions(len(target_draw))
+    cosines = directions @ target_draw / (r + 1e-300)
+    excesses = effects - axial_distance * cosines
     # Along the main mode and against it, the target point and the axial point have shown the effect.
-    is_oblique = abs(cosines) < MAX_NEW_MODE_COSINE
-    rows = np.flatnonzero(is_oblique & (excesses > MIN_NONLINEAR_EFFECT) & (onsets < r))
-    rows = rows[np.argsort(-excesses[rows])][:MAX_INTERACTION_POINTS]
-    return [math.sqrt(1 - (onsets[row] / r) ** 2) * target_draw + onsets[row] * sides[row] for row in rows]
+    is_suspect = (abs(cosines) < MAX_NEW_MODE_COSINE) & (excesses > MIN_NONLINEAR_EFFECT)
+    draws = []
+    for row in sorted(np.flatnonzero(is_suspect), key=lambda row: -excesses[row]):
+        cosine, sine = cosines[row], math.sqrt(1 - cosines[row] ** 2)
+        added = ndtr(-DISTANCE_GRID) * ndtr((excesses[row] + cosine * DISTANCE_GRID - r) / sine)
+        onset = DISTANCE_GRID[added >= INTERACTION_FRACTION * ndtr(-r)].max(initial=0.0)
+        # An effect that matters even beyond the sphere fails on the axis, and so is a failure mode already.
+        if 0 < onset < r:
+            across = (target_draw / r - cosine * directions[row]) / sine
+            draws.append(onset * directions[row] + math.sqrt(r**2 - onset**2) * across)
+    return draws[:MAX_INTERACTION_TESTS]
 
 
 def is_worth_narrowing(evaluator: Evaluator, x: Vector) -> bool:

@@ -106,7 +106,7 @@ class Racing:
         self._screening_costs = list[float]()
         self._has_exhausted_designs = False
         self._proposals_by_evaluations = Counter[int]()
-        self._axially_tested, self._tail_tested = set[Candidate](), set[Candidate]()
+        self._tests_made, self._tail_tested = set[tuple[Candidate, object]](), set[Candidate]()
 
     def run(self) -> Method:
         """Race until nothing is left to do, take the next closing action, and race again on what it shows."""
@@ -118,7 +118,7 @@ class Racing:
                 continue
             elif candidate := self._next_to_confirm():
                 yield from self._confirm(candidate)
-            elif tail_test := self._test_axial_points() or self._test_tails(math.inf):
+            elif tail_test := self._test_random_inputs() or self._test_tails(math.inf):
                 yield from tail_test
             elif self._should_narrow_intervals():
                 with suppress(*MODEL_FIT_ERRORS):
@@ -169,7 +169,7 @@ class Racing:
             return (
                 self._test_fidelity_if_due()
                 or self._confirm_if_due()
-                or self._test_axial_points_if_due()
+                or self._test_random_inputs_if_due()
                 or self._propose()
             )
         except MODEL_FIT_ERRORS:
@@ -455,28 +455,19 @@ class Racing:
         order = dict.fromkeys([*riskiest, *range(self._contexts.n_scenarios)])
         return run_until_true(rejects(scenario) for scenario in order if scenario not in candidate.outputs)
 
-    def _missing_axial_points(self) -> list[Context]:
-        """List the tests of the random inputs' sides that the incumbent lacks."""
+    def _test_random_inputs(self) -> RacingTask | None:
+        """Evaluate the axial points that the incumbent lacks, and then its interactions, each only once."""
         front = self._archive.front
         if not (self._contexts.n_probabilities and self._is_at_highest_fidelity and front):
-            return []
-        self._archive.assess(front[0], self._source.assessor, [])
-        return axial_contexts(self._evaluator, self.posterior, front[0].x)
-
-    def _test_axial_points(self) -> RacingTask | None:
-        """Evaluate the incumbent far out on each side of each random input, once for each incumbent."""
-        front = self._archive.front
-        if not front or front[0] in self._axially_tested or not (contexts := self._missing_axial_points()):
             return None
-        self._axially_tested.add(front[0])
-        return self._test_sides_and_interactions(front[0], contexts)
-
-    def _test_sides_and_interactions(self, incumbent: Candidate, axial: list[Context]) -> RacingTask:
-        yield from self._evaluate_affordable(incumbent, axial)
-        with suppress(*MODEL_FIT_ERRORS):
-            self._source.fit()
-            self._archive.assess(incumbent, self._source.assessor, [])
-            yield from self._evaluate_affordable(incumbent, interaction_contexts(self.posterior, incumbent.x))
+        incumbent = front[0]
+        for list_contexts in (axial_contexts, interaction_contexts):
+            if (incumbent, list_contexts) not in self._tests_made:
+                self._tests_made.add((incumbent, list_contexts))
+                self._archive.assess(incumbent, self._source.assessor, [])
+                if contexts := list_contexts(self._evaluator, self.posterior, incumbent.x):
+                    return self._evaluate_affordable(incumbent, contexts)
+        return None
 
     def _evaluate_affordable(
         self, candidate: Candidate, contexts: list[Context], max_evaluations: float = math.inf
@@ -486,11 +477,11 @@ class Racing:
         n_affordable = max(int(min(len(contexts), max_evaluations, spare)), 0)
         return run_all([evaluate_in_context(candidate.x, context) for context in contexts[:n_affordable]])
 
-    def _test_axial_points_if_due(self) -> RacingTask | None:
-        """Test the sides once the incumbent has settled, while there is budget to act on what they show."""
+    def _test_random_inputs_if_due(self) -> RacingTask | None:
+        """Test the inputs once the incumbent has settled, while there is budget to act on what they show."""
         is_settled = self._stagnation.n_without_improvement >= AXIAL_TEST_STALL
         is_late = self._remaining_budget < AXIAL_TEST_BUDGET_FRACTION * self._budget
-        return self._test_axial_points() if (is_settled or is_late) and not self._log.pending else None
+        return self._test_random_inputs() if (is_settled or is_late) and not self._log.pending else None
 
     def _test_tails(self, max_evaluations: float) -> RacingTask | None:
         """Evaluate the incumbent's target points in every scenario, once for each incumbent.
