@@ -1,4 +1,4 @@
-"""asem minimises a function of real and integer variables, without derivatives.
+"""asem minimises a function of real and integer variables without derivatives, and benchmarks solvers.
 
     minimize       minimises a function of an array
     Optimizer      runs the same search by ask and tell

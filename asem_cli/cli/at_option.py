@@ -72,7 +72,9 @@ def request_from_at_options(
             context = {label: value for label, value in context.items() if label not in overrides}
     x = list(values.values())
     if not _is_a_priori_feasible(problem, x):
-        raise InputError("--at: that design breaks a rule in `subject_to`, which no call may do")
+        raise InputError(
+            "--at: that design violates an a priori constraint in `subject_to`, so it is not evaluated"
+        )
     canonical_values = formulation.fill_inactive_values(formulation.masked_design(x))
     return EvaluationRequest(design_space.unflatten(canonical_values), seed, context=context)
 
@@ -130,7 +132,7 @@ def _load_stored_evaluation(
     digits = at_option.removeprefix(EVALUATION_PREFIX)
     if at_option != "best" and not digits.isdecimal():
         raise InputError(
-            f"--at {at_option}: expected NAME=VALUE, `best`, or the number of a call or of a front's row"
+            f"--at {at_option}: expected NAME=VALUE, `best`, or an evaluation's or a row's number"
         )
     study = read_study(folder)
     if at_option == "best" or (study.front and digits == at_option):
@@ -140,7 +142,7 @@ def _load_stored_evaluation(
         evaluations = [study.evaluations[int(digits) - 1]]
         values = evaluations[0].x
     else:
-        raise InputError(f"--at {at_option}: {folder} holds the calls 1 to {len(study.evaluations)}")
+        raise InputError(f"--at {at_option}: {folder} holds the evaluations 1 to {len(study.evaluations)}")
     seed, context = (evaluations[0].seed, evaluations[0].setting) if evaluations else (None, {})
     if at_option == "best":
         context = study.tightest_context
@@ -151,13 +153,13 @@ def _load_stored_evaluation(
 
 def _best_design(study: Study, folder: Path) -> Design:
     if (outcome := study.outcome()).get("fun") is None:
-        raise InputError(f"--at best: no call in {folder} has given a value")
+        raise InputError(f"--at best: no evaluation in {folder} has given a value")
     return dict(outcome["x"])
 
 
 def _front_design(study: Study, number: int) -> Design:
     if not 1 <= number <= len(study.front):
-        remedy = f"for a call, write {EVALUATION_PREFIX}{number}"
+        remedy = f"for an evaluation, write {EVALUATION_PREFIX}{number}"
         raise InputError(f"--at {number}: the front has the rows 1 to {len(study.front)}; {remedy}")
     return dict(study.front[number - 1]["design"])
 

@@ -22,14 +22,19 @@ DEFAULT_CONFIGS = ("table2", "table3", "table4", "table5")
     "--baseline",
     type=click.Path(path_type=Path),
     metavar="DIR",
-    help="Compare with DIR/NAME. By default, the results that come with asem.",
+    help="Compare with the runs in DIR/NAME. The default is the baseline that comes with asem.",
 )
 @options.jobs
 def check(configs: tuple[str, ...], baseline: Path | None, jobs: int | None) -> None:
-    """Recompute tables and compare them with the paper and our baseline.
+    """Compare recomputed tables with the paper and the baseline.
 
-    By default Tables 2 to 5. Nothing is reused or written. The exit status is 1 if anything differs that
-    is not known to.
+    With no CONFIG, the paper's Tables 2 to 5 are recomputed. No stored run is reused, and no file is written.
+    The exit status is 1 if there is a difference that is not listed as known.
+
+    \b
+    Examples:
+      asem check
+      asem check table3
     """
     from asem_cli.files.shipped import BASELINES_DIR, find_config, shipped_configs
     from asem_cli.runner.gate import run_gate

@@ -11,9 +11,15 @@ from asem_cli.cli import console, options
 @click.argument("folder", type=click.Path(path_type=Path), metavar="DIR")
 @options.as_json
 def explain(folder: Path, as_json: bool) -> None:
-    """Say which variable matters, what each limit costs, what came second, and how sure that is.
+    """Explain the best design by its sensitivities and shadow prices.
 
-    It makes no call. For experiments by hand, give the problem file in place of a solve folder.
+    The tables say which variables matter, what each constraint costs, which designs came next, and how well
+    the surrogate predicts. No evaluation is made. DIR is a solve folder, or for experiments by hand the
+    problem file.
+
+    \b
+    Example:
+      asem explain asem-results/spring
     """
     from asem_cli.display.formats import to_json
     from asem_cli.display.render import to_text

@@ -11,7 +11,12 @@ MISSING_EXTRA_NOTE = " (needs the `peers` extra)"
 
 @click.command("list")
 def list_names() -> None:
-    """Show the problems, solvers, parameters and shipped configs."""
+    """List the test problems, solvers, parameters and configs.
+
+    \b
+    Example:
+      asem list
+    """
     from importlib.util import find_spec
 
     from asem_cli.display.render import to_text
@@ -50,7 +55,14 @@ def list_names() -> None:
 @click.command()
 @click.argument("kind", type=click.Choice(["experiment", "problem"]), default="experiment")
 def schema(kind: str) -> None:
-    """Print the JSON Schema of a config or a problem file, for an editor."""
+    """Print the JSON Schema of a config or a problem file.
+
+    An editor can use the schema to complete and check the keys. The default is an experiment's config.
+
+    \b
+    Example:
+      asem schema problem > problem.schema.json
+    """
     from asem_cli.runner.config import Config
     from asem_cli.study.problem.problem_file import ProblemFile
 

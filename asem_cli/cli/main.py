@@ -6,6 +6,7 @@ Each subcommand imports what it needs when it runs, so that `--help` is quick.
 import io
 import signal
 import sys
+from itertools import chain
 from typing import Any
 
 import click
@@ -27,10 +28,21 @@ from asem_cli.system import system
 
 EXIT_FAILED, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
 RESUMABLE_COMMANDS = ("run", "sweep", "solve")
+COMMANDS_BY_HEADING = {
+    "Commands of the benchmark runner": [run, sweep, check, list_names],
+    "Commands of the solver": [solve, status, explain, sample, suggest],
+    "Commands of both": [report, schema],
+}
 
 
-class ErrorHandlingGroup(click.Group):
-    """This group of commands ends an expected error with one line and an exit status, and no traceback."""
+class CommandGroup(click.Group):
+    """This group lists its commands under headings, and ends an expected error with no traceback."""
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for heading, commands in COMMANDS_BY_HEADING.items():
+            with formatter.section(heading):
+                rows = [(f"{each.name:7}", each.get_short_help_str(formatter.width)) for each in commands]
+                formatter.write_dl(rows)
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
@@ -44,7 +56,7 @@ class ErrorHandlingGroup(click.Group):
             say(f"Error: {error.filename}: {error.strerror}" if error.filename else f"Error: {error}")
             ctx.exit(EXIT_BAD_INPUT if error.filename else EXIT_FAILED)
         except ProcessDied:
-            say("Error: the process that loaded the model died.")
+            say("Error: the process that loaded the simulator died.")
             ctx.exit(EXIT_FAILED)
         except KeyboardInterrupt:
             if ctx.invoked_subcommand in RESUMABLE_COMMANDS:
@@ -55,15 +67,22 @@ class ErrorHandlingGroup(click.Group):
 
 
 @click.group(
-    cls=ErrorHandlingGroup,
-    commands=[run, sweep, check, report, solve, status, explain, sample, suggest, list_names, schema],
+    cls=CommandGroup,
+    commands=list(chain(*COMMANDS_BY_HEADING.values())),
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="asem-cli")
 def asem() -> None:
-    """Minimise over real and integer variables without derivatives, and benchmark the methods that do.
+    """asem is a benchmark runner that reproduces Brea's method, and a solver built on that method.
 
-    Try `asem run table3`, or `asem solve` with a problem file of your own.
+    Brea's ASEM (2013) extends Nelder-Mead to real and integer variables. The runner recomputes the paper's
+    tables and compares solvers. The solver optimises your own function or simulator, without derivatives.
+    `asem COMMAND --help` describes a command.
+
+    \b
+    Examples:
+      asem run table3
+      asem solve spring.yaml
     """
 
 

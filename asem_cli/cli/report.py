@@ -18,18 +18,24 @@ MAX_LISTED_FIGURES = 6
     type=click.Choice(["markdown", "latex", "csv", "json", "html", "coco"], case_sensitive=False),
     default="markdown",
     show_default=True,
+    help="Write the report in this format.",
 )
 @click.option(
     "--figures",
     type=click.Choice(["pdf", "svg", "png"], case_sensitive=False),
-    help="Also write each plot for a paper.",
+    help="Also write each plot as a file of this type, for a paper.",
 )
 def report(folder: Path, form: str, figures: str | None) -> None:
-    """Redraw the report of a result folder or a solve folder, without running anything.
+    """Write the report of a result folder or a solve folder.
 
-    It is printed, and also saved in the folder. A solve folder, finished or not, gets report.html.
-    For experiments by hand, give the problem file.
-    The format `coco` writes DIR/coco/SOLVER/ for cocopp.
+    Nothing is run. The report is printed, and also saved in the folder. A solve folder, finished or not, gets
+    report.html. For experiments by hand, give the problem file in place of DIR. The format `coco` writes
+    DIR/coco/SOLVER/ for cocopp.
+
+    \b
+    Examples:
+      asem report asem-results/table3 --format latex
+      asem report asem-results/spring --figures pdf
     """
     from asem_cli.files.folder import folder_format
     from asem_cli.study.store.format import FORMAT
@@ -59,7 +65,7 @@ def _export_coco(folder: Path) -> str:
         written_paths = write_coco(folder, results)
     if n_skipped := sum(not is_exportable(record) for record in results.records):
         runs = format_count(n_skipped, "run")
-        console.say(f"Left out: {runs} that found nothing, had noise or were not on COCO.")
+        console.say(f"The export leaves out {runs} that found nothing, had noise or were not on COCO.")
     return "".join(f"{path}\n" for path in written_paths)
 
 

@@ -24,10 +24,15 @@ if TYPE_CHECKING:
 def run(
     configs: tuple[str, ...], out: Path | None, jobs: int | None, scheduler: str | None, fresh: bool
 ) -> None:
-    """Run experiments and print their tables.
+    """Run benchmark experiments and print their tables.
 
-    CONFIG is a YAML file, or the name of a shipped one such as table3. With several, each gets a folder of
-    its name under DIR. Runs that the folder already holds are not repeated.
+    CONFIG is a YAML file, or the name of a shipped config such as table3. With several configs, each gets a
+    folder of its name under DIR. Runs that the folder already holds are not repeated.
+
+    \b
+    Examples:
+      asem run table3
+      asem run configs/table3.yaml --jobs 2 --out mine
     """
     from asem_cli.files.shipped import find_config
     from asem_cli.runner.plan import read_plan

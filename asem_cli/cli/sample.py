@@ -17,19 +17,24 @@ DEFAULT_POINTS_ALONG = 9
     "-n",
     type=click.IntRange(1, 100_000),
     metavar="N",
-    help="So many more designs, which fill the space.",
+    help="Evaluate N more designs, which are spread over the space.",
 )
 @click.option(
     "--along",
     metavar="NAME",
-    help=f"Vary one variable of the best design, in --count steps or {DEFAULT_POINTS_ALONG}.",
+    help=f"Vary one variable of the best design, in --count steps, or by default in {DEFAULT_POINTS_ALONG}.",
 )
-@click.option("--near", is_flag=True, help="Step the variables of the best design, for slopes and prices.")
+@click.option(
+    "--near",
+    is_flag=True,
+    help="Evaluate a finite-difference stencil at the best design, for gradients and shadow prices.",
+)
 @click.option(
     "--draws",
     type=click.IntRange(1, 1_000_000),
     metavar="N",
-    help="Call the best design as it is built, and count the draws that pass. Replicate a random result.",
+    help="Evaluate the best design at N Monte Carlo draws, and count those that meet the constraints. "
+    "For a random simulation, make N more replications.",
 )
 @options.out
 @options.evaluation_jobs
@@ -46,9 +51,15 @@ def sample(
     scheduler: str | None,
     as_json: bool,
 ) -> None:
-    """Make calls that help to understand a design.
+    """Make more evaluations, to explain or to test the best design.
 
-    They are stored with those of `asem solve`, outside its budget, and later searches know them.
+    Give one of --count, --along, --near and --draws. The evaluations are stored with those of `asem solve`,
+    outside its budget, and later searches use them.
+
+    \b
+    Examples:
+      asem sample spring.yaml --count 20
+      asem sample spring.yaml --near
     """
     from asem_cli.display.formats import to_json
     from asem_cli.display.render import to_text

@@ -11,19 +11,20 @@ from asem_cli.cli import console, options
 @click.command()
 @click.argument("file", type=click.Path(path_type=Path), metavar="PROBLEM.yaml")
 @click.option(
-    "--try", "is_trial", is_flag=True, help="Make one call, and show what it gave. It is not stored."
+    "--try", "is_trial", is_flag=True, help="Make one evaluation and show its outputs, without storing it."
 )
 @click.option(
     "--at",
     multiple=True,
     metavar="NAME=VALUE",
-    help="For --try: a variable, an input or an entry of `data`. Also `best`, or a call's or a row's number.",
+    help="With --try, set a variable, an input or an entry of `data`. Or choose a stored design: `best`, "
+    "`call:N` for evaluation N, or N for a row of the Pareto front.",
 )
 @options.out
 @options.evaluation_jobs
 @options.evaluation_scheduler
 @options.as_json
-@click.option("--retry-failed", is_flag=True, help="Call the points of stored failures again.")
+@click.option("--retry-failed", is_flag=True, help="Evaluate the designs that failed again.")
 @click.option("--fresh", is_flag=True, help="Start again. The earlier journal is kept.")
 def solve(
     file: Path,
@@ -36,10 +37,16 @@ def solve(
     retry_failed: bool,
     fresh: bool,
 ) -> None:
-    """Minimise your own function or simulator.
+    """Optimise your own function or simulator.
 
-    The problem file runs the code that it names. Every evaluation is stored as it ends, and the same
-    command carries on from there.
+    The problem file runs the code that it names. Every evaluation is stored as it ends, so the same command
+    resumes an interrupted search.
+
+    \b
+    Examples:
+      asem solve spring.yaml --try
+      asem solve spring.yaml --jobs 4
+      asem solve spring.yaml --try --at best
     """
     from asem_cli.cli.at_option import apply_data_overrides, request_from_at_options
     from asem_cli.cli.solve_display import progress_display, show_result

@@ -82,10 +82,10 @@ def show_result(result: Result, file: Path, folder: Path, as_json: bool) -> None
         console.say(f"{count} failed like this: {cause}")
     study = read_study(folder)
     if best_folders := kept_folders(folder / EVALUATIONS_FOLDER, BEST):
-        console.say(f"The files of the best call are in {best_folders[max(best_folders)]}")
+        console.say(f"The files of the best evaluation are in {best_folders[max(best_folders)]}")
     elif (folder / EVALUATIONS_FOLDER).is_dir() and not math.isnan(result.fun):
         command = ["asem", "solve", str(file), "--try", "--at", "best", "--out", str(folder)]
-        subject = "balanced design" if result.front else "best call"
+        subject = "balanced design" if result.front else "best evaluation"
         console.say(f"The files of the {subject} were not kept. To make them: {system.join_command(command)}")
     if as_json:
         console.show(result_json(result, has_front=bool(study.formulation.further_objectives)))

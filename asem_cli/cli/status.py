@@ -15,9 +15,16 @@ UNCONFIRMED_STATUSES = ("running", "interrupted", "unconfirmed")
 
 @click.command()
 @click.argument("folder", type=click.Path(path_type=Path), metavar="DIR")
-@click.option("--json", "as_json", is_flag=True, help="Print it as one JSON object.")
+@click.option("--json", "as_json", is_flag=True, help="Print the status as one JSON object.")
 def status(folder: Path, as_json: bool) -> None:
-    """Say how far the search in a solve folder is. It may be running."""
+    """Show the progress of a search, even while it runs.
+
+    DIR is the folder that `asem solve` writes.
+
+    \b
+    Example:
+      asem status asem-results/spring
+    """
     summary = _read_status(folder)
     console.show(json.dumps(summary) + "\n" if as_json else _format_status(summary))
 
@@ -91,9 +98,9 @@ def _format_status(summary: dict[str, Any]) -> str:
     from asem_cli.study.store.progress import describe_evaluations_done
 
     done = describe_evaluations_done(summary["nfev"], summary.get("cost"), summary["max_evaluations"])
-    lines = {"Status": summary["status"], "Calls": f"{done}, {summary['nfail']} failed"}
+    lines = {"Status": summary["status"], "Evaluations": f"{done}, {summary['nfail']} failed"}
     if summary["status"] == "running":
-        lines["Calls"] += f", {summary['running']} running"
+        lines["Evaluations"] += f", {summary['running']} running"
     caveat = ", not confirmed" if summary["status"] in UNCONFIRMED_STATUSES else ""
     if summary["front_size"] is not None:
         lines["Front"] = format_count(summary["front_size"], "design")
@@ -105,7 +112,7 @@ def _format_status(summary: dict[str, Any]) -> str:
         if "repeats" in summary:
             lines["Best"] += f" ({format_count(summary['repeats'], 'replication')}{caveat})"
         if summary["maxcv"]:
-            lines["Best"] += f", which breaks a limit by {summary['maxcv']:.4g}"
+            lines["Best"] += f", which violates a constraint by {summary['maxcv']:.4g}"
         values = [
             f"{name} = {json.dumps(value, ensure_ascii=False)[:60]}" for name, value in summary["x"].items()
         ]
@@ -113,9 +120,9 @@ def _format_status(summary: dict[str, Any]) -> str:
         if len(values) > MAX_SHOWN_VARIABLES:
             lines["Design"] += ", …"
     if summary["seconds_left"] is not None:
-        lines["Left"] = f"about {console.format_duration(summary['seconds_left'])}"
+        lines["Time left"] = f"about {console.format_duration(summary['seconds_left'])}"
     labelled = [*lines.items(), *(("Chance", _format_chance(row)) for row in summary.get("chances", ()))]
-    return "".join(f"{name + ':':8}{console.replace_unprintable(text)}\n" for name, text in labelled)
+    return "".join(f"{name + ':':13}{console.replace_unprintable(text)}\n" for name, text in labelled)
 
 
 def _format_chance(row: dict[str, Any]) -> str:

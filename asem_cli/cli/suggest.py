@@ -15,14 +15,19 @@ from asem_cli.library.suggest import MAX_BATCH_SIZE
     "-n",
     type=click.IntRange(1, MAX_BATCH_SIZE),
     default=1,
-    show_default=True,
-    help="Designs in the batch.",
+    metavar="N",
+    help="Suggest N designs. The default is one.",
 )
-@click.option("--append", is_flag=True, help="Also add them to the `known` file, as planned rows.")
+@click.option("--append", is_flag=True, help="Also add the designs to the `known` file, as planned rows.")
 def suggest(file: Path, count: int, append: bool) -> None:
     """Print the next designs to try by hand, as CSV.
 
-    The problem needs no model. Its `known` file, CSV or .xlsx, holds the results, and may not exist yet.
+    The problem needs no simulator. Its `known` file, CSV or .xlsx, holds the outputs of the experiments so
+    far, and need not exist yet.
+
+    \b
+    Example:
+      asem suggest reaction.yaml --count 4 --append
     """
     from asem_cli.display.formats import to_csv
     from asem_cli.display.render import to_text
@@ -45,7 +50,7 @@ def suggest(file: Path, count: int, append: bool) -> None:
     if append:
         experiments.append(designs)
         rows = format_count(len(designs), "row")
-        notes.append(f"{rows} added to {known_file}. Fill in their results, or the word `failed`.")
+        notes.append(f"{rows} added to {known_file}. Fill in their outputs, or the word `failed`.")
     console.export(to_csv(*experiments.as_sheet_rows(designs)))
     report = batch_report(experiments.study(), batch, experiments.predict(designs), notes)
     console.say("\n" + to_text(report).rstrip())

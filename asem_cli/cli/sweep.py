@@ -40,22 +40,54 @@ class FlagDocument(Document):
 
 
 @click.command()
-@click.option("--rho", multiple=True, metavar="V1,V2", help="Factors of the real step per stage.")
-@click.option("--step", multiple=True, metavar="V1,V2", help="First real steps.")
-@click.option("--set", "others", multiple=True, metavar="NAME=V1,V2", help="Values of any parameter.")
-@click.option("--problem", multiple=True, metavar="NAME", help="A problem or a problem file. By default fc.")
-@click.option("--dim", multiple=True, metavar="D1,D2", help="Sizes n = m = d. By default 2,4,8.")
-@click.option("--solver", multiple=True, metavar="S1,S2", help="Names, or FILE.py:NAME. By default asem.")
-@click.option("--seeds", multiple=True, metavar="S1,S2", help="Numbers, or a range such as 0..9.")
-@click.option("--max-evaluations", metavar="N", help="The budget of each run.")
+@click.option(
+    "--rho",
+    multiple=True,
+    metavar="V1,V2",
+    help="Try these factors by which each stage shrinks the real step.",
+)
+@click.option("--step", multiple=True, metavar="V1,V2", help="Try these sizes of the first real step.")
+@click.option(
+    "--set",
+    "others",
+    multiple=True,
+    metavar="NAME=V1,V2",
+    help="Try these values of any parameter that `asem list` shows.",
+)
+@click.option(
+    "--problem",
+    multiple=True,
+    metavar="NAME",
+    help="Run on this test problem or problem file. The default is fc.",
+)
+@click.option(
+    "--dim",
+    multiple=True,
+    metavar="D1,D2",
+    help="Use these sizes. At size D, fc has D real and D integer variables. The default is 2,4,8.",
+)
+@click.option(
+    "--solver",
+    multiple=True,
+    metavar="S1,S2",
+    help="Run these solvers, each a name or FILE.py:NAME. The default is asem.",
+)
+@click.option("--seeds", multiple=True, metavar="S1,S2", help="Use these seeds, or a range such as 0..9.")
+@click.option("--max-evaluations", metavar="N", help="Give each run a budget of N evaluations.")
 @options.out
 @options.jobs
 @options.scheduler
 @options.fresh
 def sweep(out: Path | None, jobs: int | None, scheduler: str | None, fresh: bool, **flags: Any) -> None:
-    """Try every combination of parameter values, and say which did best.
+    """Run a parameter sweep and name the best configuration.
 
-    For example: asem sweep --rho 0.7,0.8,0.9
+    A configuration is a solver with one value for each of its parameters. Every combination of the given
+    values is run on every problem.
+
+    \b
+    Examples:
+      asem sweep --rho 0.7,0.8,0.9
+      asem sweep --set kappa=1,2 --dim 2,4
     """
     from asem_cli.runner.plan import make_plan
 

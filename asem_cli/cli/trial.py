@@ -173,9 +173,9 @@ def _show_run_details(problem: UserProblem, summary: _TrialSummary, trial_folder
         "Time": f"{summary.response.seconds:.3g} s",
     }
     if summary.context:
-        details["Setting"] = format_inputs(summary.context)
+        details["Context"] = format_inputs(summary.context)
     if trial_folder:
-        details["Output"] = f"{trial_folder / STDOUT_FILE}, and {STDERR_FILE} beside it"
+        details["Log"] = f"{trial_folder / STDOUT_FILE}, and {STDERR_FILE} beside it"
     console.show("".join(f"{name + ':':9}{one_line(str(text))}\n" for name, text in details.items()) + "\n")
 
 
@@ -190,10 +190,10 @@ def _show_values(summary: _TrialSummary) -> None:
     if summary.changes:
         tables.append(_change_table(summary.changes))
     console.show(to_text(Report("", tables), console.stdout_encoding()) + "\n")
-    lines = [f"The call failed: {outcome.cause}"] if outcome.cause else list(_objective_lines(summary))
-    subject = "call" if formulation.is_noisy else "design"
+    lines = [f"The evaluation failed: {outcome.cause}"] if outcome.cause else list(_objective_lines(summary))
+    subject = "evaluation" if formulation.is_noisy else "design"
     for margin in summary.violated[:MAX_SCREEN_ROWS]:
-        lines.append(f"This {subject} breaks the limit {margin.text}, by {-margin.margin:.3g}.")
+        lines.append(f"This {subject} violates the constraint {margin.text}, by {-margin.margin:.3g}.")
     console.show("".join(f"{one_line(line)}\n" for line in lines))
 
 
@@ -206,13 +206,13 @@ def _objective_lines(summary: _TrialSummary) -> Iterator[str]:
     elif not aggregates:
         yield objective_line(formulation, {"fun": summary.response.outcome.objective})
     for text in aggregates:
-        yield f"One call gives no value to {text}."
+        yield f"One evaluation gives no value to {text}."
     if formulation.is_noisy:
-        yield "These are the values of one call, and another seed gives others."
+        yield "These are the values of one evaluation, and another seed gives others."
 
 
 def _aggregate_objectives(formulation: Formulation) -> list[str]:
-    """List the objectives that range over replications, draws or scenarios, and so over several calls."""
+    """List the objectives that range over replications, draws or scenarios, and not one evaluation."""
     pairs = zip(formulation.objectives, formulation.parsed_as_stated().objectives, strict=True)
     return [objective.text for objective, node in pairs if node.spans_evaluations]
 
@@ -301,7 +301,7 @@ def _output_reader_hints(
         elif not (reader.all or reader.after) and path.is_file():
             n_matches = reader.count_matches(path)
             if n_matches > 1:
-                yield f"{name} matches {n_matches} times, and the last counts. For all, add `all: true`."
+                yield f"{name} matches {n_matches} times, and the last is read. For all, add `all: true`."
 
 
 def _new_trial_folder(out: Path | None) -> Path:

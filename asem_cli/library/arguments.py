@@ -81,7 +81,7 @@ def parse_configuration(
         raise InputError(f"options must be a dict, not {options!r}")
     if isinstance(noisy, str):
         raise InputError(
-            f"noisy takes True or False here, not {noisy!r}; only `solve` gives a model its seeds"
+            f"noisy takes True or False here, not {noisy!r}; only `solve` gives a simulator its seeds"
         )
     parameters = method_parameters(method, options or {})
     return SearchConfiguration(

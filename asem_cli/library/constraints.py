@@ -55,7 +55,7 @@ def _linear_rows(item: Any, n_variables: int) -> tuple[Vector, Vector, Vector]:
     if matrix.shape[1] != n_variables:
         raise InputError(f"a {kind} has {matrix.shape[1]} columns for {n_variables} variables")
     if len(lower) not in (1, len(matrix)):
-        raise InputError(f"a {kind} has {len(matrix)} rows for {len(lower)} limits")
+        raise InputError(f"a {kind} has {len(matrix)} rows, but lb and ub have {len(lower)} values")
     if not np.isfinite(matrix).all():
         raise InputError(f"a {kind} has a coefficient that is not finite")
     return matrix, np.broadcast_to(lower, len(matrix)), np.broadcast_to(upper, len(matrix))
@@ -69,7 +69,7 @@ def _sides(item: Any) -> tuple[Vector, Vector]:
         raise InputError(f"a {kind} needs lb at or below ub, not {item.lb} and {item.ub}")
     if np.any(getattr(item, "keep_feasible", False)):
         raise InputError(
-            f"keep_feasible is not supported on a {kind}; only `bounds` are sure to hold in every call"
+            f"keep_feasible is not supported on a {kind}; only `bounds` are sure to hold in every evaluation"
         )
     return lower, upper
 
@@ -108,7 +108,7 @@ def _evaluate_two_sided(
     """Return the inequalities of lower ≤ function(x) ≤ upper, and an equality where the two are equal."""
     values = np.array(as_constraints(function(x, *args)))
     if len(lower) not in (1, len(values)):
-        raise ReturnValueError(f"a {kind} returned {len(values)} values for {len(lower)} limits")
+        raise ReturnValueError(f"a {kind} returned {len(values)} values, but lb and ub have {len(lower)}")
     low, high, _ = np.broadcast_arrays(lower, upper, values)
     is_equality = low == high
     has_low, has_high = np.isfinite(low) & ~is_equality, np.isfinite(high) & ~is_equality

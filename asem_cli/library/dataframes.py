@@ -11,15 +11,21 @@ if TYPE_CHECKING:
 def load_results(folder: str | PathLike[str]) -> "pd.DataFrame":
     """Return the runs of a benchmark experiment as a data frame.
 
-    Args:
-        folder: A result folder, as `asem run` or `asem sweep` writes it.
+    Parameters
+    ----------
+    folder : path
+        A result folder, as `asem run` or `asem sweep` writes it.
 
-    Returns:
-        A row for each stored run, with the columns of the folder's runs.csv. A last column, `curve`, has the
-        run's convergence: pairs of an evaluation's number and the best value by then.
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each stored run, with the columns of runs.csv. A last column, `curve`, has the run's
+        convergence: pairs of an evaluation's number and the best value by then.
 
-    Raises:
-        InputError: The folder is missing, or is not a result folder.
+    Raises
+    ------
+    InputError
+        The folder is missing, or is not a result folder.
     """
     import pandas as pd
 

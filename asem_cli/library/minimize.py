@@ -1,5 +1,8 @@
 """This module defines `minimize`, which runs a search on a Python function of an array."""
 
+# Without this, `help()` spells out the union behind `ArrayLike` in each signature.
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from contextlib import ExitStack
@@ -44,40 +47,61 @@ def minimize(
     executor: Executor | None = None,
     equality_tolerance: float = EQUALITY_TOLERANCE,
 ) -> Result:
-    """Minimise `fun(x, *args)` over real and integer variables, without derivatives.
+    """Minimise a function of real and integer variables, without derivatives.
 
-    Args:
-        fun: The objective function. It gets a float array, which it may change, and returns one number.
-            NaN or +inf marks a failed evaluation. An exception passes through to the caller.
-        x0: The starting point. It lies within the bounds, and is whole where a variable is an integer.
-        args: Further arguments for `fun`.
-        integrality: True for each integer variable. By default all are real.
-        bounds: A (lower, upper) pair for each variable, with None for no bound; a data frame of two
-            columns; or SciPy's `Bounds`. No function is evaluated outside them.
-        constraints: A function of x whose values are all <= 0 at a feasible point; one of SciPy's dicts or
-            constraint objects, with SciPy's signs; or a list of these. "asem-plus" knows a
-            `LinearConstraint` exactly, and with up to 30 variables evaluates no point that violates
-            one, unless it finds no other.
-        method: "asem-plus", or "asem" for the paper's method.
-        max_evaluations: The budget. Once it has converged, "asem-plus" spends the rest on restarts.
-        seed: The same seed gives the same search. None draws a new seed.
-        callback: `callback(x)` or `callback(intermediate_result)`, which gets the best point after each
-            iteration. It may raise StopIteration to end the search.
-        options: The method's parameters by name, as `asem list` shows them.
-        target: The search stops at the first feasible value at or below this.
-        noisy: Whether the same point may give another value. If not, no point is evaluated twice.
-        workers: How many evaluations run at a time, each in a process of its own; -1 for one on each core.
-        executor: A `concurrent.futures.Executor` to use in place of those processes. It is left open.
-        equality_tolerance: By how much an equality constraint may be missed.
+    Parameters
+    ----------
+    fun : callable
+        `fun(x, *args)` gets a float array, which it may change, and returns one number. NaN or +inf marks a
+        failed evaluation. An exception passes through to the caller.
+    x0 : array_like
+        The starting point. It lies within the bounds, and is whole where a variable is an integer.
+    args : tuple
+        Further arguments for `fun`.
+    integrality : array_like of bool
+        True for each integer variable. By default all are real.
+    bounds : sequence of pairs, DataFrame or scipy.optimize.Bounds
+        The lower and upper bound of each variable, or None for none. No function is evaluated outside them.
+    constraints : callable, dict, SciPy's constraint object, or a list of these
+        A function's values are all <= 0 at a feasible point. SciPy's forms keep SciPy's signs. With up to 30
+        variables, "asem-plus" treats a `LinearConstraint` as an a priori constraint.
+    method : str
+        "asem-plus", or "asem" for the paper's method.
+    max_evaluations : int
+        The budget. Once it has converged, "asem-plus" may spend the rest on restarts.
+    seed : int or None
+        The same seed gives the same search. None draws a new seed.
+    callback : callable
+        `callback(x)` or `callback(intermediate_result)` gets the best point after each iteration. It may
+        raise StopIteration to end the search.
+    options : dict
+        The method's parameters by name, as `asem list` shows them.
+    target : float
+        The search stops at the first feasible value at or below this.
+    noisy : bool
+        Whether the same point may give another value. If not, no point is evaluated twice.
+    workers : int
+        How many evaluations run at a time, each in a process of its own; -1 for one on each core.
+    executor : concurrent.futures.Executor
+        An executor to use in place of those processes, with `workers` evaluations at a time. It is left open.
+    equality_tolerance : float
+        By how much an equality constraint may be missed.
 
-    Returns:
-        A `Result` for the best feasible point that was evaluated, or else the least infeasible one. It has
-        `x`, `fun`, the largest violation `maxcv`, the counts `nfev`, `nfail` and `nit`, and `success`,
-        `status` and `message`. With `noisy`, the point is the best in expectation, and `fun` is the mean of
-        `repeats` evaluations, with the standard error `stderr`.
+    Returns
+    -------
+    Result
+        The best feasible point that was evaluated, or else the least infeasible. Check its `success`.
 
-    Raises:
-        InputError: An argument, or something that a function returned, cannot be used.
+    Raises
+    ------
+    InputError
+        An argument, or something that a function returned, cannot be used.
+
+    Examples
+    --------
+    >>> result = minimize(lambda x: (x[0] - 1.5) ** 2 + (x[1] - 2.2) ** 2, [0, 0], integrality=[False, True])
+    >>> result.x.round(4).tolist()
+    [1.5, 2.0]
     """
     if not callable(fun):
         raise InputError(f"fun must be a function, not {fun!r}")

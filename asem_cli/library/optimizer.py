@@ -1,5 +1,8 @@
 """This module defines `Optimizer`, the ask-and-tell interface, for evaluations that the caller makes."""
 
+# Without this, `help()` spells out the union behind `ArrayLike` in each signature.
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any, NamedTuple, overload
 
@@ -31,34 +34,35 @@ class Event(NamedTuple):
 
 
 class Optimizer:
-    """An optimizer runs the search of `minimize`, and leaves the evaluations to you.
+    """An optimizer runs the search of `minimize` by ask and tell, and leaves the evaluations to you.
 
+    It can be pickled or deep-copied with its pending points. The copy retraces the search, which takes the
+    method's own time again.
+
+    Parameters
+    ----------
+    x0 : array_like
+        The starting point. It lies within the bounds, and is whole where a variable is an integer.
+    integrality, bounds, method, max_evaluations, callback, options, target, noisy, equality_tolerance
+        These are as in `minimize`.
+    seed : int or None
+        With one point at a time, or whole rounds, a seed fixes the search. None draws a new seed.
+    workers : int
+        How many evaluations you expect to run at a time; -1 for one on each core.
+
+    Raises
+    ------
+    InputError
+        An argument cannot be used.
+
+    Examples
+    --------
     >>> optimizer = Optimizer([3, 3], integrality=[False, True])
     >>> while not optimizer.done:
     ...     for x in optimizer.ask(4):
     ...         optimizer.tell(x, (x[0] - 1) ** 2 + (x[1] - 2) ** 2)
-
-    `result` then has the best point. An optimizer can be pickled or deep-copied with its pending points. The
-    copy retraces the search, which takes the method's own time again.
-
-    Args:
-        x0: The starting point. It lies within the bounds, and is whole where a variable is an integer.
-        integrality: True for each integer variable. By default all are real.
-        bounds: A (lower, upper) pair for each variable, with None for no bound; a data frame of two
-            columns; or SciPy's `Bounds`. No point is asked for outside them.
-        method: "asem-plus", or "asem" for the paper's method.
-        max_evaluations: The budget. Once it has converged, "asem-plus" spends the rest on restarts.
-        seed: With one point at a time, or whole rounds, a seed fixes the search. None draws a new seed.
-        callback: `callback(x)` or `callback(intermediate_result)`, which gets the best point after each
-            iteration. It may raise StopIteration to end the search.
-        options: The method's parameters by name, as `asem list` shows them.
-        target: The search stops at the first feasible value at or below this.
-        noisy: Whether the same point may give another value.
-        workers: How many evaluations you expect to run at a time; -1 for one on each core.
-        equality_tolerance: By how much an equality constraint may be missed.
-
-    Raises:
-        InputError: An argument cannot be used.
+    >>> optimizer.result.x.round(4).tolist()
+    [1.0, 2.0]
     """
 
     def __init__(
@@ -105,16 +109,22 @@ class Optimizer:
     def ask(self, count: int | None = None) -> Vector | list[Vector]:
         """Return points to evaluate. Each is pending until it is told.
 
-        Args:
-            count: The most new points to return.
+        Parameters
+        ----------
+        count : int, optional
+            The most new points to return.
 
-        Returns:
-            With a count, a list of new points. It is shorter near the end of the budget, the space or the
-            search, and for "asem" where the next point depends on a pending one. With no count, one point,
-            which stays the same until it is told.
+        Returns
+        -------
+        ndarray, or list of ndarray
+            With no count, one point, which stays the same until it is told. With a count, a list of new
+            points. It is shorter near the end of the budget, the space or the search, and for "asem" where
+            the next point depends on a pending one.
 
-        Raises:
-            InputError: No count was given, and the search is done.
+        Raises
+        ------
+        InputError
+            No count was given, and the search is done.
         """
         search = self._search
         if count is None:
@@ -136,14 +146,19 @@ class Optimizer:
     def tell(self, x: ArrayLike, value: Any, constraints: Any = (), equalities: Any = ()) -> None:
         """Report the evaluation of a pending point. Points may be told in any order.
 
-        Args:
-            x: A point that `ask` returned, exactly as it was.
-            value: The objective there. NaN marks a failed evaluation.
-            constraints: The values of the inequality constraints, which hold where they are <= 0.
-            equalities: The values of the equality constraints, which hold where they are 0.
+        Parameters
+        ----------
+        x : array_like
+            A point that `ask` returned, exactly as it was.
+        value : float
+            The objective there. NaN marks a failed evaluation.
+        constraints, equalities : array_like
+            The values of the constraints. Inequalities hold where they are <= 0, and equalities at 0.
 
-        Raises:
-            InputError: The point is not pending, or the values cannot be used. The search is unchanged.
+        Raises
+        ------
+        InputError
+            The point is not pending, or the values cannot be used. The search is unchanged.
         """
         search = self._search
         pending_evaluation = search.find(x)
@@ -161,14 +176,17 @@ class Optimizer:
     def add(self, x: ArrayLike, value: Any, constraints: Any = (), equalities: Any = ()) -> None:
         """Report an evaluation that was not asked for. It costs no budget.
 
-        Args:
-            x: Any point within the bounds that is whole where a variable is an integer.
-            value: The objective there. NaN marks a failed evaluation.
-            constraints: The values of the inequality constraints, which hold where they are <= 0.
-            equalities: The values of the equality constraints, which hold where they are 0.
+        Parameters
+        ----------
+        x : array_like
+            Any point within the bounds that is whole where a variable is an integer.
+        value, constraints, equalities
+            These are as in `tell`.
 
-        Raises:
-            InputError: The point or the values cannot be used.
+        Raises
+        ------
+        InputError
+            The point or the values cannot be used.
         """
         point = check_point(self._configuration.space, x)
         outputs = _parse_outputs(value, constraints, equalities)

@@ -98,7 +98,7 @@ def sample_into_folder(
         with closing(sampler):
             n_done, is_due = 0, True
             while is_due:
-                with progress("sample", n_done, sampler.n_new, "calls") as sampler.on_evaluation:
+                with progress("sample", n_done, sampler.n_new, "evaluations") as sampler.on_evaluation:
                     session.run(sampler)
                 n_done = sampler.n_new
                 more = sampling.deciding_sample(problem, current_study(), n_done) if request.is_near else []

@@ -48,25 +48,30 @@ def scipy_method(
 ) -> Any:
     """Run asem as a `method` of `scipy.optimize.minimize`, which calls this function.
 
-        scipy.optimize.minimize(fun, x0, method=scipy_method, options={"integrality": [False, True]})
+    Parameters
+    ----------
+    fun, args, bounds, constraints, callback
+        These are as in `asem_cli.minimize`.
+    x0 : array_like
+        The starting point. It is rounded and clipped, so that `basinhopping` can hand over any point.
+    **options
+        The other keyword arguments of `asem_cli.minimize`, the method's parameters, and SciPy's `maxfev`,
+        `maxiter`, `disp` and `tol`. Derivatives and unknown options are ignored with a warning.
 
-    Args:
-        fun: The objective function, called as `fun(x, *args)`.
-        x0: The starting point. It is rounded and clipped, so that `basinhopping` can hand over any point.
-        args: Further arguments for `fun`.
-        bounds: A (lower, upper) pair for each variable, or SciPy's `Bounds`.
-        constraints: SciPy's dicts or constraint objects. `keep_feasible` is refused.
-        callback: `callback(x)` or `callback(intermediate_result)`. It may raise StopIteration.
-        **options: The other keyword arguments of `asem_cli.minimize`, the method's parameters, and SciPy's
-            `maxfev`, `maxiter` and `disp`. SciPy's `tol` sets the method's stopping tolerance. Derivatives
-            and unknown options are ignored with a warning.
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        Its `status` is 0 for success, 1 for the budget, 2 for `maxiter`, 99 for the callback, and else 3.
 
-    Returns:
-        SciPy's `OptimizeResult`. Its `status` is 0 for success, 1 for the budget, 2 for `maxiter`, 99 for the
-        callback, and 3 otherwise.
+    Raises
+    ------
+    InputError
+        An argument cannot be used, or an option looks like a typo for one of ours.
 
-    Raises:
-        InputError: An argument cannot be used, or an option looks like a typo for one of ours.
+    Examples
+    --------
+    >>> from scipy.optimize import minimize, rosen
+    >>> result = minimize(rosen, [3, 3], method=scipy_method, options={"integrality": [False, True]})
     """
     for name in ("jac", "hess", "hessp"):
         if options.pop(name, None) is not None:

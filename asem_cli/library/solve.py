@@ -22,29 +22,43 @@ def solve(
     fresh: bool = False,
     retry_failed: bool = False,
 ) -> Result:
-    """Search a problem with named variables, and return its best design.
+    """Search a problem with named variables, as `asem solve` does, and return its best design.
 
     Unlike in `minimize`, an evaluation that raises an exception has merely failed, and the search goes on.
 
-    Args:
-        problem: The path of a problem file, or a dict with the same keys. In a dict, `objective` and
-            `constraints` may be callables that take the variables by name.
-        out: The folder in which every evaluation is stored, so that the search can resume. By default it is
-            asem-results/NAME for a file, and nothing is stored for a dict.
-        jobs: How many evaluations run at a time; -1 for one on each core. By default one, or with
-            `scheduler` as many as the cluster has workers.
-        scheduler: The address of a Dask cluster that runs the evaluations.
-        fresh: Whether to start again, and not resume. The earlier journal is kept.
-        retry_failed: Whether to evaluate the designs of stored failures again.
+    Parameters
+    ----------
+    problem : path or dict
+        A problem file, or a dict with the same keys. In a dict, `objective` and `constraints` may be
+        callables that take the variables by name.
+    out : path
+        The folder in which every evaluation is stored, so that the search can resume. By default it is
+        asem-results/NAME for a file, and nothing is stored for a dict.
+    jobs : int
+        How many evaluations run at a time; -1 for one on each core. The default is one, or with `scheduler`
+        as many as the cluster has workers.
+    scheduler : str
+        The address of a Dask cluster that runs the evaluations.
+    fresh : bool
+        Whether to start again, and not resume. The earlier journal is kept.
+    retry_failed : bool
+        Whether to evaluate the designs that failed again.
 
-    Returns:
-        A `Result` as from `minimize`, whose `x` is in the search's own coordinates. `design` has the
-        variables by name, `results` the outputs and formulas, and `failures` a count for each cause. Where
-        they apply, it also has a fit's standard errors in `uncertainty`, the Pareto `front`, the outputs in
-        each of the `scenarios`, the estimated probabilities in `chances`, and the `cost` of the fidelities.
+    Returns
+    -------
+    Result
+        Its `design` has the variables by name, and its `results` the outputs and formulas.
 
-    Raises:
-        InputError: The problem or an argument cannot be used.
+    Raises
+    ------
+    InputError
+        The problem or an argument cannot be used.
+
+    Examples
+    --------
+    >>> variables = {"teeth": {"type": "integer", "bounds": [10, 40]}}
+    >>> solve({"variables": variables, "objective": lambda teeth: abs(teeth - 17)}).design
+    {'teeth': 17}
     """
     from asem_cli.library.solve_folder import SolveCallbacks, solve_into_folder
     from asem_cli.study.problem.user_problem import problem_from_mapping, read_problem

@@ -144,7 +144,7 @@ def _announce_interrupt(say: Callable[[str], None]) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        say("Stopping. The running calls are being ended.")
+        say("Stopping. The running evaluations are being ended.")
         raise
 
 

@@ -40,19 +40,24 @@ class LoadedStudy:
     ) -> "pd.DataFrame":
         """Predict the outputs of designs from a surrogate, which is fitted on first use.
 
-        Args:
-            designs: A mapping from the variables' names to their values, several such mappings, or a data
-                frame. A design may also have the inputs of a scenario. Otherwise it is predicted in the
-                scenario in which the best design is nearest to a constraint.
+        Parameters
+        ----------
+        designs : mapping, iterable of mappings, or pandas.DataFrame
+            Each design has the variables' values by name, and may have the inputs of a scenario. Otherwise it
+            is predicted in the scenario in which the best design is nearest to a constraint.
 
-        Returns:
-            A data frame with a row for each design. It has a column for each output and formula, and its
-            standard deviation under NAME_sd. A vector has a column for each element, or if it is long, for
-            its least and its greatest. A random output is predicted by its mean, at the nominal values of any
-            tolerances. A formula with `expected`, `sd`, `quantile` or `chance` in it has no column.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each design, with a column for each output and formula, and its standard deviation under
+            NAME_sd. A vector has a column for each element, or above 24 for its least and its greatest. A
+            random output is predicted by its mean, at the nominal values of any tolerances. A formula with
+            `expected`, `sd`, `quantile` or `chance` in it has no column.
 
-        Raises:
-            InputError: A design lacks a variable or has an impossible value, or the evaluations are too few.
+        Raises
+        ------
+        InputError
+            A design lacks a variable or has an impossible value, or the evaluations are too few.
         """
         import numpy as np
         import pandas as pd
@@ -84,17 +89,22 @@ class LoadedStudy:
 
 
 def load_study(folder: str | PathLike[str]) -> LoadedStudy:
-    """Open a study for analysis. The simulator is not run.
+    """Open a study for its evaluations and for predictions. The simulator is not run.
 
-    Args:
-        folder: A solve folder, whether or not its search has ended. For experiments by hand, give the path
-            of the problem file.
+    Parameters
+    ----------
+    folder : path
+        A solve folder, whether or not its search has ended. For experiments by hand, give the problem file.
 
-    Returns:
-        A study with the evaluations as a data frame in `calls`, and a method `predict` for other designs.
+    Returns
+    -------
+    LoadedStudy
+        Its `calls` is evaluations.csv as a data frame, and its `predict(designs)` predicts other designs.
 
-    Raises:
-        InputError: The path holds no study.
+    Raises
+    ------
+    InputError
+        The path holds no study.
     """
     return LoadedStudy(open_study(Path(folder), lambda _: None))
 
@@ -118,5 +128,5 @@ def open_study(path: Path, say: Callable[[str], None]) -> "Study":
         return read_study(DEFAULT_OUT / path.stem)
     experiments = ManualExperiments(problem, say)
     if not experiments.entries:
-        raise InputError(f"{path} has no results yet; give a solve folder, or fill in its `known` file")
+        raise InputError(f"{path} has no evaluations yet; give a solve folder, or fill in its `known` file")
     return experiments.study()

@@ -19,17 +19,29 @@ def suggest(problem: str | PathLike[str] | Mapping[str, Any], count: int = 1) ->
 
     No file is changed.
 
-    Args:
-        problem: The path of a problem file, or a dict with the same keys. It needs no simulator.
-        count: The number of designs in the batch. There are fewer if the space has no more.
+    Parameters
+    ----------
+    problem : path or dict
+        A problem file, or a dict with the same keys. It needs no simulator.
+    count : int
+        The number of designs in the batch, up to 1,000. There are fewer if the space has no more.
 
-    Returns:
-        A data frame with a row for each design, and a column for each variable. Once there are evaluations
-        enough, each output has a column `predicted_NAME`, and its standard deviation `predicted_NAME_sd`.
-        Both are NaN for a design far beyond the evaluations. An output with equal values has neither.
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each design, with a column for each variable. Each output and formula has its prediction in
+        `predicted_NAME`, and the standard deviation in `predicted_NAME_sd`. Both are NaN where nothing is
+        predicted, and an output with no prediction at all has neither column.
 
-    Raises:
-        InputError: The problem, its `known` file or the count cannot be used.
+    Raises
+    ------
+    InputError
+        The problem, its `known` file or the count cannot be used.
+
+    Examples
+    --------
+    >>> suggest({"variables": {"heat": {"bounds": [20, 90]}}, "maximize": "purity"}, count=4).shape
+    (4, 1)
     """
     from operator import index
 

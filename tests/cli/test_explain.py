@@ -180,7 +180,7 @@ def test_a_trial_shows_its_difference_from_the_best_and_what_it_violates(workspa
     shown = workspace.invoke(
         "solve", "p.yaml", "--out", "out", "--try", "--at", "best", "--at", "depth=10"
     ).stdout
-    assert "This design breaks the limit sag <= 2" in shown and "the best design" in shown
+    assert "This design violates the constraint sag <= 2" in shown and "the best design" in shown
     stock = BEAM.replace("width: {bounds: [1, 5]}", "width: {values: [1, 2, 5]}")
     assert workspace.solve(stock, "--try", "--at", "width=3.5")["x"]["width"] == 3.5
-    assert "breaks a rule" in workspace.solve(stock, "--try", "--at", "width=0.5", status=2)["stderr"]
+    assert "a priori" in workspace.solve(stock, "--try", "--at", "width=0.5", status=2)["stderr"]

@@ -136,7 +136,7 @@ def test_replications_that_refute_the_result_change_what_every_command_says(work
     assert workspace.solve(CHEAPEST % ("wearing", "true"))["success"]
     sample = as_json(workspace, "sample", "p.yaml", "--out", "out", "--draws", 60)
     assert (sample["status"], sample["success"]) == ("unconfirmed", False) and sample["results"]["rate"] < 7.5
-    assert re.search("Status: unconfirmed .* breaks a limit", shown(workspace, "status", "out"))
+    assert re.search("Status: unconfirmed .* violates a constraint", shown(workspace, "status", "out"))
     assert "which is not confirmed" in shown(workspace, "explain", "out")
     assert "violated" in shown(workspace, "report", "out")
     again = solve("p.yaml", out="out")
@@ -201,7 +201,7 @@ def test_statistics_over_a_tolerance_have_errors_and_nominal_outputs_have_none(w
     assert sample["errors"]["expected(gap)"] == pytest.approx(spread / math.sqrt(sample["repeats"]), rel=0.2)
     assert abs(sample["fun"] - (nominal + spread)) < 4 * sample["stderr"]
     trial = shown(workspace, "solve", "p.yaml", "--out", "out", "--try", "--at", "best")
-    assert "One call gives no value to expected(gap) + sd(gap)" in trial
+    assert "One evaluation gives no value to expected(gap) + sd(gap)" in trial
 
 
 def test_suggest_takes_seeded_noise_and_refuses_a_statistic(here):

@@ -5,7 +5,7 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Something that the user gave cannot be used. The message names the cause."""
+    """An argument, a file or a value that a function returned cannot be used. The message says why."""
 
 
 def unknown_name_message(kind: str, name: object, valid: Iterable[str]) -> str:

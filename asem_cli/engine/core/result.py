@@ -8,7 +8,23 @@ from asem_cli.engine.core.space import Vector
 
 
 class Status(StrEnum):
-    """A status says why a search stopped. Each member equals its lower-case name."""
+    """A status says why a search stopped. Each member equals its lower-case name.
+
+    Attributes
+    ----------
+    CONVERGED, TARGET, EXHAUSTED
+        The method stopped by itself, reached the target, or evaluated every design. These are successes.
+    BUDGET, TIME_LIMIT
+        The evaluations or the time ran out. `Result.success` says whether the search had done enough.
+    RUNNING, CALLBACK
+        The search has not ended, or the callback stopped it.
+    NOISY, UNCONFIRMED
+        The simulator seems noisy although `noisy` is not set, or another doubt about the result is left.
+    INFEASIBLE, FAILED, OUTAGE
+        No design was feasible, no evaluation gave a value, or the simulator has stopped working.
+    UNBOUNDED, OVERFLOW, RESOLUTION
+        The objective, the coordinates or the steps left the range or the precision of floats.
+    """
 
     RUNNING = "running"
     CONVERGED = "converged"
@@ -38,18 +54,18 @@ MESSAGES = {
     Status.RESOLUTION: "The steps fell below what floats can resolve.",
     Status.OVERFLOW: "The coordinates overflowed; the objective may be unbounded.",
     Status.UNBOUNDED: "The objective appears to be unbounded: it improves without limit.",
-    Status.INFEASIBLE: "No feasible point was found; this one has the least violation.",
+    Status.INFEASIBLE: "No feasible point was found; this point has the least violation.",
     Status.FAILED: "Every evaluation failed or gave no finite value.",
-    Status.OUTAGE: "The model now fails at a point where it worked before.",
-    Status.NOISY: "The model seems noisy, so this may be only its luckiest draw; set `noisy` to true.",
+    Status.OUTAGE: "The simulator now fails at a design where it worked before.",
+    Status.NOISY: "The simulator seems noisy, so this value may be only its luckiest; set `noisy` to true.",
     Status.UNCONFIRMED: "The result is not confirmed.",
 }
 # With these there is no design to confirm.
 STATUSES_WITHOUT_ANSWER = (Status.FAILED, Status.INFEASIBLE, Status.UNBOUNDED, Status.OVERFLOW, Status.OUTAGE)
 DROPPED_FIDELITY_MESSAGE = "A cheaper fidelity was unlike the true one, so the search went on without it."
 ALL_TIED_MESSAGE = (
-    "All calls gave the same value, so this point is no better than any other. "
-    "Check that the model reads the variables or its rendered deck, and that the right number is read back."
+    "All evaluations gave the same value, so this point is no better than any other. "
+    "Check that the simulator reads the variables or its rendered deck, and that the right output is read."
 )
 
 
@@ -84,7 +100,41 @@ class FrontDesign(dict[str, Any]):
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """A result describes the best point that was evaluated, under SciPy's field names."""
+    """A result describes the best feasible point that was evaluated, or else the least infeasible one.
+
+    With `noisy`, the point is the best in expectation. The fields from `design` on are filled by `solve`
+    alone, where they apply.
+
+    Attributes
+    ----------
+    x : ndarray
+        The point. From `solve` it is in the search's own coordinates, so read `design`.
+    fun, maxcv : float
+        The objective there, and the largest violation of a constraint.
+    success, status, message : bool, Status and str
+        Whether the search ended well, and why it ended.
+    nfev, nfail, nit : int
+        The numbers of evaluations, of those that failed, and of iterations.
+    stages : tuple
+        Each stage has `stage`, `diameter`, `kappa`, `step`, `f`, `ni` and `ne` as attributes.
+    stderr, repeats : float and int, or None
+        If `fun` is a mean, its standard error and the number of replications.
+    design, results : dict
+        The variables by name, and the outputs and formulas by name.
+    errors, uncertainty : dict
+        The standard errors of the random outputs and formulas, and those of a fit's real variables.
+    failures : dict
+        The number of failed evaluations for each cause.
+    front : list of dict
+        The Pareto front, with `design`, `results`, `objectives` and `repeats` in each row. The other fields
+        are then those of the balanced design, and `fun` is its first objective.
+    scenarios : list of dict
+        Each scenario's inputs and outputs. `results` then has the outputs that are equal in all of them.
+    chances : list of dict
+        Each probability's `text`, its `estimate`, and the `low` and `high` ends of its interval.
+    cost : float or None
+        With fidelities, how much of the budget the evaluations have used.
+    """
 
     x: Vector
     fun: float
@@ -96,25 +146,16 @@ class Result:
     message: str
     stages: tuple[Stage, ...]
     nfail: int = 0
-    # Under noise `fun` is a mean. These are its standard error, and how many replications it rests on.
     stderr: float | None = None
     repeats: int | None = None
-    # From `solve`: the best point and its results by name, and how many evaluations failed for each cause.
     design: dict[str, Any] = field(default_factory=dict)
     results: dict[str, Any] = field(default_factory=dict)
     failures: dict[str, int] = field(default_factory=dict)
-    # In a stochastic problem: the standard error of each output and formula that is random.
     errors: dict[str, Any] = field(default_factory=dict)
-    # After a sum of squares: the standard error of each real variable.
     uncertainty: dict[str, Any] = field(default_factory=dict)
-    # With several objectives. The other fields are then of the compromise design, and `fun` is its first
-    # objective.
     front: list[FrontDesign] = field(default_factory=list)
-    # Each scenario's inputs and results at the design. `results` then holds those that all of them share.
     scenarios: list[dict[str, Any]] = field(default_factory=list)
-    # For each `chance`: its `text`, its `estimate`, and the `low` and `high` ends of its interval.
     chances: list[dict[str, Any]] = field(default_factory=list)
-    # With fidelities, how much of the budget the evaluations have used.
     cost: float | None = None
 
     def __getstate__(self) -> dict[str, Any]:

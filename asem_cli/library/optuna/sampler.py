@@ -39,16 +39,22 @@ MAX_RESAMPLING_ATTEMPTS = 30
 class OptunaSampler(BaseSampler):
     """This sampler searches an Optuna study with asem-plus.
 
-    >>> study = optuna.create_study(sampler=OptunaSampler(seed=0))
-
     It takes log, step, integer and categorical distributions, up to four objectives, constraints, pruners and
     `n_jobs`. A trial that fails or is pruned counts as a failed evaluation. The sampler keeps nothing that
-    the trials do not hold, so a study can be resumed in another process.
+    the trials do not hold, so a study can be resumed in another process. Its methods are for Optuna to call.
 
-    Args:
-        seed: With one trial at a time, the same seed gives the same trials. None draws a new seed.
-        constraints_func: A function of a finished trial that returns its constraint values, which hold
-            where they are <= 0. `trial.set_constraint` serves as well.
+    Parameters
+    ----------
+    seed : int or None
+        With one trial at a time, the same seed gives the same trials. None draws a new seed.
+    constraints_func : callable
+        A function of a finished trial that returns its constraint values, which hold where they are <= 0.
+        `trial.set_constraint` serves as well.
+
+    Examples
+    --------
+    >>> import optuna
+    >>> study = optuna.create_study(sampler=OptunaSampler(seed=0))
     """
 
     def __init__(
@@ -73,6 +79,7 @@ class OptunaSampler(BaseSampler):
     def after_trial(
         self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
     ) -> None:
+        """Store the values of `constraints_func` with a finished trial."""
         if self._constraints_func:
             _process_constraints_after_trial(self._constraints_func, study, trial, state)
 
@@ -83,6 +90,7 @@ class OptunaSampler(BaseSampler):
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
+        """Return no parameters, since there is no relative space."""
         return {}
 
     def sample_independent(

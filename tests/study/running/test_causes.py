@@ -98,6 +98,6 @@ def test_a_backtrace_is_never_the_cause(here, cause, backtrace):
     here.write("crash.txt", f"{cause}\n{backtrace}\n")
     here.script("s.sh", "cat crash.txt >&2; exit 136")
     assert (
-        f"The call failed: {cause} — "
+        f"The evaluation failed: {cause} — "
         in here.invoke("solve", here.write("p.yaml", A), "--try", status=1).stdout
     )

@@ -192,7 +192,7 @@ def test_an_output_that_an_evaluation_did_not_append_is_not_the_earlier_one(here
 
 def test_evaluations_that_all_give_one_value_are_pointed_out(here):
     here.write("d.in", "{{ a }}")
-    assert "All calls gave the same value" in here.solve(DECK + "command: echo 5", status=1)["message"]
+    assert "All evaluations gave the same value" in here.solve(DECK + "command: echo 5", status=1)["message"]
     assert "same value" not in here.solve(DECK + "command: cat d.in", "--fresh")["message"]
 
 
