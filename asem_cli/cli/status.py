@@ -126,8 +126,8 @@ def _format_status(summary: dict[str, Any]) -> str:
 
 
 def _format_chance(row: dict[str, Any]) -> str:
-    from asem_cli.study.reports.estimates import format_probability
+    from asem_cli.study.reports.estimates import describe_real_draws, format_probability
 
     estimate, low, high = (format_probability(row[key]) for key in ("estimate", "low", "high"))
-    draws = f", with {row['draws']} real draws" if "draws" in row else ""
+    draws = f"; {describe_real_draws(row)} real draws" if "draws" in row else ""
     return f"{row['text']} = {estimate} (from {low} to {high}{draws})"

@@ -21,8 +21,8 @@ from asem_cli.study.problem.parsed_formulation import probability_labels
 from asem_cli.study.store.entry import JournalEntry
 from asem_cli.study.store.scenario_merging import merge_scenarios
 
-FAILED_EVALUATION_LABEL = "the call fails"
-ALL_CONSTRAINTS_LABEL, UNNAMED_CONSTRAINT_LABEL = "all limits", "a constraint"
+FAILED_EVALUATION_LABEL = "the evaluation fails"
+ALL_CONSTRAINTS_LABEL, UNNAMED_CONSTRAINT_LABEL = "all constraints", "a constraint"
 
 
 def monte_carlo_probabilities(

@@ -91,7 +91,7 @@ def interval_doubts(view: JournalView, x: DesignValues, rows: list[ProbabilityRo
         for _, entry in view.complete_replicates(x)[:1]
         for row in _doubtful_rows(view.worst_case_formulation, entry, rows)
     ]
-    doubts = [f"The interval of {row['text']} reaches past its limit." for row in doubtful]
+    doubts = [f"The interval of {row['text']} reaches past its threshold." for row in doubtful]
     return [*doubts, DOUBT_ADVICE] if doubts else []
 
 
@@ -106,6 +106,10 @@ def with_real_draws(
         return stored_result
     rows = list(map(_join_real_draws, earlier, sampled))
     updated = stored_result | {"chances": rows}
+    formulation = view.worst_case_formulation
+    for _, entry in view.complete_replicates(x)[:1]:
+        judged = with_probabilities(formulation, entry, [row["estimate"] for row in rows])
+        updated["maxcv"] = formulation.ranking_value(x, judged).violation
     contradictions = [
         f"Real draws contradict the estimate of {new['text']}."
         for old, new in zip(earlier, sampled, strict=False)
@@ -126,7 +130,8 @@ def _join_real_draws(modelled: ProbabilityRow, sampled: ProbabilityRow) -> Proba
     is_allowed = sampled["low"] <= modelled["estimate"] <= sampled["high"]
     is_narrower = modelled["high"] - modelled["low"] < sampled["high"] - sampled["low"]
     chosen = modelled if is_allowed and is_narrower else sampled
-    return {key: chosen[key] for key in ("text", "estimate", "low", "high")} | {"draws": sampled["draws"]}
+    figures = {key: chosen[key] for key in ("text", "estimate", "low", "high")}
+    return figures | {"draws": sampled["draws"], "observed": sampled["estimate"]}
 
 
 def _doubtful_rows(

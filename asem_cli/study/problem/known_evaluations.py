@@ -266,7 +266,9 @@ class _KnownRowReader:
         if not may_be_units and is_partly_empty and self._may_be_best(row):
             # An empty cell may mean "as above".
             label = design_space.labels[is_empty.index(True)]
-            raise ValueError(f"it has no {label}, and its outputs may be the best. Fill that in, or delete it")
+            raise ValueError(
+                f"it has no {label}, and its outputs may be the best. Fill that in, or delete it"
+            )
         raise RowWithoutDesign
 
     def _may_be_best(self, row: TableRow) -> bool:

@@ -42,7 +42,9 @@ def drop_echoed_inputs(
     input_values = {**context, **formulation.data, **formulation.design_space.unflatten(x)}
     for name, owner in sorted(owners.items()):
         if not _is_echo(outputs[name], input_values[name]):
-            refusal = f"the simulator gives an output named {name}, as {owner} is, with another value. Rename one"
+            refusal = (
+                f"the simulator gives an output named {name}, as {owner} is, with another value. Rename one"
+            )
             return remaining, refusal
     return remaining, None
 

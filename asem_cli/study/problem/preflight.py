@@ -36,7 +36,7 @@ def preflight_notices(problem: UserProblem) -> list[str]:
     notices = []
     if problem.workspace_layout and (size := problem.workspace_layout.copied_bytes) > LARGE_COPY_BYTES:
         notices.append(
-            f"Each evaluation copies {size // 10**6:,} MB. List large inputs that are only read under `links`."
+            f"Each evaluation copies {size // 10**6:,} MB. List large read-only inputs under `links`."
         )
     nodes = (node for tree in problem.formulation.expression_trees() for node in tree.walk())
     masks = {node.args[1].digest: node.args[1].value for node in nodes if node.op == "present"}

@@ -154,7 +154,8 @@ class UserProblem:
             start = None if is_empty else feasible_set.project(space.start, is_thorough=True)
         if start is None:
             raise self.document.error(
-                ("subject_to",), "no design within the bounds was found that meets all the a priori constraints"
+                ("subject_to",),
+                "no design within the bounds was found that meets all the a priori constraints",
             )
         return replace(space, start=start)
 

@@ -12,8 +12,8 @@ from asem_cli.study.store.study import Study
 
 MAX_VARIABLES, MAX_OUTPUTS = 6, 3
 MIN_DIGITS, MAX_DIGITS, ERROR_DIGITS = 3, 10, 2
-NO_ALLOWED_ROW_TITLE = "No row with results keeps the bounds and the rules yet."
-UNSUPPORTED_NOTE = f"{MISSING} marks a design that is too far from the results for a prediction."
+NO_ALLOWED_ROW_TITLE = "No finished experiment meets the bounds and the a priori constraints yet."
+UNSUPPORTED_NOTE = f"{MISSING} marks a design that is too far from the experiments so far for a prediction."
 REPLICATE_NOTE = "The last design repeats the best so far, to see whether that was luck."
 LITTLE_TO_GAIN_NOTE = "Little is left to gain: no design is expected to be much better than the best so far."
 
@@ -49,7 +49,7 @@ def _space_filling_note(batch: SuggestedExperiments, *, is_too_few: bool) -> str
     cause = "are too few for predictions" if is_too_few else "do not yet show where to improve"
     is_whole_batch = batch.n_space_filling >= len(batch.designs) - batch.n_replications
     effect = "this batch only spreads out" if is_whole_batch else "a part of this batch only spreads out"
-    return f"The results {cause}, so {effect}."
+    return f"The experiments so far {cause}, so {effect}."
 
 
 def _format_prediction(median: float, error: float) -> str:

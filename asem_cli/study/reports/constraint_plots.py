@@ -80,15 +80,15 @@ def _plot_trade_off(axes: Axes, trade_off: ConstraintTradeOff, sign: float) -> N
     is_finite = np.isfinite(positions) & np.isfinite(objectives)
     satisfies_others = trade_off.satisfies_others & is_finite
     for rows, colour, label in (
-        (~satisfies_others, "silver", "breaks another limit"),
-        (satisfies_others, "C0", "keeps the others"),
+        (~satisfies_others, "silver", "violates another constraint"),
+        (satisfies_others, "C0", "meets the others"),
     ):
         axes.plot(positions[rows], objectives[rows], ".", color=colour, markersize=3, label=label)
     order = np.flatnonzero(satisfies_others)[np.argsort(-margins[satisfies_others], kind="stable")]
     best = sign * np.minimum.accumulate(sign * objectives[order])
-    axes.step(positions[order], best, where="post", color="C1", label="best if the limit were here")
+    axes.step(positions[order], best, where="post", color="C1", label="best for this threshold")
     axes.plot(positions[0], objectives[0], "*", color="C1", markersize=12, label="result")
-    axes.axvline(threshold, color="C3", linewidth=1, linestyle="--", label="limit")
+    axes.axvline(threshold, color="C3", linewidth=1, linestyle="--", label="threshold")
     axes.set(xlabel=axis_label[:50])
     axes.grid()
     max_margin = np.quantile(abs(margins[is_finite]), SHOWN_MARGIN_QUANTILE)

@@ -1,6 +1,8 @@
 """This module writes an estimate with its standard error, to the digits that the error justifies."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 from asem_cli.display.table import MISSING, format_number
 
@@ -39,3 +41,13 @@ def format_probability(probability: float) -> str:
         distance = max(100 * min(probability, 1 - probability), 10**-MAX_PERCENT_DECIMALS)
         decimals = min(max(1 - math.floor(math.log10(distance)), 1), MAX_PERCENT_DECIMALS)
     return f"{probability:.{decimals}%}"
+
+
+def describe_real_draws(probability: Mapping[str, Any]) -> str:
+    """Return a text such as "97.5% of 200" for a row of `chances`, whose estimate may be the surrogate's."""
+    count = probability.get("draws", 0)
+    return (
+        f"{format_probability(probability['observed'])} of {count}"
+        if "observed" in probability
+        else str(count)
+    )

@@ -68,7 +68,7 @@ def _plot_functions(study: Study, analysis: Explanation) -> dict[str, Callable[.
     if trusted := [name for name in names if name in analysis.influence]:
         plots["Which variable matters"] = partial(plot_sensitivity, analysis=analysis, names=trusted)
     if names and study.best:
-        title = "Each result along each variable, through the best design"
+        title = "Each output along each variable, through the best design"
         plots[title] = partial(plot_slices, analysis=analysis, names=names)
     if study.is_stochastic:
         if curves := fitted_curves(study):
@@ -80,16 +80,16 @@ def _plot_functions(study: Study, analysis: Explanation) -> dict[str, Callable[.
         elif study.best:
             plots["The objective against each variable"] = partial(plot_estimates_by_variable, study=study)
     elif study.formulation.further_objectives and (study.allowed_indices or study.front):
-        plots["The front among all calls"] = partial(plot_pareto_front, study=study)
+        plots["The front among all evaluations"] = partial(plot_pareto_front, study=study)
         if study.front:
             plots["The variables along the front"] = partial(plot_variables_along_front, study=study)
-            plots["Hypervolume against calls"] = partial(plot_hypervolume, study=study)
+            plots["Hypervolume against evaluations"] = partial(plot_hypervolume, study=study)
     elif study.allowed_indices:
         if curves := fitted_curves(study):
             plots["The fit"] = partial(plot_fit, curves=curves)
         plots["Convergence"] = partial(plot_convergence, study=study)
         if trade_offs := constraint_trade_offs(study):
-            title = "What each limit costs"
+            title = "What each constraint costs"
             plots[title] = partial(plot_constraint_trade_offs, study=study, trade_offs=trade_offs)
         plots["The objective against each variable"] = partial(plot_objective_by_variable, study=study)
     if any(entry.began for entry in study.evaluations):

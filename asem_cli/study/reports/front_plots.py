@@ -67,7 +67,7 @@ def plot_variables_along_front(figure: Figure, study: Study) -> None:
 def plot_hypervolume(figure: Figure, study: Study) -> None:
     """Draw the hypervolume of the feasible evaluations so far, as a fraction of the final front's."""
     (axes,) = add_panel_grid(figure, 1)
-    axes.set(xlabel="evaluation", ylabel="hypervolume, as a share of the last front's")
+    axes.set(xlabel="evaluation", ylabel="hypervolume, as a fraction of the last front's")
     axes.grid()
     if not study.front:
         return
@@ -80,7 +80,7 @@ def plot_hypervolume(figure: Figure, study: Study) -> None:
     volumes = np.array([hypervolume(values[feasible < checkpoint], extent) for checkpoint in checkpoints])
     axes.step(checkpoints, volumes / hypervolume(front, extent), where="post", color="C1")
     if study.is_noisy:
-        axes.set(title="Of single calls, whose luck may exceed the front of the means")
+        axes.set(title="Of single evaluations, whose luck may exceed the front of the means")
 
 
 def mark_front(

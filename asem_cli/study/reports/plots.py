@@ -51,7 +51,7 @@ def plot_convergence(figure: Figure, study: Study) -> None:
     axes = panels[0]
     _scatter_objective(axes, study, indices, [index + 1 for index in indices])
     if incumbents:
-        label = "luckiest call so far" if study.is_noisy else "best so far"
+        label = "luckiest evaluation so far" if study.is_noisy else "best so far"
         last_number = len(study.entries)
         axes.step([*numbers, last_number], [*values, values[-1]], where="post", color="C1", label=label)
     if indices:
@@ -141,7 +141,7 @@ def plot_worker_timeline(figure: Figure, study: Study) -> None:
     (axes,) = add_panel_grid(figure, 1)
     figure.set_size_inches(8, min(1.6 + 0.25 * n_workers, 8))
     edge_width = 0.5 if len(intervals) < MAX_EDGED_BARS_PER_WORKER * n_workers else 0
-    for polygons, colour, label in ((bars[False], "C0", "call"), (bars[True], "C3", "failed call")):
+    for polygons, colour, label in ((bars[False], "C0", "evaluation"), (bars[True], "C3", "failed")):
         if polygons:
             axes.add_collection(PolyCollection(polygons, fc=colour, ec="white", lw=edge_width, label=label))
     span = max(max(free_at) - origin, 1e-6)

@@ -28,9 +28,11 @@ def sample_report(formulation: Formulation, summary: dict[str, Any], along: str 
         return Report("", _monte_carlo_tables(summary["chances"]), notes)
     n_feasible = sum(evaluation["maxcv"] == 0 for evaluation in evaluations)
     n_designs = format_count(len(evaluations), "design")
-    notes.append(f"Of {n_designs}, {n_feasible} kept the limits. `asem explain` says what they show.")
+    notes.append(f"Of {n_designs}, {n_feasible} met the constraints. `asem explain` says what they show.")
     if formulation.is_stochastic:
-        notes.append("Each design had one call, which is no estimate of a mean or of any other statistic.")
+        notes.append(
+            "Each design had one evaluation, which is no estimate of a mean or of any other statistic."
+        )
     tables = [_one_variable_table(formulation, evaluations, along)] if along and evaluations else []
     return Report("", tables, notes)
 
@@ -65,7 +67,7 @@ def _one_variable_table(formulation: Formulation, evaluations: list[dict[str, An
 def _verdict(evaluation: dict[str, Any]) -> str:
     if evaluation["failure"]:
         return "fails"
-    return "breaks a limit" if evaluation["maxcv"] else ""
+    return "violates a constraint" if evaluation["maxcv"] else ""
 
 
 def _monte_carlo_tables(probabilities: list[dict[str, Any]]) -> list[Table]:
@@ -79,7 +81,7 @@ def _monte_carlo_tables(probabilities: list[dict[str, Any]]) -> list[Table]:
         inputs = _leading_causes(probability["tolerances"])
         all_constraint_values = [[text, format_probability(fraction)] for text, fraction in constraints]
         input_rows = [[name, f"{fraction:.0%}"] for name, fraction in inputs]
-        tables.append(Table(title, ["limit", "draws that break it"], all_constraint_values))
+        tables.append(Table(title, ["constraint", "draws that violate it"], all_constraint_values))
         tables.append(Table("", ["tolerance", "share of the losses"], input_rows))
     return tables
 

@@ -33,7 +33,7 @@ MIN_RELATIVE_MAGNITUDE = 1e-6
 INTEGER_ON_BOUND_TOLERANCE = 1 - 1e-9
 MAX_CAUSES, BRIEF_DIGITS, ELEMENT_DIGITS = 10, 4, 6
 ROUNDING_NOTE = (
-    "Values are rounded here, which may take a design just past a limit. result.json has every digit."
+    "Values are rounded here, which may take a design just past a constraint. result.json has every digit."
 )
 UNFINISHED_NOTE = "This design is not confirmed, and its figures may be lucky."
 MAX_SCREEN_ROWS, MAX_PAGE_ROWS = 10, 2_000
@@ -62,7 +62,7 @@ def summary_report(study: Study, *, is_full_report: bool) -> Report:
             notes.append(ROUNDING_NOTE)
     if is_full_report and (causes := count_causes(map(study.failure_cause, study.evaluations))):
         rows = [[str(count), cause] for cause, count in list(causes.items())[:MAX_CAUSES]]
-        tables.append(Table("Failures by cause", ["calls", "the first of them"], rows, text_columns=2))
+        tables.append(Table("Failures by cause", ["evaluations", "the first of them"], rows, text_columns=2))
     if not study.is_manual:
         notes.append(termination_line(outcome, len(study.evaluations)))
     return Report(study.title, tables, notes)
@@ -151,8 +151,10 @@ def output_tables(
             [_truncate(text), value_cell, format_estimate(margin + 0.0, margin_error, 3), note]
         )
     tables = [
-        truncated_table(["result", "value"], output_rows, max_rows, rest),
-        truncated_table(["limit", "value", "margin", ""], all_constraint_values, max_rows, rest_of_margins),
+        truncated_table(["output", "value"], output_rows, max_rows, rest),
+        truncated_table(
+            ["constraint", "value", "margin", ""], all_constraint_values, max_rows, rest_of_margins
+        ),
     ]
     return [table for table in tables if table.rows]
 
@@ -184,10 +186,8 @@ def probability_table(probabilities: Sequence[Mapping[str, Any]]) -> Table:
     header = ["chance", "estimate", "at least", "at most"]
     if not any("draws" in row for row in probabilities):
         return Table("", header, rows)
-    counts = [str(row.get("draws", 0)) for row in probabilities]
-    return Table(
-        "", [*header, "real draws"], [[*row, count] for row, count in zip(rows, counts, strict=True)]
-    )
+    with_draws = [[*cells, describe_real_draws(row)] for cells, row in zip(rows, probabilities, strict=True)]
+    return Table("", [*header, "real draws"], with_draws)
 
 
 def format_brief(value: Any) -> str:

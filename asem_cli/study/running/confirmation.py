@@ -218,7 +218,7 @@ class ResultConfirmation:
     def _reasons_from_known(self, incumbents: list[DesignValues]) -> Iterator[str]:
         if rows := self._unconfirmed_known_rows(incumbents):
             yield (
-                f"It rests on {format_count(len(rows), 'row')} of `known` that the simulator has not confirmed. "
+                f"It rests on {format_count(len(rows), 'row')} of `known` that no evaluation has confirmed. "
                 f"Allow {format_count(len(rows), 'more evaluation')}, and run it again."
             )
 

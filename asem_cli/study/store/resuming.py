@@ -146,7 +146,9 @@ def _resume_from_stored(
     for check in _checks_for(possible, entries):
         say(f"Checking the stored evaluations against today's simulator, since {check.reason}.")
         if difference := recheck(journal.manifest, entries, check):
-            cause = f"{check.reason}. {difference}. The simulator has changed since {journal.folder} was written"
+            cause = (
+                f"{check.reason}. {difference}. The simulator has changed since {journal.folder} was written"
+            )
             raise _refusal(problem, journal, cause)
 
     if added.have_earlier_values and journal.folder:

@@ -65,6 +65,20 @@ def test_an_event_in_all_scenarios_at_once_shows_its_boundary():
     assert result.success and norm.isf(0.05) < result.design["x"] < 1.8
 
 
+@pytest.mark.parametrize("load", ["g", "mean(each(g))"])
+def test_a_tail_that_harms_only_one_scenario_is_found(load):
+    result = least_x(
+        lambda x, u, v, k: {"g": (10 + u) / x + 4 * (v > 2.1 and k == 2)},
+        f"chance({load} <= 3) >= 0.99",
+        60,
+        (1, 6),
+        uncertain=STANDARD | {"v": STANDARD["u"]},
+        scenarios={"k": [1, 2]},
+    )
+    # The jump alone fails 1.8% of the time, at any design.
+    assert not result.success
+
+
 @pytest.mark.parametrize("mixture", [143, 271])
 def test_a_rare_jump_is_tested_together_with_the_main_load(mixture):
     verdict = run_case(mixture)
@@ -146,7 +160,7 @@ def test_real_draws_join_the_estimate_in_every_command(here):
     (joined,) = json.loads(here.read("out/result.json"))["chances"]
     assert joined["draws"] == 60 and joined["low"] > 0.9
     assert "real draws" in here.invoke("report", "out").stdout
-    assert "with 60 real draws" in here.invoke("status", "out").stdout
+    assert "100% of 60 real draws" in here.invoke("status", "out").stdout
     assert json.loads(here.invoke("status", "out", "--json").stdout)["chances"] == [joined]
     here.invoke("solve", "p.yaml", "--out", "out")
     assert json.loads(here.read("out/result.json"))["chances"][0]["draws"] == 60

@@ -1,10 +1,10 @@
 """This module confirms a design's probabilities: it gives the reported intervals, and tests of the tails.
 
 A surrogate knows nothing of a failure that begins beyond its data. So each random input must have been
-evaluated at both its axial points, at or near the design. Those are the draws that move it alone, far down
-and far up. The probability beyond the nearest of them widens the interval. An input that does harm only far
-out is also tested for an interaction: by a draw that moves it together with the main failure mode. These
-rules are our own.
+evaluated at both its axial points in each scenario, at or near the design. Those are the draws that move it
+far down and far up. The probability beyond the nearest of them widens the interval. An input that does harm
+only far out is also tested for an interaction: by a draw that moves it together with the main failure mode.
+These rules are our own.
 """
 
 import math
@@ -28,8 +28,10 @@ UNINFORMATIVE_INTERVAL = ProbabilityInterval(0.0, 0.0, 1.0)
 MAX_NEAR_FRACTION = 0.1
 # An axial distance is measured on this grid of standard normal scores. Its end is as good as infinity.
 DISTANCE_GRID = np.linspace(0, 8, 161)
-# With more random inputs than this, each test of a side moves several of them.
-MAX_TESTS_PER_SIDE = 8
+# With more random inputs than this, a test of a side moves several: in the binding scenario, and in others.
+MAX_TESTS_PER_SIDE, MAX_TESTS_PER_SIDE_ELSEWHERE = 8, 2
+# Of more scenarios than this, an evenly spaced selection is tested.
+MAX_TESTED_SCENARIOS = 16
 # An input is tested for an interaction if it lifts g this many σ above the linear trend. At most so many are.
 MIN_NONLINEAR_EFFECT, MAX_INTERACTION_TESTS = 0.5, 3
 # Such an effect matters if it may add this fraction of the allowed probability of failure.
@@ -63,7 +65,11 @@ def estimate_intervals(
         ]
     except MODEL_FIT_ERRORS:
         return [UNINFORMATIVE_INTERVAL] * contexts.n_probabilities
-    axial, intervals = axial_distances(evaluated_draws(evaluator, x)).min(initial=math.inf), []
+    draws_by_scenario, intervals = evaluated_draws(evaluator, x), []
+    axial = min(
+        axial_distances(draws_by_scenario[scenario]).min(initial=math.inf)
+        for scenario in _tested_scenarios(contexts.n_scenarios)
+    )
     for estimate in estimates:
         value, low, high = estimate.interval
         if not is_thorough:
@@ -73,11 +79,11 @@ def estimate_intervals(
     return intervals
 
 
-def evaluated_draws(evaluator: Evaluator, x: Vector) -> Vector:
-    """Return the evaluations near a design as draws about it, in standard normal scores: (points, inputs).
+def evaluated_draws(evaluator: Evaluator, x: Vector) -> list[Vector]:
+    """Return for each scenario the evaluations near a design, as draws about it: (points, inputs).
 
-    The designs of a front are too many to test, so they share their evaluations. An input that the
-    simulator never gets needs no test, and has the score NaN.
+    A draw has standard normal scores. An input that the simulator never gets needs no test, and has the
+    score NaN. The designs of a front are too many to test, so they share their evaluations.
     """
     history, contexts = evaluator.context_history, evaluator.context_history.contexts
     n_inputs, fidelity = contexts.n_uncertain_inputs, len(contexts.costs) - 1
@@ -103,7 +109,14 @@ def evaluated_draws(evaluator: Evaluator, x: Vector) -> Vector:
             # The journal rounds a drawn value, so it may fall just short of its own place on the line.
             reached = points @ outward + 1e-6 * outward @ outward
             distances[:, column] = ((line @ outward <= reached[:, None]) * DISTANCE_GRID).max(axis=1)
-    return distances[:, n_inputs:] - distances[:, :n_inputs]
+    draws = distances[:, n_inputs:] - distances[:, :n_inputs]
+    is_scenario_input = np.ptp(in_scenarios, axis=0) > 0
+    return [draws[(points == inputs)[:, is_scenario_input].all(axis=1)] for inputs in in_scenarios]
+
+
+def _tested_scenarios(n_scenarios: int) -> list[int]:
+    count = min(n_scenarios, MAX_TESTED_SCENARIOS)
+    return [round(scenario) for scenario in np.linspace(0, n_scenarios - 1, count)]
 
 
 def axial_distances(draws: Vector) -> Vector:
@@ -142,15 +155,33 @@ def _untested_probability(points: TargetPoints, axial: float) -> float:
 
 
 def axial_contexts(evaluator: Evaluator, posterior: Posterior, x: Vector) -> list[Context]:
-    """List the evaluations that test the sides which x lacks. It must be the design last assessed."""
-    axial = max(map(_needed_distance, posterior.target_points), default=0.0)
-    scenario = int(posterior.target_points[0].scenarios[0]) if posterior.target_points else 0
-    contexts = []
-    for sign, distances in zip((-1, 1), axial_distances(evaluated_draws(evaluator, x)), strict=True):
-        untested = np.flatnonzero(distances < axial)
-        for group in range(min(len(untested), MAX_TESTS_PER_SIDE)):
+    """List the axial points that x lacks in its binding scenario. It must be the design last assessed."""
+    binding_scenario = int(posterior.target_points[0].scenarios[0])
+    draws = evaluated_draws(evaluator, x)[binding_scenario]
+    return _missing_axial_points(posterior, binding_scenario, draws, MAX_TESTS_PER_SIDE)
+
+
+def other_axial_contexts(evaluator: Evaluator, posterior: Posterior, x: Vector) -> list[Context]:
+    """List the axial points that x still lacks in any scenario, since one may fail in its tail alone."""
+    draws_by_scenario = evaluated_draws(evaluator, x)
+    return [
+        context
+        for scenario in _tested_scenarios(len(draws_by_scenario))
+        for context in _missing_axial_points(
+            posterior, scenario, draws_by_scenario[scenario], MAX_TESTS_PER_SIDE_ELSEWHERE
+        )
+    ]
+
+
+def _missing_axial_points(
+    posterior: Posterior, scenario: int, draws: Vector, max_tests_per_side: int
+) -> list[Context]:
+    axial_distance, contexts = max(map(_needed_distance, posterior.target_points)), []
+    for sign, distances in zip((-1, 1), axial_distances(draws), strict=True):
+        untested = np.flatnonzero(distances < axial_distance)
+        for group in range(min(len(untested), max_tests_per_side)):
             draw = np.zeros(len(distances))
-            draw[untested[group::MAX_TESTS_PER_SIDE]] = sign * axial
+            draw[untested[group::max_tests_per_side]] = sign * axial_distance
             contexts.append(Context(scenario, posterior.fidelity, draw))
     return contexts
 
@@ -161,7 +192,7 @@ def interaction_contexts(evaluator: Evaluator, posterior: Posterior, x: Vector) 
     Each probability is tested for its main failure mode alone, which is its first target point.
     """
     composite, estimator = posterior.composite, ReliabilityEstimator(posterior)
-    evaluated, contexts = evaluated_draws(evaluator, x), []
+    draws_by_scenario, contexts = evaluated_draws(evaluator, x), []
     directions = _axial_directions(composite.n_uncertain_inputs)
     for index, points in enumerate(posterior.target_points):
         if points.distance <= 0 or points.is_flat:
@@ -174,7 +205,7 @@ def interaction_contexts(evaluator: Evaluator, posterior: Posterior, x: Vector) 
         governing_limit_state = at_target.argmax()
         effects = (np.array(axial) - nominal)[:, governing_limit_state]
         for draw in interaction_draws(target_draw, effects, axial_distance):
-            distances = np.linalg.norm(np.nan_to_num(evaluated - draw), axis=1)
+            distances = np.linalg.norm(np.nan_to_num(draws_by_scenario[scenarios[0]] - draw), axis=1)
             if distances.min(initial=math.inf) > MAX_TEST_DISTANCE:
                 contexts += [Context(int(scenario), posterior.fidelity, draw) for scenario in scenarios]
     return contexts

@@ -47,6 +47,7 @@ from asem_cli.engine.steps.contexts.probability_intervals import (
     interaction_contexts,
     is_worth_narrowing,
     least_slack_ratio,
+    other_axial_contexts,
     target_point_contexts,
 )
 from asem_cli.engine.subproblem.errors import MODEL_FIT_ERRORS
@@ -455,13 +456,13 @@ class Racing:
         order = dict.fromkeys([*riskiest, *range(self._contexts.n_scenarios)])
         return run_until_true(rejects(scenario) for scenario in order if scenario not in candidate.outputs)
 
-    def _test_random_inputs(self) -> RacingTask | None:
-        """Evaluate the axial points that the incumbent lacks, and then its interactions, each only once."""
+    def _test_random_inputs(self, *, in_all_scenarios: bool = True) -> RacingTask | None:
+        """Make the next kind of test that the incumbent lacks. Each kind is made only once for it."""
         front = self._archive.front
         if not (self._contexts.n_probabilities and self._is_at_highest_fidelity and front):
             return None
-        incumbent = front[0]
-        for list_contexts in (axial_contexts, interaction_contexts):
+        incumbent, kinds = front[0], [axial_contexts, interaction_contexts]
+        for list_contexts in [*kinds, other_axial_contexts] if in_all_scenarios else kinds:
             if (incumbent, list_contexts) not in self._tests_made:
                 self._tests_made.add((incumbent, list_contexts))
                 self._archive.assess(incumbent, self._source.assessor, [])
@@ -481,7 +482,9 @@ class Racing:
         """Test the inputs once the incumbent has settled, while there is budget to act on what they show."""
         is_settled = self._stagnation.n_without_improvement >= AXIAL_TEST_STALL
         is_late = self._remaining_budget < AXIAL_TEST_BUDGET_FRACTION * self._budget
-        return self._test_random_inputs() if (is_settled or is_late) and not self._log.pending else None
+        if self._log.pending or not (is_settled or is_late):
+            return None
+        return self._test_random_inputs(in_all_scenarios=is_late)
 
     def _test_tails(self, max_evaluations: float) -> RacingTask | None:
         """Evaluate the incumbent's target points in every scenario, once for each incumbent.
