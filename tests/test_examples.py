@@ -74,7 +74,7 @@ def test_the_amplifier_on_two_jobs_and_its_report(here, root):
     assert result["maxcv"] == 0 and result["results"]["gain"] >= 26 and result["fun"] < 10
     here.invoke("report", "out")
     assert here.read("out/report.html").count("data:image/png") >= 4
-    assert 'alt="What each limit costs"' in here.read("out/report.html")
+    assert 'alt="What each constraint costs"' in here.read("out/report.html")
 
 
 @pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")

@@ -37,7 +37,7 @@ def test_names_are_shown_and_change_no_stored_search(here):
     [
         ("[main, <b>spur]", "[main]", "1 are given, but the variable has a size of 2"),
         ("[main, <b>spur]", "[main, main]", "a name of its own"),
-        ("{names: [node 2", "{size: 2, names: [node 2", "3 are given, but the result has a size of 2"),
+        ("{names: [node 2", "{size: 2, names: [node 2", "3 are given, but the output has a size of 2"),
     ],
 )
 def test_names_must_be_one_for_each_element(here, old, new, message):

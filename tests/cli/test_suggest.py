@@ -254,7 +254,7 @@ def test_much_is_left_to_gain_while_the_best_design_is_only_planned(here):
         ({"subject_to": ["damp >= 69 or heat > 89"], "noisy": True}, "heat = 55, damp = 85."),
         ({"subject_to": ["damp == 70.3"]}, "heat = 30, damp = 70."),
         ({"subject_to": ["damp >= 68.1"]}, "heat = 55, damp = 85."),
-        ({"subject_to": ["damp == 73"]}, "No row with results keeps"),
+        ({"subject_to": ["damp == 73"]}, "No finished experiment meets"),
         (
             {"variables": {"heat": {"bounds": [20, 90]}, "damp": {"bounds": [69, 90]}}},
             "heat = 55, damp = 85.",

@@ -17,7 +17,13 @@ from asem_cli.study.problem.formulation import Formulation
 from asem_cli.study.problem.variables import Variable
 from asem_cli.study.reports.cells import truncate_text
 from asem_cli.study.reports.estimated_margins import estimated_margins
-from asem_cli.study.reports.estimates import ERROR_DIGITS, format_estimate, format_probability, is_random
+from asem_cli.study.reports.estimates import (
+    ERROR_DIGITS,
+    describe_real_draws,
+    format_estimate,
+    format_probability,
+    is_random,
+)
 from asem_cli.study.reports.front import balanced_row, front_table
 from asem_cli.study.reports.margins import ConstraintMargin, margins_at_result
 from asem_cli.study.store.failures import count_causes

@@ -166,7 +166,11 @@ def test_a_second_objective_keeps_every_evaluation_and_the_front_is_in_every_fil
     )
     (beam.path / "out/result.json").unlink()
     assert json.loads(beam.invoke("report", "out", "--format", "json").stdout)["front"] == result["front"]
-    for title in ("The front among all calls", "The variables along the front", "Hypervolume against calls"):
+    for title in (
+        "The front among all evaluations",
+        "The variables along the front",
+        "Hypervolume against evaluations",
+    ):
         assert f'alt="{title}"' in beam.read("out/report.html")
 
     def tried(choice, status=0):

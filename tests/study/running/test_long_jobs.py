@@ -93,7 +93,7 @@ def test_a_constant_becomes_an_input_and_its_evaluations_are_kept(here, inputs, 
     here.write("deck", "BEGIN { print ({{ n }} - 2) ^ 2 + {{ load }} }")
     assert "as `was: {load: ...}`" in here.solve(DECK % "" + inputs, status=2)["stderr"]
     problem = DECK % "" + inputs + "\nwas: {load: %d}"
-    assert "The model has changed" in here.solve(problem % 3, status=2)["stderr"]
+    assert "The simulator has changed" in here.solve(problem % 3, status=2)["stderr"]
     result, rows = here.solve(problem % 5), here.rows("out/evaluations.csv")
     assert (result["x"], result["fun"]) == ({"n": 2}, 5) and "became an input" in result["stderr"]
     assert [float(each["load"]) for each in rows[:4]] == [5] * 4 and loads <= {each["load"] for each in rows}

@@ -260,7 +260,7 @@ def test_a_noisy_callable_is_checked_against_its_own_scatter(here):
         return solve(problem | {"objective": lambda x: offset + 9 * abs(x - 3) + rng.normal()}, out="out")
 
     assert with_offset(0).design == with_offset(0).design == {"x": 3}
-    with pytest.raises(InputError, match="The model has changed"):
+    with pytest.raises(InputError, match="The simulator has changed"):
         with_offset(50)
 
 

@@ -77,7 +77,7 @@ def test_another_formula_or_price_costs_no_evaluation_but_another_diameter_is_an
         ("pressure >= 30", "'pipe.price[0] + pipe.price[1] < 2'", "line 9, subject_to: no design"),
         ("size: 2", "size: 2, start: [mid]", "line 2, variables.pipe.start: 1 are given"),
         ("pipes.csv", "pips.csv", "line 2, variables.pipe.table: pips.csv: cannot be read"),
-        ("size: 2", "size: 2, when: pressure > 1", "line 2, variables.pipe.when: .*cannot name a result"),
+        ("size: 2", "size: 2, when: pressure > 1", "line 2, variables.pipe.when: .*cannot name an output"),
     ],
 )
 def test_a_mistake_is_refused_before_any_evaluation(network, old, new, message):
