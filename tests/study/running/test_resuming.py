@@ -131,7 +131,7 @@ def test_a_trial_evaluates_where_it_is_told(here, deck):
     assert (tried("best"), tried("1"), tried("best", "a=0")) == (2, 3, 0)
     assert "cannot take this value" in tried("a=2.5", status=2)
     assert "unknown variable 'b'" in tried("b=1", status=2)
-    assert "calls 1 to 7" in tried("8", status=2)
+    assert "evaluations 1 to 7" in tried("8", status=2)
 
 
 def test_an_infeasible_search_goes_on_when_it_gets_more_time(here, deck):
