@@ -76,8 +76,8 @@ class ReferenceSurface:
         point[self._free] += step * self.radii
         return point
 
-    def solve(self, eased: str | None, start: Vector) -> tuple[Vector, float]:
-        """Return the best step and its objective, with one constraint eased by 1% of its right-hand side."""
+    def solve(self, relaxed: str | None, start: Vector) -> tuple[Vector, float]:
+        """Return the best step and its objective, with one constraint relaxed by 1% of its bound."""
         formulation = self.problem.formulation
 
         def evaluate(step: Vector, node: Any) -> Vector:
@@ -88,8 +88,10 @@ class ReferenceSurface:
         def slacks(step: Vector) -> Vector:
             parts = []
             for constraint in parsed.constraints:
-                easing = 0.01 * abs(evaluate(step, constraint.condition.args[1])) * (constraint.text == eased)
-                parts += [easing - evaluate(step, node) for node in constraint.inequalities]
+                relaxation = (
+                    0.01 * abs(evaluate(step, constraint.condition.args[1])) * (constraint.text == relaxed)
+                )
+                parts += [relaxation - evaluate(step, node) for node in constraint.inequalities]
             return np.concatenate(parts)
 
         parsed = formulation.parsed(self.coefficients)
@@ -170,8 +172,8 @@ def true_discrete_gains(sizing: SizingProblem, study: Study, max_changes: int) -
     costs, values = costs[rows], np.array([sizing.constraint_values(designs[row]) for row in rows])
     optimum = costs[(values <= 0).all(axis=1)].min()
     return {
-        text: float(optimum - costs[(values <= easing).all(axis=1)].min())
-        for text, easing in zip(sizing.constraints, 0.01 * np.eye(len(sizing.constraints)), strict=True)
+        text: float(optimum - costs[(values <= relaxation).all(axis=1)].min())
+        for text, relaxation in zip(sizing.constraints, 0.01 * np.eye(len(sizing.constraints)), strict=True)
     }
 
 
@@ -186,7 +188,7 @@ def compare_discrete_prices(name: str, seed: int, budget: int) -> None:
     print(f"{name}, seed {seed}: `--near` made {n_evaluations} evaluations")
     by_two, by_three = (true_discrete_gains(SIZINGS[name], study, max_changes) for max_changes in (2, 3))
     for text in (*prices.gains, *prices.undetermined):
-        price = f"{prices.gains.get(text, np.nan):.5g} ± {prices.errors.get(text) or np.nan:.2g}"
+        price = f"{prices.gains.get(text, np.nan):.5g}"
         print(
             f"  {text}: {price}, and by solving again {by_two[text]:.5g}, or {by_three[text]:.5g} with three"
         )

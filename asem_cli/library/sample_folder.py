@@ -17,7 +17,7 @@ from asem_cli.study.problem.user_problem import UserProblem
 from asem_cli.study.reports.evaluations import write_evaluations
 from asem_cli.study.running import sampling
 from asem_cli.study.running.known_rows import load_known_entries
-from asem_cli.study.running.session import open_session
+from asem_cli.study.running.session import EvaluationSession, open_session
 from asem_cli.study.simulator.outcome import to_builtin
 from asem_cli.study.store.entry import JournalEntry
 from asem_cli.study.store.failures import count_causes
@@ -61,12 +61,12 @@ def sample_into_folder(
     folder = system.resolve_path(out)
     problem = in_stored_order(problem, folder)
     is_replication = request.is_monte_carlo and problem.formulation.is_stochastic
-    planned = None
+    planned, has_rounds = None, False
     if request.along:
         best, scenario = _best_design_and_scenario(problem, out)
         planned = sampling.sample_along_variable(problem, request.along, request.n_samples, best, scenario)
     elif request.is_near:
-        planned = sampling.stencil_sample(problem, _read_solved_study(problem, out))
+        planned, has_rounds = sampling.sample_near_best(problem, _read_solved_study(problem, out))
     elif is_replication:
         replicated = _result_designs(_read_solved_study(problem, out))
     elif request.is_monte_carlo:
@@ -95,14 +95,11 @@ def sample_into_folder(
         def current_study() -> Study:
             return Study(journal.manifest, journal.entries, journal.stored_result, known)
 
+        def next_round() -> list[sampling.SamplePoint]:
+            return sampling.thompson_sample(problem, current_study(), sampler.n_new) if has_rounds else []
+
         with closing(sampler):
-            n_done, is_due = 0, True
-            while is_due:
-                with progress("sample", n_done, sampler.n_new, "evaluations") as sampler.on_evaluation:
-                    session.run(sampler)
-                n_done = sampler.n_new
-                more = sampling.deciding_sample(problem, current_study(), n_done) if request.is_near else []
-                is_due = bool(more) and sampler.extend(more)
+            _run_in_rounds(session, sampler, next_round, progress)
         study = current_study()
         write_evaluations(folder, study)
         # From here on, an entry counts as failed if the current formulation has no value for it.
@@ -133,6 +130,22 @@ def sample_into_folder(
     reused_note = f", and {n_reused} from the journal" if n_reused > 0 else ""
     say(f"{format_count(sampler.n_new, 'evaluation')}{reused_note}; written to {out}")
     return summary
+
+
+def _run_in_rounds(
+    session: EvaluationSession,
+    sampler: sampling.SampleRunner,
+    next_round: Callable[[], list[sampling.SamplePoint]],
+    progress: ProgressFactory,
+) -> None:
+    """Run the sample, and then each further round until one has no new point."""
+    n_done = 0
+    while True:
+        with progress("sample", n_done, sampler.n_new, "evaluations") as sampler.on_evaluation:
+            session.run(sampler)
+        n_done = sampler.n_new
+        if not (points := next_round()) or not sampler.extend(points):
+            return
 
 
 def _read_solved_study(problem: UserProblem, out: Path) -> Study:

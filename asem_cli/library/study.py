@@ -127,6 +127,9 @@ def open_study(path: Path, say: Callable[[str], None]) -> "Study":
     if has_simulator and (DEFAULT_OUT / path.stem).is_dir():
         return read_study(DEFAULT_OUT / path.stem)
     experiments = ManualExperiments(problem, say)
-    if not experiments.entries:
+    study = experiments.study()
+    if study.partial_rows and not study.evaluations:
+        raise InputError(f"{path}: no row of its `known` file has all the outputs; complete some of the rows")
+    if not study.evaluations:
         raise InputError(f"{path} has no evaluations yet; give a solve folder, or fill in its `known` file")
-    return experiments.study()
+    return study

@@ -167,7 +167,7 @@ def test_the_report_explains_with_sensible_digits(workspace):
     best = workspace.solve(BEAM)
     page = workspace.invoke("report", "out", "--format", "html").stdout
     assert repr(best["x"]["width"]) not in page and f"{best['x']['width']:.4g}" in page
-    assert 'alt="Which variable matters"' in page and 'alt="Each result along each variable' in page
+    assert 'alt="Total-effect Sobol indices"' in page and "along each variable" in page
     assert "<b>alu" not in page and "upper bound" not in page and "lower bound" not in page
 
 

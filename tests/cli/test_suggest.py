@@ -173,7 +173,7 @@ def test_near_the_end_it_says_so_repeats_under_noise_and_explains(here):
     assert designs[-1] == {"solvent": "ethanol", "heat": "60.0", "yield": ""}
     explained = json.loads(here.invoke("explain", "p.yaml", "--json").stdout)
     assert explained["influence"]["yield"]["solvent"] > 0.6 and explained["runners_up"][0]["fun"] == 50
-    assert "Which variable matters" in here.invoke("report", "p.yaml").stdout
+    assert "Total-effect Sobol indices" in here.invoke("report", "p.yaml").stdout
     assert (here.path / "p-report.html").exists()
 
 

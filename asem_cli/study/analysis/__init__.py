@@ -8,10 +8,11 @@
     local_surrogate    those models of the outputs near the best design
     gradients          the derivatives there, with their errors
     stencil            the evaluations that `asem sample --near` adds for them
-    relaxed_problem    the problem in terms of predicted outputs, with one constraint relaxed
+    perturbed_problem  the problem in terms of predicted outputs, with one constraint relaxed
     shadow_prices      what the objective gains from that
     factorial_model    posterior draws of main effects and two-factor interactions
-    discrete_prices    the gains of a design with no real variable, from those
+    discrete_prices    the gains of a design with no real variable, and the designs that may raise them
+    thompson_sampling  the rounds in which `asem sample --near` evaluates those designs
     explanation        all of those together, with the runners-up
 
 A search's result and `asem sample` use:

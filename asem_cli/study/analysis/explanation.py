@@ -15,9 +15,15 @@ from asem_cli.engine.subproblem.errors import MODEL_FIT_ERRORS
 from asem_cli.study.analysis.gradients import Derivatives, gradients_at_best
 from asem_cli.study.analysis.local_surrogate import LocalSurrogate
 from asem_cli.study.analysis.predictions import Predictor, TooFewEvaluations
-from asem_cli.study.analysis.sensitivity import cross_validated_r_squared, is_trusted, total_sobol_indices
+from asem_cli.study.analysis.sensitivity import (
+    cross_validated_r_squared,
+    is_trusted,
+    total_sobol_indices,
+    unexplored_variables,
+)
 from asem_cli.study.analysis.shadow_prices import ShadowPrices, estimate_shadow_prices
-from asem_cli.study.analysis.stencil import count_useful_evaluations
+from asem_cli.study.analysis.stencil import count_stencil_evaluations
+from asem_cli.study.analysis.thompson_sampling import max_useful_evaluations
 from asem_cli.study.problem.design_space import DesignValues
 from asem_cli.study.store.study import Study
 
@@ -34,10 +40,12 @@ class Explanation(NamedTuple):
     runners_up: list[dict[str, Any]]
     # The cross-validated R² of each output, or None if it could not be measured.
     trust: dict[str, float | None]
+    # These columns have no R², since their evaluations leave much of these variables' ranges unexplored.
+    unexplored: dict[str, list[str]]
     # This is None if no surrogate could be fitted.
     predictor: Predictor | None
     # So many evaluations would `asem sample --near` make. It is 0 if they would add little.
-    n_stencil_evaluations: int = 0
+    n_near_evaluations: int = 0
 
     def display_name(self, column: str) -> str:
         return self.predictor.display_names[column] if self.predictor else column
@@ -65,17 +73,19 @@ def explain_study(study: Study) -> Explanation:
 
 @with_one_blas_thread
 def _explain_study(study: Study) -> Explanation:
-    empty = Explanation(
-        {}, Derivatives({}, {}), ShadowPrices({}, {}, [], {}), find_runners_up(study), {}, None
-    )
+    empty = Explanation({}, Derivatives({}, {}), ShadowPrices.empty(), find_runners_up(study), {}, {}, None)
     try:
         predictor = Predictor(study)
         r_squared = cross_validated_r_squared(predictor)
     except (TooFewEvaluations, *MODEL_FIT_ERRORS):
         return empty
+    unexplored = unexplored_variables(predictor)
+    r_squared |= dict.fromkeys(unexplored)
     trusted_names = [name for name, score in r_squared.items() if is_trusted(score)]
     influence = total_sobol_indices(predictor, trusted_names)
-    explanation = empty._replace(influence=influence, trust=r_squared, predictor=predictor)
+    explanation = empty._replace(
+        influence=influence, trust=r_squared, unexplored=unexplored, predictor=predictor
+    )
     if study.best is None:
         return explanation
     local = LocalSurrogate(predictor)
@@ -83,7 +93,7 @@ def _explain_study(study: Study) -> Explanation:
         return explanation._replace(
             slopes=gradients_at_best(local),
             prices=estimate_shadow_prices(local),
-            n_stencil_evaluations=count_useful_evaluations(local),
+            n_near_evaluations=max_useful_evaluations(local) or count_stencil_evaluations(local),
         )
     except MODEL_FIT_ERRORS:
         return explanation

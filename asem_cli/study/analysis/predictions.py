@@ -11,7 +11,7 @@ heuristics widen them: by cross-validation, by the scatter of fits to parts of t
 """
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property, partial
 from itertools import compress
@@ -95,8 +95,10 @@ class CrossValidation(NamedTuple):
 class Predictor:
     """A predictor is a surrogate of a study's outputs, joined to the study's formulas.
 
-    `evaluations` has the inputs and the journal entry of each usable evaluation. `best_x` is the best design,
-    or else the start. `scenario` is the default scenario, in which that design is nearest to a constraint.
+    `evaluations` has the inputs and the journal entry of each evaluation with all the modelled outputs, and
+    `partial_evaluations` of each with only some. Too few evaluations have the `omitted_outputs` to model
+    them. `best_x` is the best design, or else the start. `scenario` is the default scenario, in which that
+    design is nearest to a constraint.
     """
 
     def __init__(self, study: Study) -> None:
@@ -104,13 +106,20 @@ class Predictor:
         self.grey_box = UserGreyBoxProblem(self.formulation, {})
         self.encoder = DesignContextEncoder(self.formulation, self.grey_box.coordinates)
         self.scenario, _ = self.formulation.context_space.find_indices(study.tightest_context) or (0, 0)
-        successful = list(self._successful_evaluations())
+        successful = self._encoded(
+            [each for each in (*study.evaluations, *study.known) if not study.failure_cause(each)]
+        )
         self._output_lengths = self._common_output_lengths([entry for _, entry in successful])
         self.evaluations = [(inputs, entry) for inputs, entry in successful if self._has_all_outputs(entry)]
-        self._partial_entries = [entry for _, entry in successful if not self._has_all_outputs(entry)]
-        self._partial_entries += study.partial_rows
+        self.partial_evaluations = [
+            (inputs, entry)
+            for inputs, entry in successful + self._encoded(study.partial_rows)
+            if not self._has_all_outputs(entry) and np.isfinite(self.observed_outputs(entry)).any()
+        ]
+        measured = (name for _, entry in successful for name in self._measured_names(entry))
+        self.omitted_outputs = [name for name in dict.fromkeys(measured) if name not in self._output_lengths]
         if len({inputs.tobytes() for inputs, _ in self.evaluations}) < MIN_EVALUATIONS:
-            message = f"a prediction needs at least {MIN_EVALUATIONS} designs that gave a value"
+            message = f"a prediction needs at least {MIN_EVALUATIONS} designs that have all their outputs"
             raise TooFewEvaluations(message)
         offsets = np.cumsum([0, *self._output_lengths.values()])
         self._output_boundaries, self._n_outputs = offsets[1:-1], offsets[-1]
@@ -261,8 +270,8 @@ class Predictor:
         weights = np.minimum(counts, np.quantile(counts[counts > 0], WEIGHT_CAP_QUANTILE))
         held_out_rows = np.argsort(-weights, kind="stable")[: min(np.count_nonzero(weights), MAX_HELD_OUT)]
 
-        # Only complete points are held out, but their incomplete neighbours are left out with them.
-        all_points = np.array([point.x for point in self._training_set + self._incomplete_set])
+        # Only complete points are held out, but their partial neighbours are left out with them.
+        all_points = np.array([point.x for point in self._training_set + self._partial_set])
 
         def rows_within_radius(row: int) -> np.ndarray:
             squared_distances = metric.squared_distances(all_points, points[row])
@@ -319,13 +328,10 @@ class Predictor:
             if not any(node.op in AGGREGATE_OPS for node in tree.walk())
         }
 
-    def _successful_evaluations(self) -> Iterator[tuple[Vector, JournalEntry]]:
-        """Yield the inputs and the entry of each evaluation that succeeded and fits the current problem."""
-        for entry in (*self.study.evaluations, *self.study.known):
-            encoded = self.encoder.encode_evaluation(entry.x, entry.setting)
-            if encoded and not self.study.failure_cause(entry):
-                _, inputs = encoded
-                yield inputs, entry
+    def _encoded(self, entries: list[JournalEntry]) -> list[tuple[Vector, JournalEntry]]:
+        """Return the inputs and the entry of each of these evaluations that fits the current problem."""
+        encodings = (self.encoder.encode_evaluation(entry.x, entry.setting) for entry in entries)
+        return [(encoded[1], entry) for encoded, entry in zip(encodings, entries, strict=True) if encoded]
 
     def _best_point(self) -> Vector:
         """Return the valid point nearest to the best design, or the start if that has no coordinates."""
@@ -344,16 +350,18 @@ class Predictor:
     def _common_output_lengths(self, entries: list[JournalEntry]) -> dict[str, int]:
         """Return the latest length of each output to model, with those that the formulation needs first."""
         rows = [self._named_outputs(entry) for entry in entries]
-        counts = Counter(name for row in rows for name, value in row.items() if np.isfinite(value).all())
+        counts = Counter(name for entry in entries for name in self._measured_names(entry))
         required = self.formulation.parsed_as_stated(entries[-1].results if entries else ()).required_outputs
         min_count = MIN_OUTPUT_COVERAGE * len(rows)
         names = [name for name in counts if name in required or counts[name] >= min_count]
         names.sort(key=lambda name: name not in required)
         return {name: next(np.size(row[name]) for row in reversed(rows) if name in row) for name in names}
 
+    def _measured_names(self, entry: JournalEntry) -> list[str]:
+        return [name for name, value in self._named_outputs(entry).items() if np.isfinite(value).all()]
+
     def _has_all_outputs(self, entry: JournalEntry) -> bool:
-        outputs = self._named_outputs(entry)
-        return all(name in outputs and np.isfinite(outputs[name]).all() for name in self._output_lengths)
+        return self._output_lengths.keys() <= set(self._measured_names(entry))
 
     def _fit(self) -> None:
         """Fit the surrogate in three passes over growing subsets. The last keeps the hyperparameters."""
@@ -364,9 +372,9 @@ class Predictor:
         self._training_box = bounding_box(space, all_points)
         self._metric = DistanceMetric.from_box(space, self._training_box)
         best = self.encode(self.best_x[None])[:, modelled]
-        evaluated = self._merge_duplicates(np.array([point.x for point in all_points]))
-        if not (self.study.is_noisy or self.study.is_manual):
-            evaluated = self._thin(evaluated, best[0])
+        self._full_inputs: dict[EvaluatedPoint, Vector] = {}
+        complete_points = self._training_points(self.evaluations, best[0])
+        partial_points = self._training_points(self.partial_evaluations, best[0])
         groups = np.split(np.arange(self._n_outputs), self._output_boundaries[: MAX_KERNELS - 1])
         groups = [group for group in groups if len(group)]
         problem = GreyBoxProblem()
@@ -376,25 +384,25 @@ class Predictor:
         )
         self._surrogate = self._new_surrogate()
         n_tuning, n_training = TRAINING_SIZES if len(groups) <= MAX_FEW_KERNELS else REDUCED_TRAINING_SIZES
-        incomplete = list(self._incomplete_points())
         for size, n_searches in ((n_tuning // 2, 1), (n_tuning, 2), (n_training, 0)):
             focus = TrainingFocus(best, int(NEAREST_FRACTION * size), size, self._metric)
-            self._training_set = training_subset(evaluated, focus, self._metric)
+            self._training_set = training_subset(complete_points, focus, self._metric)
             # Points that lack some outputs take the room that the complete ones leave.
-            self._incomplete_set = incomplete[: size - len(self._training_set)]
-            training = self._training_set + self._incomplete_set
+            room = size - len(self._training_set)
+            partial_focus = focus._replace(n_nearest=1, max_points=room)
+            self._partial_set = training_subset(partial_points, partial_focus, self._metric) if room else []
+            training = self._training_set + self._partial_set
             fit_surrogate(
                 self._surrogate, training, focus, box=self._training_box, hyperparameter_searches=n_searches
             )
 
-    def _incomplete_points(self) -> Iterator[EvaluatedPoint]:
-        """Yield a training point for each evaluation that has only some outputs, from which those learn."""
-        for entry in self._partial_entries:
-            outputs = self.observed_outputs(entry)
-            encoded = self.encoder.encode_evaluation(entry.x, entry.setting)
-            if encoded and np.isfinite(outputs).any():
-                _, inputs = encoded
-                yield EvaluatedPoint(inputs[self.encoder.is_modelled], FAILURE, SimulatorOutputs(outputs))
+    def _training_points(
+        self, evaluations: list[tuple[Vector, JournalEntry]], best: Vector
+    ) -> list[EvaluatedPoint]:
+        """Return these evaluations with their duplicates merged, and thinned unless they are noisy."""
+        points = self._merge_duplicates(evaluations)
+        is_noisy = self.study.is_noisy or self.study.is_manual
+        return self._thin(points, best) if points and not is_noisy else points
 
     def _thin(self, evaluated: list[EvaluatedPoint], best: Vector) -> list[EvaluatedPoint]:
         """Return the points that keep a distance from each other, starting from the nearest to the best.
@@ -429,27 +437,27 @@ class Predictor:
         ensemble = [self._new_surrogate() for _ in range(N_FOLDS)]
         for fold, member in enumerate(ensemble):
             training = [point for point in evaluated if point not in dispersed[fold::N_FOLDS]]
-            training += self._incomplete_set
+            training += self._partial_set
             focus = focus._replace(max_points=len(training))
             fit_surrogate(member, training, focus, box=self._training_box, hyperparameter_searches=2)
         return ensemble
 
-    def _merge_duplicates(self, points: Vector) -> list[EvaluatedPoint]:
+    def _merge_duplicates(self, evaluations: list[tuple[Vector, JournalEntry]]) -> list[EvaluatedPoint]:
         """Return a training point for each occupied cell of a fine grid, and record it in `_full_inputs`.
 
-        `points` has the modelled inputs of each evaluation. Under noise a cell's outputs are averaged, and
-        otherwise the first count.
+        Under noise a cell's outputs are averaged, and otherwise the first count. Evaluations that lack
+        different outputs are kept apart.
         """
         is_integer = self.encoder.space.integer[self.encoder.is_modelled]
         spacings = np.minimum(DUPLICATE_TOLERANCE * self._metric.units, np.where(is_integer, 1, np.inf))
-        cells = np.rint(points / spacings) + 0.0
         point_by_cell: dict[bytes, EvaluatedPoint] = {}
-        self._full_inputs: dict[EvaluatedPoint, Vector] = {}
-        for x, cell, (inputs, entry) in zip(points, cells, self.evaluations, strict=True):
-            outputs = SimulatorOutputs(self.observed_outputs(entry))
-            point = point_by_cell.get(cell.tobytes())
+        for inputs, entry in evaluations:
+            x, observed = inputs[self.encoder.is_modelled], self.observed_outputs(entry)
+            cell = (np.rint(x / spacings) + 0.0).tobytes() + np.isfinite(observed).tobytes()
+            outputs = SimulatorOutputs(observed)
+            point = point_by_cell.get(cell)
             if point is None:
-                point = point_by_cell[cell.tobytes()] = EvaluatedPoint(x, FAILURE, outputs)
+                point = point_by_cell[cell] = EvaluatedPoint(x, FAILURE, outputs)
                 self._full_inputs[point] = inputs
             elif self.study.is_noisy:
                 point.add_replicated_outputs(outputs)

@@ -7,8 +7,8 @@ model output", 1999:
 
 A is a space-filling sample of the designs that meet the a priori constraints, and Aᵢ is A with column i taken
 from a random permutation of A's rows. Such constraints make the variables dependent, which the estimator does
-not allow for, so a pair whose second design violates one is dropped. If too few remain, as with an equality,
-no variable can vary alone, and there are no indices.
+not allow for, so a pair whose second design violates one is dropped. If too few remain, or if one of them is
+an equality, no variable can vary alone, and there are no indices.
 """
 
 import numpy as np
@@ -30,6 +30,8 @@ MIN_BASE_SAMPLES, MAX_BASE_SAMPLES = 512, 4096
 MANY_VARIABLES, MIN_BASE_SAMPLES_IF_MANY = 200, 64
 # If a smaller fraction of Aᵢ meets the a priori constraints, there are no indices.
 MIN_FEASIBLE_FRACTION = 0.05
+# A variable is unexplored if more than this fraction of the designs lie beyond its evaluated values.
+MAX_UNEXPLORED_FRACTION = 1 / 3
 
 
 def cross_validated_r_squared(predictor: Predictor) -> dict[str, float | None]:
@@ -59,11 +61,39 @@ def is_trusted(r_squared: float | None) -> bool:
     return r_squared is not None and r_squared >= MIN_TRUSTED_R_SQUARED
 
 
+def unexplored_variables(predictor: Predictor) -> dict[str, list[str]]:
+    """Return the labels of the variables whose ranges a column's evaluations leave unexplored, by column.
+
+    Cross-validation cannot test the surrogate where the column was never evaluated.
+    """
+    box, labels = predictor.box, predictor.formulation.design_space.labels
+    probes = space_filling_design(box, predictor.grey_box, MIN_BASE_SAMPLES, seed=0)
+    evaluations = predictor.evaluations + predictor.partial_evaluations
+    inputs = np.array([inputs for inputs, _ in evaluations])
+    outputs = np.array([predictor.observed_outputs(entry) for _, entry in evaluations])
+    unexplored = {}
+    for name, values in predictor.compute_columns(inputs, outputs).items():
+        points = inputs[np.isfinite(values), : box.size]
+        if name in predictor.exact_columns or not (len(points) and len(probes)):
+            continue
+        is_beyond = (probes < points.min(axis=0)) | (probes > points.max(axis=0))
+        for index in np.flatnonzero(box.categorical):
+            is_beyond[:, index] = ~np.isin(probes[:, index], points[:, index])
+        if indices := np.flatnonzero(is_beyond.mean(axis=0) > MAX_UNEXPLORED_FRACTION).tolist():
+            unexplored[name] = [labels[index] for index in indices]
+    return unexplored
+
+
+def has_a_priori_equalities(predictor: Predictor) -> bool:
+    _, equalities = predictor.grey_box.a_priori_constraints(predictor.best_x[None])
+    return bool(equalities.size)
+
+
 def total_sobol_indices(predictor: Predictor, names: list[str]) -> dict[str, dict[str, float]]:
     """Return the indices by column name and then by variable. A column with a non-finite one is left out."""
     box, grey_box, labels = predictor.box, predictor.grey_box, predictor.formulation.design_space.labels
     points = space_filling_design(box, grey_box, _base_sample_size(box.size), seed=0)
-    if not names or len(points) < 2:
+    if not names or len(points) < 2 or has_a_priori_equalities(predictor):
         return {}
     # The second sample is shuffled, or a design and its partner would come from one corner of the sequence.
     second_sample = np.random.default_rng(0).permutation(points)

@@ -3,13 +3,15 @@
 A price is a finite difference of optimal values, and not a Lagrange multiplier, so it holds even if another
 constraint becomes active on the way. The problem is solved near the best design, with and without the
 relaxation and with the discrete variables fixed, on each of several posterior draws of the local surrogate.
-The price is the median of their gains, and its error follows from their scatter. An evaluated design with
-other discrete values gives a lower bound, if the relaxation would make it feasible. So does a solution that
-the relaxation takes to the edge of the trust region. `discrete_prices` serves a design with no real variable.
+The price is the median of their gains, and its error follows from their scatter. It is a lower bound if the
+relaxation takes the solution to the edge of the trust region.
+
+A change of discrete values is priced only by evaluations: the gain is that of the best evaluated design that
+the relaxation admits. `discrete_prices` finds such designs for a problem with no real variable.
 """
 
-from collections.abc import Mapping
 from functools import cached_property, partial
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -17,24 +19,23 @@ import numpy as np
 from asem_cli.engine.core.space import Mask, Vector
 from asem_cli.engine.subproblem.problem import Subproblem, SubproblemTerms
 from asem_cli.engine.subproblem.sqp import solve_sqp
-from asem_cli.study.analysis.discrete_prices import DiscreteProblem, has_neighbourhood
+from asem_cli.study.analysis.discrete_prices import DiscreteProblem, has_discrete_prices, single_steps
 from asem_cli.study.analysis.gradients import RELATIVE_DIFFERENCE_STEP
 from asem_cli.study.analysis.local_surrogate import LocalSurrogate
-from asem_cli.study.analysis.relaxed_problem import (
+from asem_cli.study.analysis.perturbed_problem import (
     MAX_BINDING_SLACK,
     MAX_PRICED_SLACK,
     RELATIVE_RELAXATION,
-    RelaxedProblem,
-    RelaxedProblemTerms,
+    PerturbedProblem,
+    PerturbedProblemTerms,
     has_shadow_prices,
 )
-from asem_cli.study.store.study import Study
 
 # A binding constraint whose price is 0 is reported only up to this slack.
 MAX_ZERO_PRICE_SLACK = 0.01
 # The subproblems have only so many columns of constraints, which are those with the least slack.
 MAX_NEAR_ACTIVE_CONSTRAINTS = 200
-MAX_PRICED_CONSTRAINTS, MAX_EXAMINED_EVALUATIONS = 12, 300
+MAX_PRICED_CONSTRAINTS = 12
 N_PRICE_DRAWS, MAX_SQP_ITERATIONS = 20, 15
 # A solution may move this fraction of each variable's scale from the best design.
 TRUST_RADIUS = 0.1
@@ -46,6 +47,15 @@ LOWER_BOUND_Z_SCORE = 2.0
 MAX_VIOLATION = 0.05
 # The error covers this fraction of the draws.
 ERROR_QUANTILE = 0.8
+# A gain is a lower bound unless so many of the draws' solutions lie inside the trust region.
+MIN_INTERIOR_FRACTION = 0.8
+# The scatter is widened by this factor, and joined by this fraction of the gain for the terms that a
+# quadratic lacks. `benchmarks/honest_explanations.py` measures both.
+ERROR_INFLATION, RELATIVE_TRUNCATION_ERROR = 1.25, 0.01
+# A price is given if its error is within this fraction of it.
+MAX_RELATIVE_ERROR = 0.15
+# A gain up to this fraction of the objective is reported as 0.
+NEGLIGIBLE_RELATIVE_GAIN = 1e-6
 # A singular value below this fraction of the largest is put down to the error of finite differences.
 RANK_TOLERANCE = 1e-6
 # No constraint has this index, so relaxing it leaves the problem as it is.
@@ -56,32 +66,51 @@ class ShadowPrices(NamedTuple):
     """Shadow prices are the objective's gains in its own unit, by the text of the relaxed constraint."""
 
     gains: dict[str, float]
-    # These are standard errors. With None, the gain is a lower bound.
+    # These are standard errors. A lower bound has None, and so has a gain from evaluations.
     errors: dict[str, float | None]
+    # The gains of these constraints are differences of two evaluations, and come from no model.
+    from_evaluations: list[str]
     # These constraints are binding, but have no price that the evaluations support.
     undetermined: list[str]
+    # Of those, these are a priori, and would admit other discrete values, which no evaluation may try.
+    a_priori_barriers: list[str]
     # These are the names of each vector constraint's binding elements, the tightest first.
     binding_elements: dict[str, list[str]]
+
+    @classmethod
+    def empty(cls) -> "ShadowPrices":
+        return cls({}, {}, [], [], [], {})
 
 
 def estimate_shadow_prices(local: LocalSurrogate) -> ShadowPrices:
     """Return the price of each constraint that is binding, or alone excludes a better design."""
-    study, prices = local.predictor.study, ShadowPrices({}, {}, [], {})
-    if not has_shadow_prices(study):
+    prices = ShadowPrices.empty()
+    if not has_shadow_prices(local.predictor.study):
         return prices
-    problem = RelaxedProblem(local)
-    observed_gains = _observed_gains(study, problem)
-    estimates: Mapping[int, tuple[float, float | None] | None] = {}
-    if len(local.continuous):
-        estimates = _ContinuousProblem(local).estimate_gains(observed_gains)
-    elif has_neighbourhood(local):
-        estimates = DiscreteProblem(local).estimate_gains(observed_gains)
+    problem: PerturbedProblem
+    estimates, is_zero = dict[int, tuple[float, float | None] | None](), dict[int, bool]()
+    if has_discrete_prices(local):
+        problem = DiscreteProblem(local)
+        is_zero = problem.settle_zero_prices()
+        barriers = {index for index in problem.a_priori_indices if not is_zero.get(index, True)}
+    else:
+        problem = _ContinuousProblem(local)
+        estimates = problem.estimate_gains() if len(local.continuous) else {}
+        barriers = problem.a_priori_barriers(problem.best_x + single_steps(local))
     for index, label in enumerate(problem.constraint_labels):
-        if estimate := estimates.get(index):
+        estimate, admitted = estimates.get(index), problem.admitted_designs.get(index)
+        if admitted and not (estimate and estimate[0] >= admitted.gain):
+            prices.gains[label], prices.errors[label] = admitted.gain, None
+            prices.from_evaluations.append(label)
+        elif estimate and (estimate[0] or index not in barriers):
             prices.gains[label], prices.errors[label] = estimate
-        elif index in observed_gains:
-            prices.gains[label], prices.errors[label] = observed_gains[index], None
-        elif index in estimates:
+        elif is_zero.get(index):
+            prices.gains[label], prices.errors[label] = 0.0, None
+            prices.from_evaluations.append(label)
+        elif index in barriers:
+            prices.undetermined.append(label)
+            prices.a_priori_barriers.append(label)
+        elif index in estimates or index in is_zero:
             prices.undetermined.append(label)
         if elements := problem.binding_elements(index):
             prices.binding_elements[label] = elements
@@ -90,54 +119,21 @@ def estimate_shadow_prices(local: LocalSurrogate) -> ShadowPrices:
 
 def binding_scenarios(local: LocalSurrogate) -> list[int]:
     """List the scenarios on whose outputs the objective or a binding constraint depends."""
-    return RelaxedProblem(local).binding_scenarios() if has_shadow_prices(local.predictor.study) else []
+    return PerturbedProblem(local).binding_scenarios() if has_shadow_prices(local.predictor.study) else []
 
 
-def _observed_gains(study: Study, problem: RelaxedProblem) -> dict[int, float]:
-    """Return, by constraint index, the greatest gain of an evaluated design that the relaxation would admit.
+class _ContinuousProblem(PerturbedProblem):
+    """A continuous problem is a perturbed problem on the local surrogate, in the real variables."""
 
-    Only designs with other discrete values count, and none under noise.
-    """
-    if study.is_noisy:
-        return {}
-    best = study.formulation.sign * study.outcome()["fun"]
-    better = [index for index in study.allowed_indices if study.ranks[index].f < best]
-    better.sort(key=lambda index: study.ranks[index])
-    gains: dict[int, float] = {}
-    for entry_index in better[:MAX_EXAMINED_EVALUATIONS]:
-        entry = study.entries[entry_index]
-        if (point := study.formulation.encode(entry.x)) is None:
-            continue
-        outputs_by_name = {name: np.reshape(value, (1, -1)) for name, value in entry.results.items()}
-        terms = problem.compute_terms(point[None], outputs_by_name, np.array([entry.constraints]))
-        violated = set(terms.constraint_of_column[terms.constraints[0] > 0].tolist())
-        differs_in_discrete = (point != problem.best_x)[study.design_space.space.integer].any()
-        meets_equalities = (abs(terms.equalities) <= terms.equality_tolerances).all()
-        if differs_in_discrete and meets_equalities and len(violated) == 1 and terms.constraints.max() <= 1:
-            (index,) = violated
-            gains[index] = max(gains.get(index, 0.0), best - study.ranks[entry_index].f)
-    return gains
-
-
-class _ContinuousProblem(RelaxedProblem):
-    """A continuous problem is a relaxed problem on the local surrogate, in the real variables."""
-
-    def estimate_gains(
-        self, observed_gains: dict[int, float]
-    ) -> dict[int, tuple[float, float | None] | None]:
-        """Return the gains to report by constraint index, and None for a binding constraint that has none.
-
-        A gain is left out if an evaluated design has a greater one.
-        """
+    def estimate_gains(self) -> dict[int, tuple[float, float | None] | None]:
+        """Return the gains to report by constraint index, and None for a binding constraint that has none."""
         slacks, estimates = self.least_slacks(), dict[int, tuple[float, float | None] | None]()
         for rank, (index, slack) in enumerate(sorted(slacks.items(), key=lambda item: item[1])):
             is_priced = rank < MAX_PRICED_CONSTRAINTS and slack < MAX_PRICED_SLACK
             if not (estimate := self._estimate_gain(index) if is_priced else None):
                 if slack < MAX_BINDING_SLACK:
                     estimates[index] = None
-            elif estimate[0] >= observed_gains.get(index, 0.0) and (
-                estimate[0] or slack <= MAX_ZERO_PRICE_SLACK
-            ):
+            elif estimate[0] or slack <= MAX_ZERO_PRICE_SLACK:
                 estimates[index] = estimate
         return estimates
 
@@ -154,12 +150,30 @@ class _ContinuousProblem(RelaxedProblem):
             gains[draw] = optimum - relaxed_optimum
             # A variable with no effect drifts to the same face in both solutions, and limits nothing.
             is_limited[draw] = (self._active_faces(x) & ~self._active_faces(start)).any()
-        if not (estimate := self._summarise_gains(gains, ERROR_QUANTILE)):
+        if not (estimate := self._summarise_gains(gains)):
             return None
         gain, error = estimate
-        if gain and (~is_limited).mean() < ERROR_QUANTILE:
+        if gain and (~is_limited).mean() < MIN_INTERIOR_FRACTION:
             return gain - LOWER_BOUND_Z_SCORE * error, None
         return gain, error
+
+    def _summarise_gains(self, gains: Vector) -> tuple[float, float] | None:
+        """Return the median of the draws' gains with its error, or None if they disagree.
+
+        The scatter is that of a normal distribution with the same quantile of the deviations. A draw with no
+        gain has NaN.
+        """
+        if np.isfinite(gains).mean() < ERROR_QUANTILE:
+            return None
+        gain = float(np.nanmedian(gains))
+        deviations = np.nan_to_num(abs(gains - gain), nan=np.inf)
+        z_score = NormalDist().inv_cdf((1 + ERROR_QUANTILE) / 2)
+        scatter = np.quantile(deviations, ERROR_QUANTILE, method="higher") / z_score
+        error = float(np.hypot(ERROR_INFLATION * scatter, RELATIVE_TRUNCATION_ERROR * gain))
+        negligible_gain = NEGLIGIBLE_RELATIVE_GAIN * float(abs(self._at_best.objective[0]))
+        if max(abs(gain), error) <= negligible_gain:
+            return 0.0, negligible_gain
+        return (gain, error) if 0 < error <= MAX_RELATIVE_ERROR * gain else None
 
     def _active_faces(self, x: Vector) -> Mask:
         """Return on which lower and upper faces of the trust region a point lies, leaving out the bounds."""
@@ -232,6 +246,6 @@ class _ContinuousProblem(RelaxedProblem):
             others, squares, absolutes, maxima, near_active, points[:, :0], terms.equalities
         )
 
-    def _predict_terms(self, points: Vector, draw: int) -> RelaxedProblemTerms:
+    def _predict_terms(self, points: Vector, draw: int) -> PerturbedProblemTerms:
         outputs = [self._local.predict(points, scenario, draw) for scenario in self._scenarios]
         return self._terms_of_scenarios(points, outputs)

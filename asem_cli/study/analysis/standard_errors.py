@@ -46,7 +46,7 @@ RELATIVE_DIFFERENCE_STEP, RANK_TOLERANCE = 1e-6, 1e-6
 N_ROUNDING_SAMPLES, RELATIVE_ROUND_OFF = 3, 1e-15
 
 NO_JACOBIAN_MESSAGE = (
-    "There are no standard errors, since the calls near this design do not show its slopes well enough."
+    "There are no standard errors, since the evaluations near this design do not determine its gradients."
 )
 UNDERDETERMINED_MESSAGE = "There are fewer squares than real variables, so other designs fit as well."
 

@@ -3,18 +3,12 @@
 The stencil is that of central differences, with a step up and a step down in each real variable. One more
 design moves all variables at once, which shows whether their effects add up. With the best design itself,
 that makes 2(n + 1). The step balances noise against curvature, so it grows as the root of the noise.
-
-A design with no real variable gets its neighbours instead. What they leave of the 2(n + 1) evaluations goes
-to the designs on which the prices depend, a few at a time.
 """
-
-from itertools import product
 
 import numpy as np
 
 from asem_cli.engine.core.space import Vector
 from asem_cli.engine.subproblem.feasible_set import APrioriFeasibleSet
-from asem_cli.study.analysis.discrete_prices import DiscreteProblem, has_neighbourhood, ordered_indices
 from asem_cli.study.analysis.local_surrogate import MAX_LOCAL_VARIABLES, LocalSurrogate
 from asem_cli.study.analysis.shadow_prices import binding_scenarios
 from asem_cli.study.store.entry import SAMPLE_SEARCH_ID, evaluation_key
@@ -27,7 +21,6 @@ STEP_OVER_ROOT_OF_NOISE = 0.5
 MIN_SEPARATION = 0.05
 # An earlier stencil serves if its designs lie between so many steps from the best design.
 MIN_SERVING_STEPS, MAX_SERVING_STEPS = 0.5, 3.1
-MIN_DESIGNS_PER_ROUND = 3
 
 
 def stencil_around_best(local: LocalSurrogate) -> list[tuple[Vector, int]]:
@@ -36,8 +29,6 @@ def stencil_around_best(local: LocalSurrogate) -> list[tuple[Vector, int]]:
     The scenarios are the tightest, and any other that sets the objective or a binding constraint.
     """
     predictor, continuous = local.predictor, local.continuous
-    if has_neighbourhood(local):
-        return _in_each_scenario(local, DiscreteProblem(local).neighbours())
     if not 0 < len(continuous) <= MAX_LOCAL_VARIABLES:
         return []
     space, best = predictor.formulation.design_space.space, predictor.best_x
@@ -63,36 +54,12 @@ def stencil_around_best(local: LocalSurrogate) -> list[tuple[Vector, int]]:
     return [(point, scenario) for point in points for scenario in scenarios]
 
 
-def deciding_designs(local: LocalSurrogate, n_spent: int) -> list[tuple[Vector, int]]:
-    """Return the next points to evaluate for a discrete design's prices, after so many evaluations."""
-    if not has_neighbourhood(local):
-        return []
-    n_left = (_discrete_budget(local) - n_spent) // local.predictor.formulation.context_space.n_scenarios
-    if n_left <= 0:
-        return []
-    # Half of the rest is kept, since these evaluations may show other designs to matter.
-    n_designs = min(max(n_left // 2, MIN_DESIGNS_PER_ROUND), n_left)
-    return _in_each_scenario(local, DiscreteProblem(local).designs_to_evaluate()[:n_designs])
-
-
-def _discrete_budget(local: LocalSurrogate) -> int:
-    return 2 * (len(ordered_indices(local)) + 1) * local.predictor.formulation.context_space.n_scenarios
-
-
-def _in_each_scenario(local: LocalSurrogate, points: Vector) -> list[tuple[Vector, int]]:
-    """Pair each point with each scenario, since a whole step may make any of them binding."""
-    return list(product(points, range(local.predictor.formulation.context_space.n_scenarios)))
-
-
-def count_useful_evaluations(local: LocalSurrogate) -> int:
+def count_stencil_evaluations(local: LocalSurrogate) -> int:
     """Return how many evaluations the stencil would add, or 0 if an earlier one serves as well.
 
     A stencil may find a better design. The next would then lie one step away, and repeat what is known.
-    For a discrete design, the number is an upper bound.
     """
     predictor, continuous = local.predictor, local.continuous
-    if has_neighbourhood(local):
-        return _discrete_budget(local) if deciding_designs(local, 0) else 0
     if not (stencil := stencil_around_best(local)):
         return 0
     is_sampled = [entry.search == SAMPLE_SEARCH_ID for _, entry in predictor.evaluations]

@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import chain
 
 from asem_cli.display.table import MISSING, Report, Table, format_number
 from asem_cli.engine.core.result import Status
 from asem_cli.files.text import format_count
 from asem_cli.study.analysis.explanation import Explanation
 from asem_cli.study.analysis.predictions import OBJECTIVE_COLUMN, Predictor
-from asem_cli.study.analysis.sensitivity import is_trusted
+from asem_cli.study.analysis.sensitivity import has_a_priori_equalities, is_trusted
 from asem_cli.study.problem.context_space import format_inputs
 from asem_cli.study.reports.estimates import format_estimate
 from asem_cli.study.reports.summary import format_brief, objective_line, truncated_table
@@ -45,7 +46,7 @@ def explanation_report(study: Study, analysis: Explanation, *, is_full_report: b
 def best_design_line(study: Study, subject: str = "The best design") -> str:
     """Return one line with the best design's values and its objective."""
     if study.best is None:
-        return "No design has a result yet."
+        return "No design has all its outputs yet."
     if study.formulation.further_objectives:
         subject = "The balanced design"
     values = study.formulation.mask_inactive_values(study.best)
@@ -90,7 +91,7 @@ def _influence_table(study: Study, analysis: Explanation, names: list[str], max_
     labels = list(next(iter(indices.values()), {}))
     labels.sort(key=lambda label: -max(by_variable[label] for by_variable in indices.values()))
     cells = {name: {label: f"{indices[name][label]:.0%}" for label in labels} for name in indices}
-    title = "Which variable matters: its share of how each result varies"
+    title = "Total-effect Sobol indices: each variable's share of each output's variance"
     return _per_variable_table(study, analysis, title, cells, labels, max_rows)
 
 
@@ -102,7 +103,7 @@ def _gradient_table(study: Study, analysis: Explanation, names: list[str], max_r
         if name in values
     }
     labels = [label for label in study.labels if any(label in column for column in cells.values())]
-    title = "Slopes at the best design: the change in each result for one unit more"
+    title = "Gradients at the best design: the change in each output per unit of each variable"
     return _per_variable_table(study, analysis, title, cells, labels, max_rows)
 
 
@@ -125,7 +126,7 @@ def _per_variable_table(
 
 
 def _format_figure(value: float, error: float | None) -> str:
-    """Return a slope or a price with its error. With None for that, the value is a lower bound."""
+    """Return a derivative or a shadow price with its error. With None for that, it is a lower bound."""
     if error is None:
         return f"at least {format_number(value, EXACT_DIGITS)}"
     shown_error = error and max(error, MIN_SHOWN_RELATIVE_ERROR * abs(value))
@@ -135,17 +136,17 @@ def _format_figure(value: float, error: float | None) -> str:
 def _shadow_price_table(study: Study, analysis: Explanation) -> Table:
     """Return each constraint's gain, in the objective's unit and as a fraction of the best objective."""
     best, prices = abs(study.outcome().get("fun") or 0.0), analysis.prices
-    rows = [
-        [text[:60], _format_figure(gain, prices.errors[text]), f"{gain / best:.2%}" if best else MISSING]
-        for text, gain in prices.gains.items()
-    ]
+    rows = []
+    for text, gain in prices.gains.items():
+        error = 0.0 if text in prices.from_evaluations else prices.errors[text]
+        rows.append([text[:60], _format_figure(gain, error), f"{gain / best:.2%}" if best else MISSING])
     rows += [[text[:60], UNKNOWN_CELL, UNKNOWN_CELL] for text in prices.undetermined]
-    header = ["limit", "gain", "share"]
+    header = ["constraint", "gain", "relative gain"]
     elements = [prices.binding_elements.get(text, []) for text in (*prices.gains, *prices.undetermined)]
     if any(elements):
-        header.append("binds at")
+        header.append("binding elements")
         rows = [[*row, _list_briefly(names)] for row, names in zip(rows, elements, strict=True)]
-    return Table("What each limit costs: the objective's gain if it is eased by 1%", header, rows)
+    return Table("Shadow prices: the objective's gain if a constraint is relaxed by 1%", header, rows)
 
 
 def _list_briefly(names: list[str]) -> str:
@@ -174,7 +175,7 @@ def _runners_up_table(study: Study, analysis: Explanation, max_runners_up: int, 
         *(study.design_space.elements[index].display_label for index in indices),
         study.objective_label[:18],
     ]
-    return Table("What came next: the best that was tried with other labels, rows or sizes", header, rows)
+    return Table("Runners-up: the best evaluated designs with other discrete values", header, rows)
 
 
 def _cross_validation_table(analysis: Explanation, names: list[str]) -> Table:
@@ -185,11 +186,9 @@ def _cross_validation_table(analysis: Explanation, names: list[str]) -> Table:
         r_squared = analysis.trust[name]
         score = MISSING if r_squared is None else f"{max(r_squared, MIN_SHOWN_R_SQUARED):.2f}"
         verdict = "trusted" if is_trusted(r_squared) else "not trusted"
-        rows.append(
-            [analysis.display_name(name)[:40], score, "a formula, so exact" if name in exact else verdict]
-        )
-    title = "How sure: R² on calls that were left out, with those near them"
-    return Table(title, ["result", "R²", ""], rows, text_columns=3)
+        rows.append([analysis.display_name(name)[:40], score, "exact formula" if name in exact else verdict])
+    title = "Cross-validation: the surrogate's R² on held-out evaluations"
+    return Table(title, ["output", "R²", ""], rows, text_columns=3)
 
 
 def _sampling_command(study: Study, *flags: str) -> str:
@@ -206,58 +205,93 @@ def _explanation_notes(study: Study, analysis: Explanation, names: list[str]) ->
     min_samples = max(MIN_SAMPLES_PER_VARIABLE * len(study.labels), MIN_SAMPLES)
     n_samples = max(min(n_evaluations, MAX_DOUBLING_SAMPLES), min_samples)
     remedy = _sampling_command(study, "--count", str(n_samples))
-    yield f"From {format_count(n_evaluations, 'call')}, with no new one."
     if study.is_stochastic and study.design_space.space.integer.any():
         yield "There are no runners-up, since only the result is measured by fresh replications."
-    if analysis.predictor is None:
-        yield f"They are too few to be trusted, so there are no figures. {remedy} would add some."
+    if (predictor := analysis.predictor) is None:
+        cure = "Fill in the empty cells of the sheet." if study.partial_rows else f"{remedy} would add some."
+        yield f"Too few evaluations have all their outputs to fit a surrogate. {cure}"
         return
+    n_usable = len(predictor.evaluations) + len(predictor.partial_evaluations)
+    usable = f"{n_usable} of " if n_usable < n_evaluations else ""
+    yield f"The figures rest on {usable}{format_count(n_evaluations, 'evaluation')}, and no new one was made."
+    if predictor.omitted_outputs:
+        listed = _list_briefly(predictor.omitted_outputs)
+        yield f"Too many evaluations lack {listed}, so there are no figures for that or for formulas of it."
     if study.formulation.context_space.scenarios:
-        scenario = study.formulation.context_space.scenarios[analysis.predictor.scenario]
-        yield f"Shares and slopes are for the scenario {format_inputs(scenario)}."
-    untrusted = [name for name, r_squared in analysis.trust.items() if not is_trusted(r_squared)]
-    has_equalities = _has_a_priori_equalities(analysis.predictor)
-    if not analysis.influence and (has_equalities or len(untrusted) < len(analysis.trust)):
-        yield "There are no shares, since the rules let no variable vary alone."
-    elif untrusted:
-        listed = _list_briefly(list(map(analysis.display_name, untrusted)))
-        yield f"The surrogate cannot be trusted for {listed}, so it gives no shares. {remedy} would help."
-    yield from _local_notes(study, analysis, analysis.predictor, names)
-    if study.formulation.parsed_as_stated().statistics:
-        yield "`expected`, `sd` and `quantile` have no shares or slopes here, and so limits have no prices."
-    elif study.formulation.parsed_as_stated().probabilities:
-        yield "Limits have no prices here, since the design is held by its chances."
+        scenario = study.formulation.context_space.scenarios[predictor.scenario]
+        yield f"The Sobol indices and the gradients are for the scenario {format_inputs(scenario)}."
+    yield from _sobol_notes(study, analysis, predictor, remedy)
+    yield from _shadow_price_notes(study, analysis, predictor)
+    yield from _local_notes(study, analysis, predictor, names)
     if len(analysis.trust) > len(names):
-        yield f"`asem explain --json` has {format_count(len(analysis.trust) - len(names), 'more result')}."
+        yield f"`asem explain --json` has {format_count(len(analysis.trust) - len(names), 'more output')}."
 
 
-def _has_a_priori_equalities(predictor: Predictor) -> bool:
-    _, equalities = predictor.grey_box.a_priori_constraints(predictor.best_x[None])
-    return bool(equalities.size)
+def _sobol_notes(study: Study, analysis: Explanation, predictor: Predictor, remedy: str) -> Iterator[str]:
+    """Yield why Sobol' indices are missing. `remedy` is the command that fills the design space."""
+    untrusted = [name for name, r_squared in analysis.trust.items() if not is_trusted(r_squared)]
+    has_trusted = len(untrusted) < len(analysis.trust)
+    if not analysis.influence and (has_trusted or has_a_priori_equalities(predictor)):
+        yield "There are no Sobol indices, since the a priori constraints let no variable vary alone."
+        return
+    if analysis.unexplored:
+        outputs = _list_briefly(list(map(analysis.display_name, analysis.unexplored)))
+        labels = dict.fromkeys(chain.from_iterable(analysis.unexplored.values()))
+        variables = _list_briefly([study.design_space.display_labels[label] for label in labels])
+        cure = "Add measurements there." if study.is_manual else f"{remedy} would help."
+        yield (
+            f"There are no Sobol indices for {outputs}, whose evaluations leave much of the range of "
+            f"{variables} unexplored. {cure}"
+        )
+    if poorly_fitted := [name for name in untrusted if name not in analysis.unexplored]:
+        outputs = _list_briefly(list(map(analysis.display_name, poorly_fitted)))
+        yield f"The surrogate is not trusted for {outputs}, and gives no Sobol indices. {remedy} would help."
+
+
+def _shadow_price_notes(study: Study, analysis: Explanation, predictor: Predictor) -> Iterator[str]:
+    """Yield what the shadow prices compare, and why no evaluation would give some of them."""
+    prices, parsed, box = analysis.prices, study.formulation.parsed_as_stated(), predictor.box
+    if prices.from_evaluations:
+        yield (
+            "A gain with no standard error compares the best design with the best evaluated one that the "
+            "relaxation admits. Solving again may gain more, or less if the search stopped short."
+        )
+    has_estimates = len(prices.gains) > len(prices.from_evaluations)
+    if has_estimates and (box.integer & (box.lower < box.upper)).any():
+        yield "An estimated gain holds the discrete variables fixed. Changing them as well may gain more."
+    if prices.a_priori_barriers:
+        yield (
+            f"There is no shadow price for {_list_briefly(prices.a_priori_barriers)}, since no evaluation "
+            "may violate an a priori constraint. Relax it in the problem file, and run "
+            f"`asem {'suggest' if study.is_manual else 'solve'}` again."
+        )
+    if parsed.statistics:
+        yield "`expected`, `sd` and `quantile` get no Sobol indices or gradients, and allow no shadow prices."
+    elif parsed.probabilities:
+        yield "There are no shadow prices, since the problem has chance constraints."
 
 
 def _local_notes(
     study: Study, analysis: Explanation, predictor: Predictor, names: list[str]
 ) -> Iterator[str]:
-    """Yield why slopes or prices are missing, with the command that would give them if there is one."""
-    n_continuous = len(predictor.continuous_indices()) if study.best else 0
-    lacks_slopes = any(len(analysis.slopes.values.get(name, {})) < n_continuous for name in names)
-    if lacks_slopes and _has_a_priori_equalities(predictor):
-        yield "No call can show the slope by a variable that an equality ties to others."
-        lacks_slopes = False
-    errors = analysis.prices.errors.values()
-    if not n_continuous and any(error is not None for error in errors):
-        yield "Prices compare the designs that were called, and those within a step in one or two variables."
-    can_replace_bounds = not n_continuous and None in errors and analysis.n_stencil_evaluations
-    if not (lacks_slopes or analysis.prices.undetermined or can_replace_bounds):
-        return
-    if study.is_manual:
-        yield "Too few experiments lie near the best design for some slopes or prices."
-    elif analysis.n_stencil_evaluations:
-        remedy, cost = (
-            _sampling_command(study, "--near"),
-            ("" if n_continuous else "at most ") + format_count(analysis.n_stencil_evaluations, "call"),
-        )
-        yield f"Too few calls lie near the best design for some slopes or prices. {remedy} adds {cost} there."
+    """Yield why gradients or shadow prices are missing, with the command that would give them."""
+    n_continuous, prices = len(predictor.continuous_indices()) if study.best else 0, analysis.prices
+    lacks_gradients = any(len(analysis.slopes.values.get(name, {})) < n_continuous for name in names)
+    if lacks_gradients and has_a_priori_equalities(predictor):
+        yield "No evaluation can show the derivative by a variable that an equality ties to others."
+        lacks_gradients = False
+    lacks_prices = len(prices.undetermined) > len(prices.a_priori_barriers)
+    command, cost = (
+        _sampling_command(study, "--near"),
+        format_count(analysis.n_near_evaluations, "evaluation"),
+    )
+    remedy = f"{command} adds {'' if n_continuous else 'at most '}{cost} there."
+    if not (lacks_gradients or lacks_prices):
+        if prices.from_evaluations and analysis.n_near_evaluations and not n_continuous:
+            yield f"Designs near the best may change these gains. {remedy}"
+    elif study.is_manual:
+        yield "Too few experiments lie near the best design for some gradients or shadow prices."
+    elif analysis.n_near_evaluations:
+        yield f"Too few evaluations lie near the best design for some gradients or shadow prices. {remedy}"
     else:
-        yield "Some slopes or prices are left out, since the calls near the best design do not settle them."
+        yield "The evaluations near the best design do not determine some gradients or shadow prices."

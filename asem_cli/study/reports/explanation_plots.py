@@ -39,7 +39,7 @@ def plot_sensitivity(figure: Figure, analysis: Explanation, names: list[str]) ->
         axes.bar_label(bars, fmt="%.0f%%", padding=2)
         axes.set_yticks(range(len(labels)), [display_labels[label][:20] for label in labels])
         axes.set(title=analysis.display_name(name)[:40], xlim=(0, 112), xticks=range(0, 101, 25))
-        axes.set(xlabel="share of the variance, in %")
+        axes.set(xlabel="total-effect Sobol index, in %")
         axes.invert_yaxis()
 
 
@@ -100,17 +100,19 @@ def _plot_slice_column(
     for axes, name in zip(column, names, strict=True):
         low, high = medians[name] - 2 * errors[name], medians[name] + 2 * errors[name]
         if box.categorical[index] or element.variable.table:
-            axes.vlines(x, low, high, color="C0", alpha=0.25, linewidth=6, label="two errors")
-            axes.plot(x, medians[name], "_", color="C0", markersize=10, label="predicted")
+            axes.vlines(x, low, high, color="C0", alpha=0.25, linewidth=6, label="two standard errors")
+            axes.plot(x, medians[name], "_", color="C0", markersize=10, label="prediction")
         else:
-            axes.fill_between(x, low, high, color="C0", alpha=0.2, linewidth=0, label="two errors")
-            axes.plot(x, medians[name], color="C0", label="predicted")
+            axes.fill_between(x, low, high, color="C0", alpha=0.2, linewidth=0, label="two standard errors")
+            axes.plot(x, medians[name], color="C0", label="prediction")
         # The first panel's legend serves for all, so a panel with no threshold gets an invisible one.
         thresholds = _constraint_thresholds(predictor, name, slice_inputs) or [np.full(len(x), np.nan)]
         for number, threshold in enumerate(thresholds):
-            label = "limit" if number == 0 else None
+            label = "constraint" if number == 0 else None
             axes.plot(x, threshold, "--", color="C3", linewidth=1, drawstyle=drawstyle, label=label)
-        axes.plot(nearby_x, observed[name][nearby], ".", color="0.3", markersize=3, label="calls near by")
+        axes.plot(
+            nearby_x, observed[name][nearby], ".", color="0.3", markersize=3, label="nearby evaluations"
+        )
         axes.plot(x[is_best], medians[name][is_best], "*", color="C1", markersize=11, label="best design")
         axes.grid()
     return medians

@@ -66,7 +66,7 @@ def _plot_functions(study: Study, analysis: Explanation) -> dict[str, Callable[.
     plots: dict[str, Callable[..., None]] = {}
     names = outputs_in_display_order(study, analysis)[:MAX_OUTPUTS]
     if trusted := [name for name in names if name in analysis.influence]:
-        plots["Which variable matters"] = partial(plot_sensitivity, analysis=analysis, names=trusted)
+        plots["Total-effect Sobol indices"] = partial(plot_sensitivity, analysis=analysis, names=trusted)
     if names and study.best:
         title = "Each result along each variable, through the best design"
         plots[title] = partial(plot_slices, analysis=analysis, names=names)

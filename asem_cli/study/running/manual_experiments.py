@@ -284,7 +284,7 @@ class ManualExperiments:
         return bool({design.x for design in leaders} & {entry.x for entry in imputed})
 
     def _describe_missing_file(self) -> str:
-        """Say that there are no experiments yet, or raise an InputError if the sheet's name looks mistyped."""
+        """Say that there are no experiments yet, or refuse a sheet whose name looks mistyped."""
         name, path = self._problem.definition.known, self.path
         if path is None:
             return "With no `known` file there are no experiments yet."

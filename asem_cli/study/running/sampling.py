@@ -14,9 +14,11 @@ from asem_cli.engine.core.contexts import MAX_SEED, Context
 from asem_cli.engine.core.errors import InputError, unknown_name_message
 from asem_cli.engine.core.space import Vector
 from asem_cli.engine.core.threads import with_one_blas_thread
+from asem_cli.study.analysis import thompson_sampling
+from asem_cli.study.analysis.discrete_prices import has_discrete_prices
 from asem_cli.study.analysis.local_surrogate import MAX_LOCAL_VARIABLES, LocalSurrogate
 from asem_cli.study.analysis.predictions import fit_predictor
-from asem_cli.study.analysis.stencil import deciding_designs, stencil_around_best
+from asem_cli.study.analysis.stencil import stencil_around_best
 from asem_cli.study.problem.context_space import ContextInputs
 from asem_cli.study.problem.design_space import DesignValues
 from asem_cli.study.problem.input_encoding import DesignContextEncoder
@@ -103,28 +105,30 @@ def sample_along_variable(
     return [SamplePoint(design, context_space.nominal_inputs(scenario)) for design in distinct_designs]
 
 
-def stencil_sample(problem: UserProblem, study: Study) -> list[SamplePoint]:
-    """Return the stencil around a study's best design, as far as the current problem allows its designs."""
+def sample_near_best(problem: UserProblem, study: Study) -> tuple[list[SamplePoint], bool]:
+    """Return the allowed designs around a study's best, and whether Thompson sampling is to follow them."""
     assert study.best is not None
     _locate_best_design(problem, study.best)
     local = LocalSurrogate(fit_predictor(study))
     with np.errstate(all="ignore"):
-        stencil = with_one_blas_thread(stencil_around_best)(local)
-    if not stencil:
+        is_discrete = has_discrete_prices(local)
+        plan = thompson_sampling.first_round if is_discrete else stencil_around_best
+        points = with_one_blas_thread(plan)(local)
+    if not points:
         raise InputError(
-            f"--near needs from 1 to {MAX_LOCAL_VARIABLES} real variables that can move, or else as many "
-            "ordered ones in a problem that has prices and no noise; try --along NAME"
+            f"--near has no gradient or shadow price to measure. It needs 1 to {MAX_LOCAL_VARIABLES} real "
+            "variables that can move, or else as many ordered ones with a feasible design, one objective, "
+            "an inequality constraint and no noise. Try --along NAME"
         )
-    return _allowed_sample(problem, study, stencil)
+    return _allowed_sample(problem, study, points), is_discrete
 
 
-def deciding_sample(problem: UserProblem, study: Study, n_spent: int) -> list[SamplePoint]:
-    """Return the designs that follow the stencil of a discrete design, after so many evaluations."""
-    if not study.design_space.space.integer.any():
-        return []
+def thompson_sample(problem: UserProblem, study: Study, n_spent: int) -> list[SamplePoint]:
+    """Return the next round of designs for the shadow prices of a discrete design."""
     local = LocalSurrogate(fit_predictor(study))
     with np.errstate(all="ignore"):
-        return _allowed_sample(problem, study, with_one_blas_thread(deciding_designs)(local, n_spent))
+        points = with_one_blas_thread(thompson_sampling.next_round)(local, n_spent)
+    return _allowed_sample(problem, study, points)
 
 
 def _allowed_sample(

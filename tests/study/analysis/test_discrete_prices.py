@@ -23,6 +23,9 @@ def brittle(a, b):
         raise ValueError("it broke")
     return flow(a, b)
 
+def both(a, b):
+    return {"flow": a * b, "total": a + b}
+
 def shared(a, b, users):
     return {"flow": [a * b / users]}
 """
@@ -63,10 +66,10 @@ def test_a_trade_of_two_steps_is_priced_and_the_binding_elements_are_named(works
     names = "results: {flow: {names: [inlet, main, spur]}}\n"
     started(workspace, PIPES + names + "objective: model.py:flow\nsubject_to: [flow >= 100]")
     assert price(workspace, "flow >= 100") == (None, None)
-    assert "--near --out out` adds at most 6 calls" in screen(workspace)
+    assert "--near --out out` adds at most 6 evaluations" in screen(workspace)
     sample = sampled(workspace, "--near")
     assert sample["nfev"] <= 6 and {"a": 9, "b": 11} in [call["x"] for call in sample["calls"]]
-    assert price(workspace, "flow >= 100") == pytest.approx((1, 0.01))
+    assert price(workspace, "flow >= 100") == (1, None)
     assert "inlet, spur" in screen(workspace) and "--near" not in screen(workspace)
     assert sampled(workspace, "--near")["nfev"] == 0
 
@@ -77,8 +80,7 @@ def test_a_trade_of_two_steps_is_priced_and_the_binding_elements_are_named(works
 def test_a_relaxation_that_admits_no_working_design_has_a_price_of_zero(workspace, simulator, constraint):
     started(workspace, PIPES + f"objective: model.py:{simulator}\nsubject_to: [{constraint}]")
     sampled(workspace, "--near")
-    gain, error = price(workspace, constraint)
-    assert gain == 0 and 0 < error < 1e-3
+    assert price(workspace, constraint) == (0, None)
 
 
 def test_a_maximum_over_scenarios_gains_from_the_same_trade(workspace):
@@ -86,15 +88,16 @@ def test_a_maximum_over_scenarios_gains_from_the_same_trade(workspace):
     text = text.replace("max_evaluations: 1", "max_evaluations: 2\nscenarios: [{users: 1}, {users: 2}]")
     started(workspace, text + "objective: model.py:shared\nsubject_to: [flow >= 50]")
     assert sampled(workspace, "--near")["nfev"] <= 12
-    assert price(workspace, "flow >= 50") == pytest.approx((1, 0.01))
+    assert price(workspace, "flow >= 50") == (1, None)
 
 
-def test_a_rule_is_priced_and_no_call_breaks_it(workspace):
+def test_an_a_priori_constraint_is_never_violated_so_its_price_needs_another_search(workspace):
     text = PIPES.replace("max_evaluations: 1", "max_evaluations: 3")
     text = text.replace("[1, 10]", "[1, 11]")
     workspace.solve(text + "objective: model.py:flow\nsubject_to: [a * b >= 100, flow >= 20]")
     assert all(call["x"]["a"] * call["x"]["b"] >= 100 for call in sampled(workspace, "--near")["calls"])
-    assert price(workspace, "a * b >= 100") == pytest.approx((1, 0.01))
+    assert price(workspace, "a * b >= 100") == (None, None)
+    assert "no shadow price for a * b >= 100" in screen(workspace) and "`asem solve`" in screen(workspace)
     assert price(workspace, "flow >= 20") == (None, None)
 
 
@@ -139,3 +142,51 @@ def test_one_step_is_priced_beside_other_kinds_of_variables(here, variables, rul
     )
     sampled(here, "--near")
     assert price(here, "total >= 100")[0] == (0 if rules else 1)
+
+
+def solved(here, simulator, text):
+    here.write("model.py", f"def f({simulator}")
+    return here.solve(text + "\nobjective: model.py:f")
+
+
+@pytest.mark.parametrize(("total", "gain"), [("n", 10), ("1000 - (1000 - n) * abs(1000 - n) / 3", 5)])
+def test_a_step_that_leaves_room_for_more_is_extrapolated(here, total, gain):
+    variables = "variables: {n: {type: integer, bounds: [1, 2000], start: 1000}}\nmax_evaluations: 1\n"
+    solved(here, f"n): return dict(total={total})", variables + "minimize: n\nsubject_to: [total >= 1000]")
+    sampled(here, "--along", "n", "--count", 2)
+    assert sampled(here, "--near")["nfev"] <= 4
+    # A secant overshoots on the curved output, so the bisection needs more than one sample.
+    while "--near" in screen(here):
+        assert sampled(here, "--near")["nfev"]
+    assert price(here, "total >= 1000") == (gain, None)
+    assert "best evaluated one" in screen(here) and "at least" not in screen(here)
+
+
+def test_a_design_that_may_meet_an_equality_is_evaluated_before_a_price_is_given(workspace):
+    started(workspace, PIPES + "objective: model.py:both\nsubject_to: [flow >= 100, total == 20]")
+    for name in "ab":
+        sampled(workspace, "--along", name, "--count", 11)
+    assert price(workspace, "flow >= 100") == (None, None)
+    sampled(workspace, "--near")
+    assert price(workspace, "flow >= 100") == (1, None)
+
+
+def test_integers_that_an_equality_ties_have_no_sobol_indices_and_nothing_to_sample(here):
+    variables = "variables: {a: {type: integer, bounds: [0, 12]}, b: {type: integer, bounds: [0, 12]}}\n"
+    solved(here, "a, b): return 5 * a + (b - 3) ** 2", variables + "subject_to: [a + b == 12]")
+    assert json.loads(here.invoke("explain", "out", "--json").stdout)["influence"] == {}
+    refusal = here.invoke("sample", "p.yaml", "--out", "out", "--near", status=2).stderr
+    assert "no gradient or shadow price to measure" in refusal
+
+
+def test_a_mixed_design_says_that_its_integers_are_fixed(here):
+    solved(
+        here,
+        "n, x): return dict(gain=10 * n + x, load=x)",
+        "variables: {n: {type: integer, bounds: [1, 10]}, x: {bounds: [0, 1]}}\nmaximize: gain\n"
+        "subject_to: [20.1 * n <= 100, load <= 0.5]\nmax_evaluations: 20",
+    )
+    sampled(here, "--near")
+    assert price(here, "load <= 0.5")[0] == pytest.approx(0.005, rel=0.05)
+    assert "holds the discrete variables fixed" in screen(here)
+    assert "no shadow price for 20.1 * n <= 100" in screen(here)

@@ -4,6 +4,7 @@ import json
 import math
 import re
 
+import numpy as np
 import pytest
 
 from asem_cli import load_study
@@ -73,7 +74,7 @@ def test_one_command_gives_the_slopes_and_prices_of_an_output_that_is_not_truste
     started(workspace, PRODUCT + "objective: model.py:wavy")
     assert "load" not in explained(workspace)["slopes"] and not explained(workspace)["prices"]
     advice = " ".join(workspace.invoke("explain", "out").stdout.split())
-    assert "`asem sample p.yaml --near --out out` adds 5 calls" in advice
+    assert "`asem sample p.yaml --near --out out` adds 5 evaluations" in advice
     assert sampled(workspace, "--near")["nfev"] == 5
     analysis = explained(workspace)
     assert "load" not in analysis["influence"]
@@ -159,5 +160,35 @@ def test_each_output_is_predicted_from_all_the_rows_that_have_it(here):
     here.write("p.yaml", problem + "known: runs.csv")
     (row,) = load_study(here.path / "p.yaml").predict({"a": 8}).to_dict("records")
     assert row["yield"] == pytest.approx(math.sin(8), abs=0.1) and row["purity"] == pytest.approx(92, abs=2)
-    assert "From 19 calls" in here.invoke("explain", "p.yaml").stdout
+    assert "rest on 19 evaluations" in here.invoke("explain", "p.yaml").stdout
     here.invoke("report", "p.yaml")
+
+
+def sheet(here, formulas, has_impurity, has_yield=lambda row: True):
+    """Write 40 experiments, in which the impurity depends mostly on y. Return the problem's name."""
+    lines = ["x,y,yld,imp"]
+    for row, (x, y) in enumerate(np.random.default_rng(0).random((40, 2)).round(3).tolist()):
+        impurity = x + 20 * max(y - 0.4, 0) if has_impurity(row, y) else ""
+        lines.append(f"{x},{y},{10 * x + 3 * y if has_yield(row) else ''},{impurity}")
+    here.write("runs.csv", "\n".join(lines))
+    variables = "variables: {x: {bounds: [0, 1]}, y: {bounds: [0, 1]}}"
+    here.write("p.yaml", f"{variables}\nmaximize: yld\nknown: runs.csv\n{formulas}")
+    return "p.yaml"
+
+
+def test_an_output_has_no_sobol_indices_over_a_range_in_which_it_was_never_measured(here):
+    problem = sheet(here, "subject_to: [imp <= 1]", lambda row, y: y < 0.4)
+    printed = here.invoke("explain", problem, "--json")
+    analysis = json.loads(printed.stdout)
+    assert "imp" not in analysis["influence"] and analysis["trust"]["imp"] is None
+    assert "for imp, whose evaluations leave much of the range of y unexplored" in printed.stderr
+
+
+def test_an_output_that_is_left_out_is_named(here):
+    problem = sheet(here, "formulas: {percent: 100 * imp}", lambda row, y: row % 2)
+    assert "Too many evaluations lack imp" in here.invoke("explain", problem, "--json").stderr
+
+
+def test_a_sheet_of_partial_rows_alone_is_refused_with_that_cause(here):
+    problem = sheet(here, "subject_to: [imp <= 1]", lambda row, y: row % 2, lambda row: not row % 2)
+    assert "has all the outputs" in here.invoke("explain", problem, status=2).stderr

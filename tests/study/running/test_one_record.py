@@ -203,7 +203,7 @@ def test_a_folder_with_no_complete_design_is_explained_and_reported(here):
     text = "variables: {x: {bounds: [1, 2]}}\nscenarios: {a: 1..40}\nobjective: model.py:f\ntime_limit: 0.5"
     assert here.solve(text, status=1)["fun"] is None
     assert (
-        "No design has a result" in here.invoke("explain", "out").stdout
+        "No design has all its outputs" in here.invoke("explain", "out").stdout
         and here.invoke("report", "out").stdout
     )
 

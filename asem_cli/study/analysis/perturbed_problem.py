@@ -5,8 +5,8 @@ constraint holds where its value is at most 0, and the relaxed one where it is a
 `subject_to` may have several columns of values: one for each element, scenario and smooth piece.
 """
 
+from functools import cached_property
 from itertools import chain
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -27,18 +27,14 @@ RELATIVE_RELAXATION = 0.01
 MAX_BINDING_SLACK = 1.0
 # Up to this slack a constraint is priced too, since a search may have stopped short of it.
 MAX_PRICED_SLACK = 5.0
-# The scatter is widened by this factor, and joined by this fraction of the gain for the terms that a
-# quadratic lacks. `benchmarks/honest_explanations.py` measures both.
-ERROR_INFLATION, RELATIVE_TRUNCATION_ERROR = 1.25, 0.01
-# A price is given if its error is within this fraction of it.
-MAX_RELATIVE_ERROR = 0.15
-# A gain up to this fraction of the objective is reported as 0.
-NEGLIGIBLE_RELATIVE_GAIN = 1e-6
+# A relaxed constraint admits values up to this, since round-off may move a design that meets it exactly.
+RELAXED_BOUND = 1 + 1e-9
+MAX_EXAMINED_EVALUATIONS = 300
 # To see whether a scenario matters, its outputs are moved by this fraction of their spreads.
 RELATIVE_PROBE_SHIFT = 1e-6
 
 
-class RelaxedProblemTerms(NamedTuple):
+class PerturbedProblemTerms(NamedTuple):
     """The terms are the objective and the constraints at some designs, with a row for each design."""
 
     # The objective has the sign in which it is minimised.
@@ -57,6 +53,15 @@ class RelaxedProblemTerms(NamedTuple):
     piece_ends: np.ndarray
 
 
+class AdmittedDesign(NamedTuple):
+    """An admitted design is an evaluated one that beats the best, and is feasible after one relaxation."""
+
+    gain: float
+    point: Vector
+    # These are its constraint values, in relaxations.
+    constraints: Vector
+
+
 def has_shadow_prices(study: Study) -> bool:
     """Return whether a study has a feasible design, one objective, and no probabilities or statistics."""
     parsed = study.per_evaluation_formulation.parsed_as_stated()
@@ -66,8 +71,8 @@ def has_shadow_prices(study: Study) -> bool:
     )
 
 
-class RelaxedProblem:
-    """A relaxed problem is the user's problem in terms of predicted outputs, near the best design.
+class PerturbedProblem:
+    """A perturbed problem is the user's problem in terms of predicted outputs, near the best design.
 
     It spans all scenarios. The lines of `subject_to` are numbered first, and then the unnamed constraints.
     """
@@ -117,7 +122,7 @@ class RelaxedProblem:
         """List the scenarios whose outputs move the objective, an equality or a constraint that is priced."""
         is_priced = self._at_best.constraints[0] > -MAX_PRICED_SLACK
 
-        def binding_values(terms: RelaxedProblemTerms) -> Vector:
+        def binding_values(terms: PerturbedProblemTerms) -> Vector:
             return np.concatenate([terms.objective, terms.constraints[0, is_priced], terms.equalities[0]])
 
         spreads = self._local.output_spreads
@@ -130,9 +135,45 @@ class RelaxedProblem:
                 scenarios.append(scenario)
         return scenarios
 
+    @cached_property
+    def admitted_designs(self) -> dict[int, AdmittedDesign]:
+        """These are the best evaluated designs that each constraint's relaxation admits, by its index.
+
+        Only designs with other discrete values count, and none under noise.
+        """
+        study, admitted = self._local.predictor.study, dict[int, AdmittedDesign]()
+        if study.is_noisy:
+            return admitted
+        best = study.formulation.sign * study.outcome()["fun"]
+        better = [row for row in study.allowed_indices if study.ranks[row].f < best]
+        for row in sorted(better, key=lambda row: study.ranks[row])[:MAX_EXAMINED_EVALUATIONS]:
+            entry, gain = study.entries[row], best - study.ranks[row].f
+            point = study.formulation.encode(entry.x)
+            if point is None or not (point != self.best_x)[study.design_space.space.integer].any():
+                continue
+            outputs_by_name = {name: np.reshape(value, (1, -1)) for name, value in entry.results.items()}
+            terms = self.compute_terms(point[None], outputs_by_name, np.array([entry.constraints]))
+            for index in _admitting_constraints(terms):
+                if index not in admitted or gain > admitted[index].gain:
+                    admitted[index] = AdmittedDesign(gain, point, terms.constraints[0])
+        return admitted
+
+    @property
+    def a_priori_indices(self) -> list[int]:
+        return [index for index, each in enumerate(self._parsed.constraints) if each.is_a_priori]
+
+    def a_priori_barriers(self, points: Vector) -> set[int]:
+        """Return the a priori constraints whose relaxation would allow one of these points."""
+        if not (len(points) and self.a_priori_indices):
+            return set()
+        outputs = [np.tile(each, (len(points), 1)) for each in self._outputs_at_best]
+        terms = self._terms_of_scenarios(points, outputs)
+        is_a_priori = np.isin(terms.constraint_of_column, self.a_priori_indices)
+        return _admitting_constraints(terms._replace(constraints=np.where(is_a_priori, terms.constraints, 0)))
+
     def compute_terms(
         self, points: Vector, outputs_by_name: dict[str, Vector], unnamed: Vector
-    ) -> RelaxedProblemTerms:
+    ) -> PerturbedProblemTerms:
         """Return the terms at these points, given their outputs as (points, elements).
 
         `unnamed` has the values of the unnamed constraints, for one scenario after another.
@@ -163,7 +204,7 @@ class RelaxedProblem:
             # An unnamed objective has a column for each scenario, and is that of the worst.
             by_scenario = sign * outputs_by_name.get(OBJECTIVE_COLUMN, np.zeros((len(points), 1)))
             objective, objective_terms = by_scenario.max(axis=1), [*[no_columns] * 3, by_scenario]
-        return RelaxedProblemTerms(
+        return PerturbedProblemTerms(
             objective,
             objective_terms,
             np.hstack([no_columns, *blocks, unnamed / RELATIVE_RELAXATION]),
@@ -174,26 +215,7 @@ class RelaxedProblem:
             np.cumsum([block.shape[1] for block in blocks], dtype=int),
         )
 
-    def _summarise_gains(self, gains: Vector, quantile: float) -> tuple[float, float] | None:
-        """Return the median of the draws' gains with its error, or None if they disagree.
-
-        The scatter is that of a normal distribution with the same quantile of the deviations. A draw with no
-        gain has NaN.
-        """
-        if np.isfinite(gains).mean() < quantile:
-            return None
-        gain = float(np.nanmedian(gains))
-        deviations = np.nan_to_num(abs(gains - gain), nan=np.inf)
-        scatter = np.quantile(deviations, quantile, method="higher") / NormalDist().inv_cdf(
-            (1 + quantile) / 2
-        )
-        error = float(np.hypot(ERROR_INFLATION * scatter, RELATIVE_TRUNCATION_ERROR * gain))
-        negligible_gain = NEGLIGIBLE_RELATIVE_GAIN * float(abs(self._at_best.objective[0]))
-        if max(abs(gain), error) <= negligible_gain:
-            return 0.0, negligible_gain
-        return (gain, error) if 0 < error <= MAX_RELATIVE_ERROR * gain else None
-
-    def _terms_of_scenarios(self, points: Vector, outputs_by_scenario: list[Vector]) -> RelaxedProblemTerms:
+    def _terms_of_scenarios(self, points: Vector, outputs_by_scenario: list[Vector]) -> PerturbedProblemTerms:
         """Return the terms at these points, given each scenario's outputs as (points, outputs)."""
         by_scenario = list(map(self._local.predictor.split_outputs, outputs_by_scenario))
         outputs_by_name: dict[str, Vector] = {}
@@ -205,6 +227,16 @@ class RelaxedProblem:
         if self._formulation.objective is None:
             outputs_by_name[OBJECTIVE_COLUMN] = np.hstack([each[OBJECTIVE_COLUMN] for each in by_scenario])
         return self.compute_terms(points, outputs_by_name, np.hstack(unnamed))
+
+
+def _admitting_constraints(terms: PerturbedProblemTerms) -> set[int]:
+    """Return the constraints whose relaxation alone makes one of these designs feasible."""
+    meets_equalities = (abs(terms.equalities) <= terms.equality_tolerances).all(axis=1)
+    is_close = meets_equalities & (terms.constraints <= RELAXED_BOUND).all(axis=1)
+    violated = (
+        set(terms.constraint_of_column[values > 0].tolist()) for values in terms.constraints[is_close]
+    )
+    return {indices.pop() for indices in violated if len(indices) == 1}
 
 
 def _constraint_bound(constraint_value: FormulaNode) -> FormulaNode:
