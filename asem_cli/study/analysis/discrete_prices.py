@@ -184,7 +184,8 @@ class DiscreteProblem(PerturbedProblem):
         is_allowed_step = self._is_allowed[1 : 1 + len(self._steps)]
         is_known[len(self._steps) :] |= is_allowed_step[self._pairs].all(axis=1)
         rows = 1 + np.flatnonzero(~is_known)
-        return rows[(self._is_allowed & self._is_distinct & ~self._has_failed)[rows]]
+        is_possible = self._is_allowed & self._is_distinct & ~self._has_failed
+        return np.asarray(rows[is_possible[rows]])
 
     def _nearby_evaluations(self, scenario: int) -> tuple[Mask, Vector]:
         """Return the steps of the evaluated designs that the model learns from, and their outputs."""
@@ -204,7 +205,7 @@ class DiscreteProblem(PerturbedProblem):
         model, at_best = FactorialModel(has_step, self._pairs), self._outputs_at_best[scenario]
         draws = np.tile(at_best, (N_DRAWS, len(self._points), 1))
         changes, spreads = nearby_outputs - at_best, self._local.output_spreads
-        columns_by_output = self._local.predictor.split_outputs(np.arange(len(spreads))[None])
+        columns_by_output = self._local.predictor.split_outputs(np.arange(len(spreads), dtype=float)[None])
         # The elements of one output share their random numbers. Independent ones would make it seem unlikely
         # that an unknown design meets a constraint in all of them.
         for seed, (columns,) in enumerate(columns_by_output.values()):
