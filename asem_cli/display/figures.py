@@ -27,8 +27,8 @@ MAX_PANEL_COLUMNS = 3
 SCREEN_DPI, PAPER_DPI = 110, 300
 # A log axis whose ends differ by less than this factor gets evenly spaced tick values.
 MIN_LOG_TICK_RATIO = 15
-# This is the width in inches of one column of a two-column journal.
-JOURNAL_COLUMN_WIDTH = 3.4
+# This width in inches fits a column of LaTeX's two-column `article`, which is narrower than most journals'.
+JOURNAL_COLUMN_WIDTH = 3.15
 # Publishers refuse Type 3 fonts, and a fixed salt keeps an SVG's ids the same.
 PAPER_STYLE = {"font.size": 8, "pdf.fonttype": 42, "svg.hashsalt": "asem", "lines.linewidth": 1.1}
 REPRODUCIBLE_METADATA: dict[str, dict[str, None]] = {

@@ -21,17 +21,21 @@ MAX_CELL_WIDTH, MIN_HEADING_WIDTH = 44, 8
 MAX_BODY_LINES = 36
 # LaTeX holds only 52 floats that wait for a page.
 MAX_WAITING_FLOATS = 8
-# In a float of the author's own, a part is set with no float or caption around it.
+# In a float of the author's own, a part is set with no float or caption around it, and no page break.
 DEFINITIONS = r"""\def\asemfit#1{{\centering\footnotesize\setlength{\tabcolsep}{4pt}%
   \resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{#1}\par}}
-\ifcsname @captype\endcsname\def\asemfloat#1#2#3{\asemfit{#3}}\else
-  \def\asemfloat#1#2#3{\begin{#1}[tp]#2\smallskip\asemfit{#3}\end{#1}}\fi"""
+\ifcsname @captype\endcsname\def\asemfloat#1#2#3{#3}\def\asembreak{}\else
+  \def\asemfloat#1#2#3{\begin{#1}[tp]#2\smallskip#3\end{#1}}\def\asembreak{\clearpage}\fi"""
 # A cell is a list of its lines.
 Cell = list[str]
 
 
-def latex_floats(tables: list[Table], default_title: str, label: str = "") -> str:
-    """Return the floats of the tables, for a document to \\input. `label` marks the first for \\ref."""
+def latex_floats(tables: list[Table], default_title: str, label: str = "", legend: str = "") -> str:
+    """Return the floats of the tables, for a document to \\input.
+
+    `label` marks the first for \\ref, and `legend` stands below each.
+    """
+    below = rf"\smallskip{{\footnotesize\raggedright {escape_latex(one_line(legend))}\par}}" if legend else ""
     floats: list[str] = []
     for table in tables:
         title = escape_latex(one_line(table.title or default_title))
@@ -42,9 +46,9 @@ def latex_floats(tables: list[Table], default_title: str, label: str = "") -> st
                 caption = rf"\caption{{{title}{'. The best is in bold.' if table.best else ''}}}"
             if label and not floats:
                 caption += rf"\label{{{label}}}"
-            floats.append(f"\\asemfloat{{{environment}}}{{{caption}}}{{%\n{tabular}}}")
+            floats.append(f"\\asemfloat{{{environment}}}{{{caption}}}{{\\asemfit{{%\n{tabular}}}{below}}}")
             if len(floats) % MAX_WAITING_FLOATS == 0:
-                floats[-1] += "\n\\clearpage"
+                floats[-1] += "\n\\asembreak"
     return "\n".join([DEFINITIONS, *floats, ""])
 
 

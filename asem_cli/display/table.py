@@ -6,6 +6,8 @@ from collections.abc import Set
 from dataclasses import dataclass, field
 
 MISSING = "–"
+# Values that agree to this relative tolerance differ only by round-off, and tie.
+ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True)
@@ -30,11 +32,23 @@ class Report:
     tables: list[Table]
     notes: list[str] = field(default_factory=list)
 
+    def legend(self, table: Table) -> str:
+        """Return the notes that explain a table's marks. Such a note begins as "† marks" does."""
+        text = " ".join(cell for row in table.rows for cell in row)
+        openings = (re.match(r"(\W+) marks\b", note) for note in self.notes)
+        return " ".join(opening.string for opening in openings if opening and opening[1] in text)
+
 
 def lowest_cells(values: dict[tuple[int, int], float]) -> set[tuple[int, int]]:
     """Return the positions of the lowest finite value among rival cells. A cell with no rival is no best."""
     lowest = min(filter(math.isfinite, values.values()), default=math.nan)
-    return {position for position, value in values.items() if value == lowest and len(values) > 1}
+    best = {position for position, value in values.items() if math.isclose(value, lowest, rel_tol=ROUND_OFF)}
+    return best if len(values) > 1 else set()
+
+
+def highest_cells(shares: dict[tuple[int, int], float]) -> set[tuple[int, int]]:
+    """Return the positions of the highest share among rival cells. A share of zero is no best."""
+    return lowest_cells({position: -share if share else math.inf for position, share in shares.items()})
 
 
 def one_line(text: str) -> str:

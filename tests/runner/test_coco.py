@@ -11,7 +11,7 @@ import pytest
 from asem_cli import load_results
 from asem_cli.runner.problems.coco import SUITES, coco_problem
 from asem_cli.runner.problems.problem import ProblemSpec
-from asem_cli.runner.reports.targets import target_hitting_times
+from asem_cli.runner.reports.scores import settling_times
 from asem_cli.runner.runs.convergence import TARGET_PRECISIONS
 from asem_cli.runner.store import read_results
 
@@ -88,9 +88,8 @@ def test_cocopp_finds_our_run_lengths(here, monkeypatch):
     for solver, function, size, instances, lengths, times in loaded:
         ours = [run for run in records if run.options["function"] == function]
         assert (solver, size, instances, lengths) == ("asem-plus", 5, [1, 2], [run.ne for run in ours])
-        assert np.array_equal(
-            np.nan_to_num(times, nan=-1).T, np.nan_to_num(list(map(target_hitting_times, ours)), posinf=-1)
-        )
+        hits = [settling_times(run, run.minimum + np.array(TARGET_PRECISIONS)) for run in ours]
+        assert np.array_equal(np.nan_to_num(times, nan=-1).T, np.nan_to_num(hits, posinf=-1))
 
 
 def test_a_known_minimum_shows_a_miss_and_curves_have_the_users_sign(here):

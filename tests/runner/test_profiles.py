@@ -197,7 +197,7 @@ def test_figures_are_a_column_wide_and_carry_no_date(own, form):
     run_config(own, PROFILES.replace("bowls", "two").replace("120", "9"))
     own.invoke("report", "out", "--figures", form)
     figure = (own.path / f"out/performance_profiles-1e-3.{form}").read_bytes()
-    assert b"244.8" in figure and b"Type3" not in figure and b"Date" not in figure
+    assert b"226.8" in figure and b"Type3" not in figure and b"Date" not in figure
 
 
 @pytest.mark.slow

@@ -6,15 +6,20 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 
 from asem_cli.display import render
+from asem_cli.display.latex_table import latex_floats
+from asem_cli.display.table import Report, Table
+from asem_cli.runner.reports import plots
 from asem_cli.runner.reports.layouts import build_report
 from asem_cli.runner.reports.plain import describe_best_configuration
 from asem_cli.runner.reports.profiles import compute_profile_costs, expected_run_time
 from asem_cli.runner.reports.scores import ExperimentScores
 from asem_cli.runner.reports.significance import holm_p_values
 from asem_cli.runner.reports.statistics import ExperimentStatistics
+from asem_cli.runner.reports.targets import target_fractions
 from asem_cli.runner.runs.run import RunRecord
 from asem_cli.runner.store import ExperimentResults
 
@@ -57,11 +62,11 @@ def clear_lead(n_problems, n_runs, solvers="ab", **fields):
 
 def test_independent_runs_get_the_rank_sum_test_and_paired_runs_the_sign_test():
     ours, theirs = [1, 3, 5, 7, 9, 11, 13], [2, 4, 6, 8, 10, 12, 14]
-    test = compare(runs("a", ours) + runs("b", theirs)).overall
+    test = compare(runs("a", ours) + runs("b", theirs)).by_problem[0]
     assert (test.test, test.effect_size, test.outcome) == ("Mann–Whitney", pytest.approx(28 / 49), 0)
     assert test.p_value == pytest.approx(stats.mannwhitneyu(ours, theirs).pvalue)
     test = compare(runs("b", theirs, start=DRAWN_START) + runs("a", ours, start=DRAWN_START)).overall
-    assert (test.test, test.effect_size, test.p_value, test.outcome) == ("sign", 0, 2 / 2**7, -1)
+    assert (test.test, test.effect_size, test.p_value, test.outcome) == ("sign", -1, 2 / 2**7, -1)
     instances = [
         run(solver, f, label=f"p i{instance}", options={"instance": instance})
         for solver, values in (("a", ours), ("b", theirs))
@@ -79,7 +84,7 @@ def test_over_the_problems_each_problem_is_one_observation():
     test = compare(records).overall
     # The one loss has the lowest rank, and two of the 128 patterns of signs are as extreme on its side.
     assert (test.sample_size, test.p_value, test.direction) == (7, pytest.approx(4 / 128), 1)
-    assert test.effect_size == pytest.approx(114 / 140)
+    assert test.effect_size == pytest.approx((27 - 1) / 28)
 
 
 def test_single_runs_on_many_problems_get_the_exact_p_value():
@@ -106,7 +111,7 @@ def test_ten_seeds_win_on_24_problems_however_many_solvers_there_are(start):
 
 @pytest.mark.parametrize(
     ("n_problems", "start", "needed"),
-    [(1, None, 4), (8, None, 6), (1, DRAWN_START, 6), (26, DRAWN_START, 11)],
+    [(1, None, 4), (6, None, 6), (8, None, 6), (1, DRAWN_START, 6), (26, DRAWN_START, 11)],
 )
 def test_the_report_says_how_many_runs_a_win_takes(n_problems, start, needed):
     too_few, enough = (clear_lead(n_problems, size, start=start) for size in (needed - 1, needed))
@@ -155,12 +160,12 @@ def test_no_more_than_one_in_twenty_of_all_ways_to_deal_the_same_runs_gives_a_wi
 @pytest.mark.parametrize("n_runs", [1, 10, 30])
 def test_identical_runs_on_one_problem_are_one_tie(n_runs):
     pair = compare(runs("a", [1] * n_runs) + runs("b", [1] * n_runs))
-    assert (pair.wins_ties_losses, pair.overall.p_value, pair.overall.effect_size) == ([0, 1, 0], 1, 0.5)
+    assert (pair.wins_ties_losses, pair.overall.p_value, pair.overall.effect_size) == ([0, 1, 0], 1, 0)
 
 
-def test_infeasible_and_failed_runs_rank_last():
+def test_infeasible_runs_and_those_that_left_nothing_rank_last():
     records = [
-        run("failed", 0, status="failed"),
+        run("failed", **FAILED),
         run("far outside", 0, violation=2, curve=[]),
         run("outside", 0.5, violation=1, curve=[]),
         run("poor", 900),
@@ -195,20 +200,134 @@ def test_a_failed_run_counts_in_every_measure(kept):
 
 
 def test_a_run_that_fails_after_the_target_has_reached_it_in_every_measure():
-    scores = score([run("ends", 0), run("raises", 0).model_copy(update=FAILED)])
+    scores = score([run("ends", 0), run("raises", 0, status="failed")])
     assert list(map(scores.evaluations_to_target, scores.results.records)) == [10, 10]
     assert (compute_profile_costs(scores).evaluations == 10).all()
+    rows = ExperimentStatistics(scores).rank_rows()
+    assert [(row["mean_rank"], row["feasible_share"], row["failed_runs"]) for row in rows] == [
+        (1.5, 1, 0),
+        (1.5, 1, 1),
+    ]
 
 
-def test_a_problem_that_is_listed_with_two_budgets_keeps_all_its_runs():
+def test_runs_are_compared_at_one_budget_and_a_problem_counts_once():
+    records = runs("a", range(91, 96), budget=20) + runs("a", range(1, 6)) + runs("b", range(11, 16))
+    assert compare(records).wins_ties_losses == [1, 0, 0] and "leaves out 5 runs" in printed(records)
     records = clear_lead(1, 5) + clear_lead(1, 5, "ba", budget=99)
-    assert compare(records).wins_ties_losses == [1, 0, 1]
-    assert len(compute_profile_costs(score(records)).dimensions) == 10
+    assert compare(records).wins_ties_losses == [0, 0, 1]
+    assert len(compute_profile_costs(score(records)).dimensions) == 5
 
 
-def test_under_noise_the_verdict_needs_a_significant_win():
-    assert describe_best_configuration(score(clear_lead(2, 5, "ba", answer="own"))).startswith("Best: b")
-    assert describe_best_configuration(score(clear_lead(2, 3, "ba", answer="own"))).startswith("A tie: b")
+def test_estimates_are_paired_by_seed_and_their_verdict_follows_the_test():
+    def verdict(n_problems, n_runs):
+        return describe_best_configuration(score(clear_lead(n_problems, n_runs, "ba", answer="own")))
+
+    assert compare(clear_lead(1, 6, answer="own")).overall.p_value == 2 / 2**6
+    assert verdict(1, 6).startswith("Best: b") and verdict(1, 5).startswith("A tie: b")
+    assert verdict(2, 9).startswith("A tie: b") and "at least 6 problems" in verdict(2, 9)
+
+
+def test_a_run_that_is_repeated_over_seeds_counts_once():
+    records = runs("a", [0] * 10) + runs("b", [2] * 10)
+    test = compare(records).overall
+    assert (test.sample_size, test.p_value, test.outcome) == (1, 1, 0)
+    assert expected_run_time(score(records), records[:10]) == (10, None)
+    assert "2 solvers gave the same run for every seed" in printed(records)
+    assert [row[2] for row in build_report(score(records, "targets")).tables[0].rows] == ["–", "–"]
+
+
+def test_a_repeated_run_meets_a_sample_in_the_sign_test():
+    # The rank-sum test would give 0.02, though one such sample in nine is as far from its own median.
+    test = compare(runs("a", [2.5] * 10) + runs("b", range(1, 11))).overall
+    assert (test.p_value, test.outcome) == (pytest.approx(112 / 1024), 0)
+
+
+def test_values_that_differ_by_round_off_tie():
+    values = np.arange(3.0, 13.0)
+    records = runs("a", values, start=DRAWN_START) + runs("b", np.nextafter(values, 99), start=DRAWN_START)
+    assert compare(records).overall.effect_size == 0
+
+
+def test_more_runs_never_turn_a_clear_win_into_a_tie():
+    assert [compare(clear_lead(6, n_runs)).overall.outcome for n_runs in range(1, 9)] == [1] * 8
+
+
+@pytest.mark.parametrize("violation", [0.005, 3])
+def test_a_penalised_value_below_the_minimum_is_a_miss_in_every_measure(violation):
+    curve = [(1, 0, 1e3), (5, 0, 0), (10, 0, -0.03)]
+    penalised = run("asem", -0.08, violation=violation, curve=curve, parameters={"penalty": 1.0})
+    scores = score([penalised, run("exact", 0)])
+    solved = np.isfinite(compute_profile_costs(scores).evaluations[:, 0])
+    assert solved.T.tolist() == [[violation < 1, violation < 1, False, False], [True] * 4]
+    # Of the targets, 16 lie at least 0.08 above the minimum.
+    assert target_fractions([penalised], 7) == pytest.approx(16 / 51 * (violation < 1))
+    assert ExperimentStatistics(scores).ranks.by_configuration == {"asem": 2, "exact": 1}
+    table = build_report(score(scores.results.records, "plain")).tables[0]
+    assert {row for row, _ in table.best} == {1}
+
+
+def test_under_noise_a_share_at_a_budget_does_not_depend_on_what_follows():
+    curve = [(1, 0, 1e3), (2, 0, math.inf), (10, 0, 0)]
+    records = [run("keeps", 0, curve=curve), run("loses", 500, curve=[*curve, (40, 0, 500)], noisy=True)]
+    assert target_fractions(records, np.array([5, 20, 50])).tolist() == [[0, 1, 1], [0, 1, 0]]
+    rows = build_report(score(records)).tables[1].rows
+    assert [row[2] for row in rows] == ["1.00"] * 5 + ["0.00"]
+    assert "noise-free value" in printed(records)
+
+
+def test_a_noisy_run_that_ends_worse_than_its_start_is_not_called_infeasible():
+    text = printed([run("a", 2e3, noisy=True, start_value=1e3)])
+    assert "ended worse than the start" in text and "No solver ended at a feasible" not in text
+
+
+def test_where_none_is_solved_the_ranks_give_the_verdict_and_no_zero_is_bold():
+    scores = score(clear_lead(1, 10, "ba"))
+    assert "No configuration solved any problem. Best: b" in describe_best_configuration(scores)
+    ranks = ExperimentStatistics(scores).tables()[0]
+    assert "share solved" not in {ranks.header[column] for _, column in ranks.best}
+
+
+def test_the_median_of_an_even_number_of_runs_lies_between_two():
+    records = runs("a", [1, 2, 4, 9], maximize=True, minimum=-10)
+    assert build_report(score(records, "plain")).tables[0].rows[0][3] == "3"
+    assert "of the optimum" in printed(records, "plain")
+
+
+def draw_first_panel(plot):
+    axes = Figure().add_subplot()
+    plot.panels[0].draw(axes)
+    return axes
+
+
+def test_the_plots_show_the_best_configurations_up_to_the_smallest_budget():
+    records = [
+        run(
+            f"s{number}",
+            30 - number,
+            label=str(budget),
+            budget=budget,
+            curve=[(1, 0, 1e3), (budget, 0, 30 - number)],
+        )
+        for number in range(25)
+        for budget in (20, 50)
+    ]
+    scores = score(records)
+    plot = plots.data_profiles(scores, compute_profile_costs(scores))
+    axes = draw_first_panel(plot)
+    assert set(plot.styles) == {f"s{number}" for number in range(5, 25)}
+    assert (axes.get_xlim()[1], axes.lines[0].get_ydata()[-1]) == (10, 0.5)
+
+
+def test_a_convergence_panel_names_the_maximum_and_a_solver_that_is_never_feasible():
+    records = [run("a", -1, maximize=True), run("b", 0, maximize=True, violation=1, curve=[])]
+    axes = draw_first_panel(plots.convergence(score(records)))
+    assert (axes.get_ylabel(), axes.texts[0].get_text()) == ("maximum − best f", "no feasible median run: b")
+
+
+def test_a_latex_table_carries_the_legend_of_its_own_marks():
+    table = Table("", ["count"], [["† 3"]])
+    legend = Report("", [table], ["† marks a misprint.", "≠ marks a miss.", "Other."]).legend(table)
+    assert legend == "† marks a misprint." and "marks a misprint." in latex_floats([table], "", "", legend)
 
 
 @pytest.mark.parametrize(
@@ -254,10 +373,10 @@ def test_the_exports_hold_the_figures(here):
     config = "table: profiles\nproblems: p.yaml\nsolvers: [s.py:near, s.py:far]\nseeds: 0..9\n"
     here.invoke("run", here.write("e.yaml", config + "max_evaluations: 9"), "--out", "out")
     exported = json.loads(here.invoke("report", "out", "--format", "json").stdout)
-    overall, on_problem = exported["comparisons"]
-    assert (overall["problem"], on_problem["effect_size"], on_problem["outcome"]) == (None, 1, "win")
+    (on_problem,) = exported["comparisons"]
+    assert (on_problem["effect_size"], on_problem["outcome"]) == (1, "win")
     assert on_problem["holm_p_value"] == pytest.approx(2 / math.comb(20, 10))
-    assert float(here.rows("out/comparisons.csv")[1]["p_value"]) == on_problem["p_value"]
+    assert float(here.rows("out/comparisons.csv")[0]["p_value"]) == on_problem["p_value"]
     assert [row["mean_rank"] for row in exported["ranks"]] == [1, 2]
     assert [row["mean_rank"] for row in here.rows("out/ranks.csv")] == ["1.0", "2.0"]
 

@@ -7,6 +7,7 @@ multinomial counts, from a fixed seed, so that a report is the same each time it
 import numpy as np
 
 from asem_cli.engine.core.space import Vector
+from asem_cli.runner.reports.scores import without_repeats
 from asem_cli.runner.runs.run import RunRecord
 
 N_RESAMPLES = 2_000
@@ -17,10 +18,13 @@ def bootstrap_mean_interval(records: list[RunRecord], values: Vector) -> Vector 
     """Return the interval for the mean of `values` over the runs.
 
     `values` is (runs,) or (runs, k), and the result is (2,) or (2, k). Whole instances are resampled, or
-    whole seeds where there is one instance. With one instance and one seed the result is None.
+    whole seeds where there is one instance. If the runs differ in neither, the result is None.
     """
     instances = [record.options.get("instance", 0) for record in records]
-    clusters = np.array(instances if len(set(instances)) > 1 else [record.seed for record in records])
+    has_seeds_only = len(set(instances)) == 1
+    if has_seeds_only and len(without_repeats(records)) < len(records):
+        return None
+    clusters = np.array([record.seed for record in records] if has_seeds_only else instances)
     membership = clusters == np.unique(clusters)[:, None]
     n_clusters = len(membership)
     if n_clusters < 2:

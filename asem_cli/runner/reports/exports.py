@@ -9,7 +9,7 @@ from asem_cli.display.formats import to_csv, to_json
 from asem_cli.display.table import format_number
 from asem_cli.engine.core.result import Stage
 from asem_cli.runner.reports.scores import ExperimentScores
-from asem_cli.runner.reports.statistics import experiment_statistics
+from asem_cli.runner.reports.statistics import ExperimentStatistics
 from asem_cli.runner.runs.run import RunRecord, StartSpec
 
 IDENTITY_COLUMNS = ["problem", "n", "m", "solver", "rho", "step", "seed"]
@@ -32,7 +32,7 @@ def run_columns(records: Sequence[RunRecord]) -> list[str]:
     columns = [*IDENTITY_COLUMNS, *OUTCOME_COLUMNS, *DETAIL_COLUMNS]
     columns.extend(key for record in records for key in _options_and_parameters(record))
     columns.append(RUNTIME_COLUMN)
-    if any(record.answer for record in records):
+    if any(record.is_estimated for record in records):
         columns.append("answer")
     return list(dict.fromkeys(columns))
 
@@ -72,7 +72,7 @@ def runs_json(scores: ExperimentScores) -> str:
 
 def statistics_rows(scores: ExperimentScores) -> dict[str, list[dict[str, Any]]]:
     """Return the rows of each table of statistics, by its key in the JSON and the name of its CSV file."""
-    statistics = experiment_statistics(scores)
+    statistics = ExperimentStatistics(scores)
     return {"ranks": statistics.rank_rows(), "comparisons": statistics.comparison_rows()}
 
 

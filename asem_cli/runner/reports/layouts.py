@@ -24,6 +24,10 @@ HYPERVOLUME_NOTE = (
     "With several objectives, f is the hypervolume of a run's front. It is a share of the box from the best "
     "values of all runs to a tenth beyond their common front."
 )
+NOISE_FREE_NOTE = (
+    "Where a noisy problem has a noise-free value, f is that value at the run's incumbent, and may worsen. A "
+    "target counts from the evaluation after which the incumbent keeps it, up to the budget in question."
+)
 RECOMMENDATION_SOURCES = {"own": "its own answer", "best": "the point of its best draw"}
 
 
@@ -45,8 +49,10 @@ def build_report(scores: ExperimentScores, *, with_verdict: bool = False) -> Rep
     if len(records) < results.n_planned:
         notes.append(f"Unfinished: {len(records)} of {results.n_planned} runs are stored.")
     notes += dict.fromkeys(f"{record.label}: {record.note}" for record in records if record.note)
-    if any(record.answer for record in records):
-        notes.append(_noise_note(scores))
+    if any(record.is_noisy and not record.is_estimated for record in records):
+        notes.append(NOISE_FREE_NOTE)
+    if any(record.is_estimated for record in records):
+        notes.append(_estimate_note(scores))
     if any(record.front for record in records):
         notes.append(HYPERVOLUME_NOTE)
     varying = list(dict.fromkeys([*results.grid_axes, *scores.varying_parameters()]))
@@ -70,7 +76,7 @@ def _report_in_layout(scores: ExperimentScores) -> Report | None:
     return None
 
 
-def _noise_note(scores: ExperimentScores) -> str:
+def _estimate_note(scores: ExperimentScores) -> str:
     """Say how f is estimated under noise, and at which point for each configuration."""
     descriptions = []
     for name, runs in scores.runs_by_configuration.items():
@@ -79,8 +85,8 @@ def _noise_note(scores: ExperimentScores) -> str:
                 f"{name}, {' or '.join(RECOMMENDATION_SOURCES[source] for source in sources)}"
             )
     return (
-        "Under noise, f is the mean of new calls outside the budget, and counts only at a run's end. "
-        f"They were made at: for {'; for '.join(descriptions)}."
+        "Under noise with no noise-free value, f is the mean of replications outside the budget, and counts "
+        f"only at a run's end. They were made at: for {'; for '.join(descriptions)}."
     )
 
 

@@ -15,7 +15,7 @@ from asem_cli.runner.reports import plots
 from asem_cli.runner.reports.paper_comparison import find_published_row
 from asem_cli.runner.reports.plots import MAX_CONFIGURATIONS, MAX_TITLE_LENGTH, BenchmarkPlot, PlotPanel
 from asem_cli.runner.reports.scores import ExperimentScores, format_parameter, group_records
-from asem_cli.runner.runs.run import ConvergenceCurve, RunRecord
+from asem_cli.runner.runs.run import RunRecord
 from asem_cli.runner.runs.solvers import PENALTY_PARAMETERS
 
 MAX_ANNOTATED_CELLS = 64
@@ -35,16 +35,7 @@ def convergence(scores: ExperimentScores) -> BenchmarkPlot:
         if len({run.parameters.get(name) for run in runs if "penalty" in run.parameters}) > 1
     ]
     axes = list(dict.fromkeys([*results.grid_axes, *penalties]))
-    records = list(map(_with_absolute_gaps, results.records))
-    return plots.convergence(ExperimentScores(replace(results, grid_axes=axes, records=records)))
-
-
-def _with_absolute_gaps(record: RunRecord) -> RunRecord:
-    """Mirror a penalised curve in the minimum, so that a value below it is not drawn as an exact hit."""
-    if "penalty" not in record.parameters or (minimum := record.minimum) is None:
-        return record
-    curve = ConvergenceCurve([(ne, ni, minimum + abs(f - minimum)) for ne, ni, f in record.curve])
-    return record.model_copy(update={"curve": curve})
+    return plots.convergence(ExperimentScores(replace(results, grid_axes=axes)))
 
 
 def stages(scores: ExperimentScores) -> BenchmarkPlot:

@@ -5,20 +5,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from asem_cli.display.table import MISSING, Report, Table, format_number, lowest_cells
+from asem_cli.display.table import MISSING, Report, Table, format_number, highest_cells, lowest_cells
 from asem_cli.engine.core.result import Status
 from asem_cli.runner.reports.exports import describe_start
 from asem_cli.runner.reports.ranks import mean_ranks, rank_problems
 from asem_cli.runner.reports.scores import (
     ExperimentScores,
     best_feasible_value,
-    ended_feasible,
     group_records,
+    is_feasible,
     minimised_value,
 )
-from asem_cli.runner.reports.significance import PairwiseComparison, compare_pair
+from asem_cli.runner.reports.significance import SIGNED_RANK_TEST, compare_pair, sample_size_needed
 from asem_cli.runner.runs.run import RunRecord
 
+MAX_NAMED_CONFIGURATIONS = 10
 EVALUATION_HEADER = ["median evaluations", "quartiles"]
 UNKNOWN_MINIMUM_NOTE = (
     "Where none is known, the best value found stands for it, "
@@ -60,7 +61,9 @@ def plain_report(scores: ExperimentScores) -> Report:
     notes = []
     configurations = scores.runs_by_configuration
     if has_replicates or len(configurations) > 1 or results.grid_axes:
-        criterion = f"Solved: feasible, and within {format_number(results.tolerance)} of the minimum."
+        criterion = (
+            f"Solved: feasible, and within {format_number(results.tolerance)} of the {scores.optimum_name}."
+        )
         notes.append(criterion if scores.are_minima_known else f"{criterion} {UNKNOWN_MINIMUM_NOTE}")
     if len(configurations) > 1:
         tables.append(_configurations_table(scores))
@@ -68,10 +71,16 @@ def plain_report(scores: ExperimentScores) -> Report:
 
 
 def describe_best_configuration(scores: ExperimentScores) -> str:
-    """Say which configuration solved the largest fraction of its runs. Among equals the cheapest wins."""
+    """Say which configuration solved the largest fraction of its runs. Among equals the cheapest wins.
+
+    The mean ranks decide instead if no run is solved, or if the values are estimates, which solve by luck.
+    """
     configurations, records = scores.runs_by_configuration, scores.results.records
-    if any(run.answer for run in records):
-        return _describe_best_under_noise(scores)
+    if any(run.is_estimated for run in records):
+        return _describe_best_mean_rank(scores)
+    if not any(map(scores.is_solved, records)):
+        by_rank = _describe_best_mean_rank(scores) if len(configurations) > 1 else ""
+        return f"No configuration solved any problem. {by_rank}".strip()
     # If runs spend their budget whatever they find, only the evaluations up to the target tell them apart.
     is_to_target = any(run.status == Status.BUDGET for run in records)
 
@@ -85,8 +94,6 @@ def describe_best_configuration(scores: ExperimentScores) -> str:
     ranks = {name: (-success_rates[name], costs[name] / len(runs)) for name, runs in configurations.items()}
     best_rank = min(ranks.values())
     best, *tied = (name for name in ranks if ranks[name] == best_rank)
-    if not solved[best]:
-        return "No configuration solved any problem."
     cost = f"{costs[best]:,} evaluations {'to the target' if is_to_target else 'in all'}"
     outcome = f"solved {solved[best]} of {len(configurations[best])} with {cost}"
     if tied:
@@ -97,29 +104,25 @@ def describe_best_configuration(scores: ExperimentScores) -> str:
     return f"Best: {best} {outcome}."
 
 
-def _describe_best_under_noise(scores: ExperimentScores) -> str:
-    """Name the configuration with the best mean rank, and those that it does not clearly beat.
-
-    Counting solved runs would not do, since a noisy estimate comes within the tolerance only by luck.
-    """
+def _describe_best_mean_rank(scores: ExperimentScores) -> str:
+    """Name the configuration with the best mean rank, and those that it does not beat over all problems."""
     problems, names = rank_problems(scores), list(scores.runs_by_configuration)
-    ranks = mean_ranks(problems, names).by_configuration
-    best = min(names, key=lambda name: ranks[name])
-    if tied := [name for name in names if name != best and not _is_win(compare_pair(problems, best, name))]:
+    ranks = mean_ranks(problems, names)
+    if not ranks.n_problems:
+        return "The configurations share no case, so none ranks first."
+    best = min(names, key=lambda name: ranks.by_configuration[name])
+    pairs = (compare_pair(problems, best, name) for name in names if name != best)
+    if tied := [pair.second for pair in pairs if pair and pair.overall.outcome <= 0]:
         others = _join_with_and(tied)
-        return f"A tie: {best} has the best answers, but these runs cannot tell it from {others}."
-    return f"Best: {best}, by its measured answers."
-
-
-def _is_win(comparison: PairwiseComparison | None) -> bool:
-    """Return whether the first configuration wins over all problems, or wins on some and loses on none."""
-    if comparison is None:
-        return False
-    wins, _, losses = comparison.wins_ties_losses
-    return comparison.overall.outcome > 0 or (wins > 0 and not losses)
+        n_needed = sample_size_needed(SIGNED_RANK_TEST)
+        cause = f" That takes at least {n_needed} problems." if 1 < len(problems) < n_needed else ""
+        return f"A tie: {best} ranks first, but has no win over all problems against {others}.{cause}"
+    return f"Best: {best}, by its mean rank and the test over all problems."
 
 
 def _join_with_and(names: list[str]) -> str:
+    if (n_unnamed := len(names) - MAX_NAMED_CONFIGURATIONS) > 1:
+        names = [*names[:MAX_NAMED_CONFIGURATIONS], f"{n_unnamed:,} others"]
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
@@ -131,20 +134,15 @@ def _single_run_cells(record: RunRecord) -> list[str]:
 
 def _replicate_cells(scores: ExperimentScores, records: list[RunRecord]) -> list[str]:
     """Return the success rate, the median f and the quartiles of the evaluations."""
-    median = _median_run(records)
+    # An infeasible run counts as the worst.
+    median = float(np.median([minimised_value(run) if is_feasible(run) else math.inf for run in records]))
+    sign = -1 if any(run.maximize for run in records) else 1
     mark = "" if all(math.isfinite(record.f) for record in records) else " (!)"
     return [
         _share_cell(scores.is_solved, records) + mark,
-        format_number(median.f, 4) if median else MISSING,
+        format_number(sign * median, 4) if median < math.inf else MISSING,
         *_evaluation_count_cells(scores, records),
     ]
-
-
-def _median_run(records: list[RunRecord]) -> RunRecord | None:
-    """Return the run with the median f, or None if that is infeasible or failed. Such runs rank last."""
-    ranked = sorted(filter(ended_feasible, records), key=minimised_value)
-    middle = (len(records) - 1) // 2
-    return ranked[middle] if middle < len(ranked) else None
 
 
 def _share_cell(criterion: Callable[[RunRecord], bool], records: list[RunRecord]) -> str:
@@ -163,8 +161,8 @@ def _evaluation_count_cells(scores: ExperimentScores, records: list[RunRecord]) 
 def _configurations_table(scores: ExperimentScores) -> Table:
     """Sum up each configuration. The share of feasible runs is shown if any run is not feasible."""
     criteria: dict[str, Callable[[RunRecord], bool]] = {"solved": scores.is_solved}
-    if not all(map(ended_feasible, scores.results.records)):
-        criteria["feasible"] = ended_feasible
+    if not all(map(is_feasible, scores.results.records)):
+        criteria["feasible"] = is_feasible
     rows = []
     for name, records in scores.runs_by_configuration.items():
         shares = (_share_cell(criterion, records) for criterion in criteria.values())
@@ -183,23 +181,16 @@ def _best_cells(
     Stopping early is no merit, so the evaluations count only in the rows that solved the most.
     """
     rates = {row: sum(map(scores.is_solved, runs)) / len(runs) for row, runs in rivals.items()}
-    top_rate = max(rates.values()) or math.nan
-
-    def rate(row: int) -> float:
-        return -rates[row] or math.inf
-
-    def value(row: int) -> float:
-        median = _median_run(rivals[row])
-        return best_feasible_value(median) if median else math.inf
-
-    def evaluations(row: int) -> float:
-        counts = list(map(scores.evaluations_spent, rivals[row]))
-        return float(np.median(counts)) if rates[row] == top_rate else math.inf
-
-    measures = {"solved": rate, "f": value, "median f": value}
+    top_rate = max(rates.values())
+    values = {row: float(np.median(list(map(best_feasible_value, runs)))) for row, runs in rivals.items()}
+    evaluations = dict.fromkeys(rivals, math.inf)
+    for row, runs in rivals.items():
+        if 0 < rates[row] == top_rate:
+            evaluations[row] = float(np.median(list(map(scores.evaluations_spent, runs))))
+    measures = {"solved": rates, "f": values, "median f": values}
     measures |= {"evaluations": evaluations, EVALUATION_HEADER[0]: evaluations}
     best = set[tuple[int, int]]()
     for column, heading in enumerate(header):
-        if heading in measures:
-            best |= lowest_cells({(row, column): measures[heading](row) for row in rivals})
+        select = highest_cells if heading == "solved" else lowest_cells
+        best |= select({(row, column): value for row, value in measures.get(heading, {}).items()})
     return best

@@ -1,9 +1,10 @@
 """This module draws the plots of an experiment.
 
 Each public function returns a plot as a list of panels, which stand side by side on a screen, or each in
-its own file for a paper. `writer` looks those functions up by name.
+its own file for a paper.
 """
 
+import textwrap
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,18 +18,14 @@ from matplotlib.lines import Line2D
 from asem_cli.display.figures import JOURNAL_COLUMN_WIDTH, add_panel_grid, set_log_scale
 from asem_cli.engine.core.space import Vector
 from asem_cli.runner.reports.bootstrap import bootstrap_mean_interval
-from asem_cli.runner.reports.profiles import (
-    TOLERANCES,
-    compute_profile_costs,
-    empirical_cdf,
-    format_tolerance,
-)
-from asem_cli.runner.reports.scores import ExperimentScores, group_records
+from asem_cli.runner.reports.profiles import TOLERANCES, ProfileCosts, format_tolerance
+from asem_cli.runner.reports.ranks import mean_ranks, rank_problems
+from asem_cli.runner.reports.scores import ExperimentScores, group_records, incumbent_curve, values_at
 from asem_cli.runner.reports.targets import (
     SolverCohort,
     largest_cohorts,
     solver_cohorts,
-    target_hitting_times,
+    target_fractions,
 )
 from asem_cli.runner.runs.run import RunRecord
 
@@ -82,7 +79,7 @@ class BenchmarkPlot(NamedTuple):
         entry_width = max(map(len, self.styles)) + LEGEND_HANDLE_CHARACTERS
         columns = max(1, int(figure.get_figwidth() * LEGEND_CHARACTERS_PER_INCH // entry_width))
         title = (
-            f"the first {MAX_CONFIGURATIONS} configurations"
+            f"the {MAX_CONFIGURATIONS} configurations that rank best"
             if len(lines) == MAX_CONFIGURATIONS
             else self.caption
         )
@@ -98,7 +95,7 @@ class BenchmarkPlot(NamedTuple):
 
 
 def convergence(scores: ExperimentScores) -> BenchmarkPlot:
-    """Plot the best value against the evaluations, with a panel for each function."""
+    """Plot the incumbent's value against the evaluations, with a panel for each function."""
     styles = _line_styles(scores)
     functions = scores.runs_by_function
     panels = [PlotPanel(label, partial(_draw_convergence, scores, styles, label)) for label in functions]
@@ -111,26 +108,30 @@ def _draw_convergence(scores: ExperimentScores, styles: LineStyles, label: str, 
     """Draw each configuration's median and quartiles of the optimality gap, or of the hypervolume."""
     records = scores.runs_by_function[label]
     is_multiobjective = any(run.front for run in records)
+    not_drawn = []
     for name, runs in group_records(records, scores.configuration_name).items():
-        if name not in styles or not any(run.curve for run in runs):
+        if name not in styles:
             continue
-        budgets = np.unique(np.geomspace(1, max(run.ne for run in runs), N_GRID_POINTS).round())
+        budgets = np.unique(np.geomspace(1, max(1, *(run.ne for run in runs)), N_GRID_POINTS).round())
+        values = np.array([values_at(incumbent_curve(run), budgets) for run in runs])
         if is_multiobjective:
             # These curves hold negated hypervolumes, and infinity before the first point.
-            quartiles = -_quartiles([_best_so_far(run, budgets) for run in runs]).clip(None, 0)
+            quartiles = -_quartiles(values).clip(None, 0)
         else:
-            gaps = _quartiles(
-                [_best_so_far(run, budgets) - scores.reference_value(run.label) for run in runs]
-            )
+            gaps = _quartiles(values - [[scores.reference_value(run.label)] for run in runs])
             quartiles = np.where(gaps < np.inf, gaps.clip(MIN_PLOTTED_VALUE, MAX_PLOTTED_VALUE), np.nan)
         low, median, high = quartiles
+        if np.isnan(median).all():
+            not_drawn.append(name)
+            continue
         _draw_step_line(axes, budgets, median, styles[name])
         axes.fill_between(budgets, low, high, step="post", **_band_style(styles[name]))
     axes.set(title=label[:MAX_TITLE_LENGTH], xlabel="evaluations", ylabel=_convergence_measure(records))
-    if not any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
-        # A log scale cannot be drawn without a finite value.
-        axes.text(0.5, 0.5, "no median run is feasible", ha="center", transform=axes.transAxes)
-    elif not is_multiobjective:
+    if not_drawn:
+        note = textwrap.fill(f"no feasible median run: {', '.join(not_drawn)}", MAX_TITLE_LENGTH, max_lines=3)
+        axes.text(0.02, 0.02, note, fontsize="small", transform=axes.transAxes)
+    # A log scale cannot be drawn without a finite value.
+    if axes.lines and not is_multiobjective:
         set_log_scale(axes, "x")
         set_log_scale(axes, "y")
     axes.grid()
@@ -139,30 +140,24 @@ def _draw_convergence(scores: ExperimentScores, styles: LineStyles, label: str, 
 def _convergence_measure(records: list[RunRecord]) -> str:
     """Name what the vertical axis of a convergence panel shows."""
     if any(record.front for record in records):
-        measure = "hypervolume"
-    elif any(record.minimum is not None for record in records):
-        measure = "best f − minimum"
-    else:
+        return "hypervolume"
+    value = "incumbent's f" if any(record.is_noisy for record in records) else "best f"
+    if all(record.minimum is None for record in records):
         measure = "distance from the best f found"
-    return f"{measure} (penalised)" if any("penalty" in record.parameters for record in records) else measure
+    elif any(record.maximize for record in records):
+        measure = f"maximum − {value}"
+    else:
+        measure = f"{value} − minimum"
+    return f"{measure} (penalised)" if any(record.is_penalised for record in records) else measure
 
 
-def _quartiles(curves: list[Vector]) -> Vector:
+def _quartiles(curves: Vector) -> Vector:
     """Return the runs' quartiles as (3, budgets). Values may be infinite, so none is interpolated."""
     return np.asarray(np.quantile(curves, (0.25, 0.5, 0.75), axis=0, method="nearest"))
 
 
-def _best_so_far(record: RunRecord, budgets: Vector) -> Vector:
-    """Return a run's best feasible value within each budget, or infinity where it has none yet."""
-    curve = record.curve.array
-    return np.asarray(np.append(np.inf, curve[:, 2])[np.searchsorted(curve[:, 0], budgets, side="right")])
-
-
-def data_profiles(scores: ExperimentScores) -> BenchmarkPlot:
-    """Plot Moré and Wild's data profiles, or in the `targets` layout COCO's distributions of run times."""
-    if scores.results.layout == "profiles":
-        costs = compute_profile_costs(scores)
-        return _profile_plot(scores, costs.simplex_gradients, "evaluations / (n + 1)", costs.budgets.max())
+def runtime_distributions(scores: ExperimentScores) -> BenchmarkPlot:
+    """Plot COCO's distributions of run times, which are the data profiles of the `targets` layout."""
     styles = _line_styles(scores)
     cohorts = largest_cohorts(list(solver_cohorts(scores)))
     cohorts.sort(key=lambda cohort: (cohort.budget / cohort.dimension, cohort.dimension))
@@ -173,38 +168,41 @@ def data_profiles(scores: ExperimentScores) -> BenchmarkPlot:
     return BenchmarkPlot(panels, styles)
 
 
-def performance_profiles(scores: ExperimentScores) -> BenchmarkPlot:
+def data_profiles(scores: ExperimentScores, costs: ProfileCosts) -> BenchmarkPlot:
+    """Plot Moré and Wild's data profiles, up to the smallest budget of any case."""
+    return _profile_plot(scores, costs.data_profiles, "evaluations / (n + 1)", costs.budgets.min())
+
+
+def performance_profiles(scores: ExperimentScores, costs: ProfileCosts) -> BenchmarkPlot:
     """Plot Dolan and Moré's performance profiles."""
-    ratios = compute_profile_costs(scores).performance_ratios
-    return _profile_plot(scores, ratios, "evaluations / the fewest that any solver took")
+    return _profile_plot(scores, costs.performance_profiles, "evaluations / the fewest that any solver took")
 
 
 def _profile_plot(
-    scores: ExperimentScores, costs: Vector, cost_label: str, budget: float = np.inf
+    scores: ExperimentScores, profiles: list[list[Vector]], cost_label: str, budget: float = np.inf
 ) -> BenchmarkPlot:
-    """Plot a panel for each tolerance. `costs` is (tolerances, cases, configurations)."""
-    styles = _line_styles(scores)
-    panels = [
-        PlotPanel(
-            tolerance, partial(_draw_profile, panel_costs, styles, f"τ = {tolerance}", cost_label, budget)
-        )
-        for tolerance, panel_costs in zip(map(format_tolerance, TOLERANCES), costs, strict=True)
-    ]
+    """Plot a panel for each tolerance. `profiles` has one for each tolerance and configuration."""
+    styles, panels = _line_styles(scores), []
+    for tolerance, row in zip(map(format_tolerance, TOLERANCES), profiles, strict=True):
+        by_name = dict(zip(scores.runs_by_configuration, row, strict=True))
+        drawn = {name: by_name[name][by_name[name][:, 0] <= budget] for name in styles}
+        draw = partial(_draw_profile, drawn, styles, f"τ = {tolerance}", cost_label, budget)
+        panels.append(PlotPanel(tolerance, draw))
     return BenchmarkPlot(panels, styles)
 
 
 def _draw_profile(
-    costs: Vector, styles: LineStyles, title: str, cost_label: str, budget: float, axes: Axes
+    profiles: dict[str, Vector], styles: LineStyles, title: str, cost_label: str, budget: float, axes: Axes
 ) -> None:
-    """Draw each configuration's distribution of costs. `costs` is (cases, configurations)."""
-    finite = costs[np.isfinite(costs)]
+    """Draw each configuration's profile, which has rows of a cost and a fraction of the cases."""
+    costs = np.vstack(list(profiles.values()))[:, 0]
     # The axis goes on a little beyond the last step, so that the final level shows, but not past the budget.
-    first = finite.min(initial=min(1, budget / 2))
-    last = min(1.3 * finite.max(initial=2), finite.max(initial=budget))
-    for style, solver_costs in zip(styles.values(), costs.T, strict=False):
-        breakpoints, fractions = empirical_cdf(solver_costs)
-        x = np.array([first, *breakpoints, last])
-        y = np.array([0, *fractions, fractions.max(initial=0)])
+    first = costs.min(initial=min(1, budget / 2))
+    last = min(1.3 * costs.max(initial=2), budget)
+    for name, style in styles.items():
+        x = np.array([first, *profiles[name][:, 0], last])
+        y = values_at(profiles[name], x, initial=0)
+        y[0] = 0
         _draw_step_line(axes, x, y, style)
     set_log_scale(axes, "x")
     axes.set(title=title, xlabel=cost_label, ylabel="share of cases solved")
@@ -219,10 +217,7 @@ def _draw_runtime_ecdf(cohort: SolverCohort, styles: LineStyles, axes: Axes) -> 
     # The first configuration is drawn last, so that it lies on top.
     for name in reversed([name for name in styles if name in cohort.runs]):
         runs = cohort.runs[name]
-        hitting_times = map(target_hitting_times, runs)
-        fractions = np.array(
-            [np.searchsorted(hits, budgets, side="right") / len(hits) for hits in hitting_times]
-        )
+        fractions = target_fractions(runs, budgets)
         _draw_step_line(axes, per_variable, fractions.mean(axis=0), styles[name])
         if (interval := bootstrap_mean_interval(runs, fractions)) is not None:
             axes.fill_between(per_variable, interval[0], interval[1], **_band_style(styles[name]))
@@ -251,8 +246,11 @@ def _band_style(line_style: dict[str, Any]) -> dict[str, Any]:
 
 
 def _line_styles(scores: ExperimentScores) -> LineStyles:
-    """Give each of the first configurations its colour, dashes and marker, which it keeps in every plot."""
-    configurations = list(scores.runs_by_configuration)[:MAX_CONFIGURATIONS]
+    """Give each of the best configurations its colour, dashes and marker, which it keeps in every plot."""
+    configurations = list(scores.runs_by_configuration)
+    if len(configurations) > MAX_CONFIGURATIONS:
+        ranks = mean_ranks(rank_problems(scores), configurations).by_configuration
+        configurations = sorted(configurations, key=lambda name: ranks[name])[:MAX_CONFIGURATIONS]
     palette = matplotlib.colormaps["tab10" if len(configurations) <= 10 else "tab20"]
     return {
         name: {

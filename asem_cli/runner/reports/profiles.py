@@ -5,7 +5,10 @@ and Wild, "Benchmarking derivative-free optimization algorithms", 2009.
 
 A case is a problem, a start and a seed. A run has solved its case to the tolerance τ once a feasible point
 has f ≤ f_L + τ·|f₀ − f_L|, where f₀ is the value at the start, and f_L the lowest that any solver found on
-the case. In this module n is the number of all variables, as in those sources.
+the case. Under noise an incumbent can worsen, so a data profile may fall, and a performance profile counts
+from the evaluation after which the case stays solved.
+
+In this module n is the number of all variables, as in those sources.
 """
 
 import math
@@ -14,11 +17,20 @@ from typing import NamedTuple
 import numpy as np
 
 from asem_cli.display.formats import to_csv
-from asem_cli.display.table import MISSING, Report, Table, format_number, lowest_cells
+from asem_cli.display.table import MISSING, Report, Table, format_number, highest_cells, lowest_cells
 from asem_cli.engine.core.space import Vector
+from asem_cli.files.text import format_count
 from asem_cli.runner.reports.bootstrap import bootstrap_ratio_interval
-from asem_cli.runner.reports.scores import ExperimentScores, first_hitting_times, group_records
-from asem_cli.runner.reports.statistics import experiment_statistics
+from asem_cli.runner.reports.scores import (
+    ExperimentScores,
+    group_records,
+    label_without_instance,
+    scored_curve,
+    settling_times,
+    values_at,
+    without_repeats,
+)
+from asem_cli.runner.reports.statistics import ExperimentStatistics
 from asem_cli.runner.runs.run import RunRecord
 
 TOLERANCES = (1e-1, 1e-3, 1e-5, 1e-7)
@@ -37,14 +49,17 @@ class ProfileCosts(NamedTuple):
 
     `evaluations` is (tolerances, cases, configurations), with infinity for a case that was not solved, and
     `dimensions` is (cases,). A case is excluded unless every configuration ran it. `budgets` is (cases,),
-    with each case's smallest budget in units of n + 1, or infinity.
+    with each case's budget in units of n + 1, or infinity. `data_profiles` has a profile for each tolerance
+    and configuration.
     """
 
     configurations: list[str]
     evaluations: Vector
     dimensions: Vector
     budgets: Vector
+    data_profiles: list[list[Vector]]
     n_excluded_cases: int
+    n_infeasible_cases: int
 
     @property
     def performance_ratios(self) -> Vector:
@@ -53,44 +68,70 @@ class ProfileCosts(NamedTuple):
         return np.asarray(self.evaluations / np.where(np.isfinite(fewest), fewest, 1.0))
 
     @property
-    def simplex_gradients(self) -> Vector:
-        """Return the evaluations in units of n + 1, which is what one simplex gradient costs."""
-        return np.asarray(self.evaluations / (self.dimensions[:, None] + 1))
+    def performance_profiles(self) -> list[list[Vector]]:
+        """Return a profile for each tolerance and configuration."""
+        return [
+            [_profile([np.column_stack([ratios, np.isfinite(ratios)])], len(ratios)) for ratios in table.T]
+            for table in self.performance_ratios
+        ]
 
 
 def compute_profile_costs(scores: ExperimentScores) -> ProfileCosts:
     """Find when each run solved its case, for the cases that every configuration ran."""
-    configurations = scores.runs_by_configuration
+    configurations = list(scores.runs_by_configuration)
     shared_cases = [runs for runs in scores.runs_by_case.values() if len(runs) == len(configurations)]
-    evaluations = np.full((len(TOLERANCES), len(shared_cases), len(configurations)), np.inf)
-    dimensions, budgets = np.zeros((2, len(shared_cases)))
+    n_cases = len(shared_cases)
+    evaluations = np.full((len(TOLERANCES), n_cases, len(configurations)), np.inf)
+    dimensions, budgets = np.zeros((2, n_cases))
+    steps: list[list[list[Vector]]] = [[[] for _ in configurations] for _ in TOLERANCES]
+    n_infeasible = 0
     for index, runs in enumerate(shared_cases):
         case_runs = [runs[name] for name in configurations]
         dimensions[index] = case_runs[0].n + case_runs[0].m
-        budgets[index] = min(run.budget or math.inf for run in case_runs) / (dimensions[index] + 1)
-        if any(run.curve for run in case_runs):
-            thresholds = _convergence_thresholds(case_runs)
-            evaluations[:, index] = np.transpose([first_hitting_times(run, thresholds) for run in case_runs])
-    n_excluded = len(scores.runs_by_case) - len(shared_cases)
-    return ProfileCosts(list(configurations), evaluations, dimensions, budgets, n_excluded)
+        budgets[index] = (case_runs[0].budget or math.inf) / (dimensions[index] + 1)
+        lowest = min(float(values_at(scored_curve(run), math.inf)) for run in case_runs)
+        if lowest == math.inf:
+            n_infeasible += 1
+            continue
+        thresholds = _convergence_thresholds(case_runs, lowest)
+        for column, run in enumerate(case_runs):
+            evaluations[:, index, column] = settling_times(run, thresholds)
+            costs, values = scored_curve(run).T
+            for row, changes in enumerate(np.diff(values <= thresholds[:, None], prepend=False)):
+                # The changes alternate between solving the case and losing it again.
+                signs = (-1) ** np.arange(changes.sum())
+                steps[row][column].append(np.column_stack([costs[changes] / (dimensions[index] + 1), signs]))
+    data_profiles = [[_profile(each, n_cases) for each in row] for row in steps]
+    n_excluded = len(scores.runs_by_case) - n_cases
+    return ProfileCosts(
+        configurations, evaluations, dimensions, budgets, data_profiles, n_excluded, n_infeasible
+    )
 
 
-def _convergence_thresholds(runs: list[RunRecord]) -> Vector:
-    """Return f_L + τ·|f₀ − f_L| for each τ, from the runs of one case. One of them must have a curve."""
-    curves = [run.curve.array[:, 2] for run in runs if run.curve]
+def _profile(steps: list[Vector], n_cases: int) -> Vector:
+    """Return rows of a cost and the fraction of cases solved there, from rows of a cost and a change."""
+    rows = np.vstack([np.zeros((0, 2)), *steps])
+    costs, changes = rows[rows[:, 1] != 0].T
+    breakpoints, positions = np.unique(costs, return_inverse=True)
+    return np.column_stack([breakpoints, np.bincount(positions, changes).cumsum() / n_cases])
+
+
+def _convergence_thresholds(runs: list[RunRecord], lowest: float) -> Vector:
+    """Return f_L + τ·|f₀ − f_L| for each τ, from one case's runs and the lowest value at which one ended."""
     start_values = [run.start_value for run in runs if run.start_value is not None]
     infeasible = [run.infeasible_start_value for run in runs if run.infeasible_start_value is not None]
     if infeasible:
-        return _thresholds_from_infeasible_start(infeasible[0], min(curve[-1] for curve in curves))
+        return _thresholds_from_infeasible_start(infeasible[0], lowest)
     if not start_values:
         # With no feasible start, the worst of the first feasible values stands for it.
-        f0 = max(curve[0] for curve in curves)
-    elif runs[0].answer:
+        feasible_values = (filter(math.isfinite, scored_curve(run)[:, 1]) for run in runs)
+        f0 = max(next(values, -math.inf) for values in feasible_values)
+    elif runs[0].is_estimated:
         # Under noise each run has observed its own value at the start.
         f0 = float(np.mean(start_values))
     else:
         f0 = max(start_values)
-    lowest = min(f0, *(curve[-1] for curve in curves))
+    lowest = min(f0, lowest)
     thresholds: Vector = lowest + np.array(TOLERANCES) * (f0 - lowest)
     return thresholds
 
@@ -111,21 +152,15 @@ def format_tolerance(tolerance: float) -> str:
     return f"1e{round(math.log10(tolerance))}"
 
 
-def empirical_cdf(costs: Vector) -> tuple[Vector, Vector]:
-    """Return a profile: each distinct finite cost, and the fraction of all cases that cost no more."""
-    breakpoints, counts = np.unique(costs[np.isfinite(costs)], return_counts=True)
-    return breakpoints, np.cumsum(counts) / len(costs)
-
-
 def profiles_csv(profile_costs: ProfileCosts) -> str:
     """Return a row for each step of each profile."""
-    costs_by_kind = {"performance": profile_costs.performance_ratios, "data": profile_costs.simplex_gradients}
+    by_kind = {"performance": profile_costs.performance_profiles, "data": profile_costs.data_profiles}
     rows = (
         [kind, tolerance, name, *point]
-        for kind, costs in costs_by_kind.items()
-        for tolerance, table in zip(TOLERANCES, costs, strict=True)
-        for name, solver_costs in zip(profile_costs.configurations, table.T, strict=True)
-        for point in np.transpose(empirical_cdf(solver_costs)).tolist()
+        for kind, by_tolerance in by_kind.items()
+        for tolerance, profiles in zip(TOLERANCES, by_tolerance, strict=True)
+        for name, profile in zip(profile_costs.configurations, profiles, strict=True)
+        for point in profile.tolist()
     )
     return to_csv(["profile", "tolerance", "solver", "cost", "share"], rows)
 
@@ -135,6 +170,7 @@ def expected_run_time(scores: ExperimentScores, records: list[RunRecord]) -> tup
 
     The ERT is all runs' evaluations, up to the target or their end, over the number that reached it.
     """
+    records = without_repeats(records)
     runtimes = np.array(list(map(scores.evaluations_to_target, records)))
     spent = np.minimum(runtimes, list(map(scores.evaluations_spent, records)))
     reached = np.isfinite(runtimes)
@@ -149,33 +185,47 @@ def profiles_report(scores: ExperimentScores) -> Report | None:
     n_cases = len(costs.dimensions)
     if not n_cases:
         return None
-    performance = {"fastest": costs.performance_ratios <= 1, "at all": np.isfinite(costs.evaluations)}
+    performance = {
+        "fastest": (costs.performance_ratios <= 1).mean(axis=1),
+        "at all": np.isfinite(costs.evaluations).mean(axis=1),
+    }
     data = {
-        f"{format_number(budget)} (n + 1)": costs.simplex_gradients <= budget
+        f"{format_number(budget)} (n + 1)": np.array(
+            [[values_at(profile, budget, initial=0) for profile in row] for row in costs.data_profiles]
+        )
         for budget in _tabulated_budgets(costs.budgets.min())
     }
-    statistics = experiment_statistics(scores)
+    statistics = ExperimentStatistics(scores)
     tables = [
         _profile_table("Performance profiles: the share of cases solved to τ", "solved", costs, performance),
         _profile_table("Data profiles: the share of cases solved to τ", "within evaluations", costs, data),
         _expected_run_time_table(scores),
         *statistics.tables(),
     ]
-    fallback = "" if scores.are_minima_known else ", or above the best value found where none is known"
+    fallback = "" if scores.are_minima_known else ", or of the best value found where none is known"
     notes = [
         f"A case is a problem, a start and a seed, and there are {n_cases:,}. It is solved to τ once a "
         "feasible point has closed all but that fraction of the gap from the start to the best value found.",
-        f"The target is {format_number(scores.results.tolerance)} above the minimum{fallback}. "
-        "Intervals are from a bootstrap over runs, at 95%.",
+        f"The target is to be within {format_number(scores.results.tolerance)} of the {scores.optimum_name}"
+        f"{fallback}. Intervals are from a bootstrap over runs that differ, at 95%.",
     ]
-    if n_infeasible := int(np.isinf(costs.evaluations[0]).all(axis=1).sum()):
+    if n_infeasible := costs.n_infeasible_cases:
         notes.append(
-            f"No solver found a feasible point in {n_infeasible:,} of the cases, which all count as unsolved."
+            f"No solver ended at a feasible point in {n_infeasible:,} of the cases, which count as unsolved."
+        )
+    if n_worse := int(np.isinf(costs.evaluations[0]).all(axis=1).sum()) - n_infeasible:
+        notes.append(
+            f"In {n_worse:,} of the cases every solver ended worse than the start, so none is solved."
+        )
+    if n_repeated := len(scores.results.records) - len(scores.compared_runs):
+        notes.append(
+            "A solver counts once on each case, with the largest budget that most solvers share. "
+            f"That leaves out {format_count(n_repeated, 'run')}."
         )
     if n_excluded := costs.n_excluded_cases:
         notes.append(f"{n_excluded:,} cases that not every solver ran are left out of the profiles.")
     if any(run.failed and not run.ne for run in scores.results.records):
-        notes.append("A failed run that left no count of its evaluations is charged its whole budget.")
+        notes.append("A failed run that left no count of its evaluations counts with its whole budget.")
     return Report(scores.results.title, tables, [*notes, *statistics.notes()])
 
 
@@ -185,11 +235,11 @@ def _tabulated_budgets(smallest_budget: float) -> list[float]:
     return sorted({min(budget, last) for budget in SIMPLEX_GRADIENT_BUDGETS})
 
 
-def _profile_table(title: str, heading: str, costs: ProfileCosts, criteria: dict[str, np.ndarray]) -> Table:
-    """Tabulate the fraction of cases that meet each criterion, which is a mask shaped like the costs."""
+def _profile_table(title: str, heading: str, costs: ProfileCosts, criteria: dict[str, Vector]) -> Table:
+    """Tabulate the fraction of cases that meet each criterion, given as (tolerances, configurations)."""
     rows: list[list[str]] = []
     best = set[tuple[int, int]]()
-    fractions = [is_met.mean(axis=1) for is_met in criteria.values()]
+    fractions = list(criteria.values())
     for column, name in enumerate(costs.configurations):
         for position, criterion in enumerate(criteria):
             cells = (f"{value:.2f}" for value in fractions[position][:, column])
@@ -197,21 +247,19 @@ def _profile_table(title: str, heading: str, costs: ProfileCosts, criteria: dict
     for position, by_tolerance in enumerate(fractions):
         rivals = range(position, len(rows), len(criteria))
         for column, values in enumerate(by_tolerance, 2):
-            if values.any():
-                best |= lowest_cells(
-                    {(row, column): -value for row, value in zip(rivals, values, strict=True)}
-                )
+            best |= highest_cells({(row, column): value for row, value in zip(rivals, values, strict=True)})
     header = ["solver", heading, *(f"τ = {format_tolerance(tolerance)}" for tolerance in TOLERANCES)]
     return Table(title, header, rows, text_columns=2, best=best)
 
 
 def _expected_run_time_table(scores: ExperimentScores) -> Table:
-    names, labels = list(scores.runs_by_configuration), list(scores.runs_by_function)
+    runs_by_function = group_records(scores.compared_runs, label_without_instance)
+    names, labels = list(scores.runs_by_configuration), list(runs_by_function)
     is_transposed = len(names) > max(MAX_CONFIGURATION_COLUMNS, len(labels))
     header = ["solver", *labels] if is_transposed else ["problem", *names]
     rows = [[name, *[MISSING] * (len(header) - 1)] for name in (names if is_transposed else labels)]
     best = set[tuple[int, int]]()
-    for problem, records in enumerate(scores.runs_by_function.values()):
+    for problem, records in enumerate(runs_by_function.values()):
         runs, run_times = group_records(records, scores.configuration_name), {}
         for configuration, name in enumerate(names):
             if name in runs:

@@ -5,17 +5,21 @@ sets", 2006, with a problem in the place of a data set.
 """
 
 import math
+from enum import IntEnum
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from asem_cli.display.table import ROUND_OFF
 from asem_cli.engine.core.space import Vector
 from asem_cli.runner.reports.scores import (
-    Case,
+    BudgetedCase,
     ExperimentScores,
-    ended_feasible,
+    best_feasible_value,
+    is_feasible,
     label_without_instance,
-    minimised_value,
+    without_repeats,
 )
 from asem_cli.runner.runs.run import RunRecord
 
@@ -23,22 +27,34 @@ from asem_cli.runner.runs.run import RunRecord
 MIN_FRIEDMAN_CONFIGURATIONS, MIN_FRIEDMAN_PROBLEMS = 3, 2
 
 
-class RankedProblem(NamedTuple):
-    """A ranked problem holds the place of each run among all runs on it. A lower place is better.
+class RunOutcome(IntEnum):
+    """A run's outcome is the first criterion of its rank. A lower one is better."""
 
-    The runs are paired if the cases differ in their instance or start, which all configurations share. Runs
-    that differ only in the solver's seed are independent samples.
+    SOLVED = 0
+    FEASIBLE = 1
+    INFEASIBLE = 2
+
+
+class RankedProblem(NamedTuple):
+    """A ranked problem holds the dense rank of each run among all runs on it. A lower rank is better.
+
+    The runs are paired if the cases differ in something that all configurations share: the instance, the
+    start, or the replications that score a run. Else they differ only in the solver's seed, and are
+    independent samples.
     """
 
     label: str
     is_paired: bool
-    places: dict[str, dict[Case, int]]
+    dense_ranks: dict[str, dict[BudgetedCase, int]]
+    # In these cases, a configuration only repeats the run of its lowest seed.
+    repeats: dict[str, set[BudgetedCase]]
 
-    def common_places(self, configurations: list[str]) -> Vector:
-        """Return the places as (configurations, cases), on the cases that all these configurations ran."""
-        places = [self.places.get(name, {}) for name in configurations]
-        cases = [case for case in places[0] if all(case in others for others in places)]
-        return np.array([[by_case[case] for case in cases] for by_case in places], dtype=float)
+    def common_ranks(self, configurations: list[str]) -> Vector:
+        """Return the ranks as (configurations, cases), on the cases that all ran and not all repeated."""
+        ranks = [self.dense_ranks.get(name, {}) for name in configurations]
+        repeats = set.intersection(*(self.repeats.get(name, set()) for name in configurations))
+        cases = [case for case in ranks[0] if case not in repeats and all(case in others for others in ranks)]
+        return np.array([[by_case[case] for case in cases] for by_case in ranks], dtype=float)
 
 
 class FriedmanTest(NamedTuple):
@@ -60,40 +76,50 @@ class MeanRanks(NamedTuple):
 
 def rank_problems(scores: ExperimentScores) -> list[RankedProblem]:
     """Rank the runs of each problem. The instances of one of COCO's functions are one problem."""
-    problems: dict[str, dict[Case, dict[str, RunRecord]]] = {}
+    problems: dict[str, dict[str, dict[BudgetedCase, RunRecord]]] = {}
     for case, runs in scores.runs_by_case.items():
-        label = label_without_instance(next(iter(runs.values())))
-        problems.setdefault(f"{label} ({case.entry})" if case.entry > 1 else label, {})[case] = runs
-    return [_rank_problem(scores, label, cases) for label, cases in problems.items()]
+        for name, run in runs.items():
+            problems.setdefault(label_without_instance(run), {}).setdefault(name, {})[case] = run
+    return [_rank_problem(scores, label, runs) for label, runs in problems.items()]
 
 
 def _rank_problem(
-    scores: ExperimentScores, label: str, cases: dict[Case, dict[str, RunRecord]]
+    scores: ExperimentScores, label: str, runs: dict[str, dict[BudgetedCase, RunRecord]]
 ) -> RankedProblem:
-    runs = {(name, case): run for case, by_name in cases.items() for name, run in by_name.items()}
-    keys = {position: _rank_key(scores, run) for position, run in runs.items()}
-    place_of_key = {key: place for place, key in enumerate(sorted(set(keys.values())))}
-    places: dict[str, dict[Case, int]] = {}
-    for (name, case), key in keys.items():
-        places.setdefault(name, {})[case] = place_of_key[key]
-    has_drawn_starts = any(isinstance(run.start, dict) for run in runs.values())
-    is_paired = has_drawn_starts or len({(case.label, case.start) for case in cases}) > 1
-    return RankedProblem(label, is_paired, places)
+    records = [run for by_case in runs.values() for run in by_case.values()]
+    rank_by_id = dict(
+        zip(map(id, records), _dense_ranks([_rank_key(scores, run) for run in records]), strict=True)
+    )
+    dense_ranks, repeats = {}, {}
+    for name, by_case in runs.items():
+        dense_ranks[name] = {case: rank_by_id[id(run)] for case, run in by_case.items()}
+        distinct = set(map(id, without_repeats(list(by_case.values()))))
+        repeats[name] = {case for case, run in by_case.items() if id(run) not in distinct}
+    seed_is_shared = any(isinstance(run.start, dict) or run.is_estimated for run in records)
+    is_paired = seed_is_shared or len({(run.label, str(run.start)) for run in records}) > 1
+    return RankedProblem(label, is_paired, dense_ranks, repeats)
 
 
-def _rank_key(scores: ExperimentScores, record: RunRecord) -> tuple[int, float]:
+def _rank_key(scores: ExperimentScores, record: RunRecord) -> tuple[RunOutcome, float]:
     """Return a key that sorts solved runs by evaluations, then feasible ones by value, then by violation.
 
-    A run that failed comes last. A value that is estimated under noise reaches the target only by luck, so
-    such runs are sorted by value alone.
+    A value that is estimated under noise reaches the target only by luck, so such runs sort by value alone.
     """
-    if record.failed:
-        return 3, 0.0
-    if not record.answer and scores.is_solved(record):
-        return 0, scores.evaluations_to_target(record)
-    if ended_feasible(record):
-        return 1, minimised_value(record)
-    return 2, record.violation if record.violation > 0 else math.inf
+    if scores.is_solved(record) and not record.is_estimated:
+        return RunOutcome.SOLVED, scores.evaluations_to_target(record)
+    if is_feasible(record):
+        return RunOutcome.FEASIBLE, best_feasible_value(record)
+    return RunOutcome.INFEASIBLE, record.violation if record.violation > 0 else math.inf
+
+
+def _dense_ranks(keys: list[tuple[RunOutcome, float]]) -> list[int]:
+    """Return each key's rank, with no gaps. Keys that differ only by round-off share one."""
+    ordered = sorted(set(keys))
+    ranks = {ordered[0]: 0}
+    for lower, higher in pairwise(ordered):
+        is_tie = lower[0] == higher[0] and math.isclose(lower[1], higher[1], rel_tol=ROUND_OFF)
+        ranks[higher] = ranks[lower] + (not is_tie)
+    return [ranks[key] for key in keys]
 
 
 def mean_ranks(problems: list[RankedProblem], configurations: list[str]) -> MeanRanks:
@@ -102,9 +128,9 @@ def mean_ranks(problems: list[RankedProblem], configurations: list[str]) -> Mean
 
     rows = []
     for problem in problems:
-        places = problem.common_places(configurations)
-        if places.size:
-            run_ranks = rankdata(places, axis=0 if problem.is_paired else None).reshape(places.shape)
+        common = problem.common_ranks(configurations)
+        if common.size:
+            run_ranks = rankdata(common, axis=0 if problem.is_paired else None).reshape(common.shape)
             rows.append(rankdata(run_ranks.sum(axis=1)))
     if not rows:
         return MeanRanks(dict.fromkeys(configurations, math.nan), 0, None)

@@ -20,12 +20,15 @@ K = TypeVar("K", bound=Hashable)
 
 
 class Case(NamedTuple):
-    """A case is what configurations are compared on. `entry` counts up if a config lists it again."""
+    """A case is a problem, a start and a seed, on which configurations are compared."""
 
     label: str
     start: str
     seed: int
-    entry: int = 1
+
+
+# Two runs are compared only if both their case and their budget are the same.
+BudgetedCase = tuple[Case, int | None]
 
 
 def group_records(records: Iterable[RunRecord], key: Callable[[RunRecord], K]) -> dict[K, list[RunRecord]]:
@@ -36,8 +39,9 @@ def group_records(records: Iterable[RunRecord], key: Callable[[RunRecord], K]) -
 
 
 def is_feasible(record: RunRecord) -> bool:
-    is_penalised = "penalty" in record.parameters
-    return record.violation == 0 or (is_penalised and record.violation < MAX_PENALISED_VIOLATION)
+    """Return whether a run's last incumbent is feasible and has a value, even if the solver then failed."""
+    is_tolerated = record.is_penalised and record.violation < MAX_PENALISED_VIOLATION
+    return (record.violation == 0 or is_tolerated) and minimised_value(record) < math.inf
 
 
 def reaches_minimum(gap: float, tolerance: float) -> bool:
@@ -49,32 +53,67 @@ def minimised_value(record: RunRecord) -> float:
     return -record.f if record.maximize else record.f
 
 
-def ended_feasible(record: RunRecord) -> bool:
-    """Return whether a run ended without failing, at a feasible point that has a value."""
-    return not record.failed and is_feasible(record) and minimised_value(record) < math.inf
-
-
 def best_feasible_value(record: RunRecord) -> float:
-    """Return the minimised value that a run reached, even if it failed later, or infinity if it has none."""
-    if record.failed and record.curve:
-        return float(record.curve.array[-1, 2])
-    return minimised_value(record) if ended_feasible(record) else math.inf
+    """Return the minimised value by which a run is scored, or infinity if it is not feasible."""
+    return float(_mirrored(record, minimised_value(record))) if is_feasible(record) else math.inf
 
 
-def first_hitting_times(record: RunRecord, targets: Sequence[float] | Vector) -> Vector:
-    """Return, for each target, the evaluation at which a feasible value first reached it, or infinity.
+def incumbent_curve(record: RunRecord) -> Vector:
+    """Return rows of the evaluations and the incumbent's minimised value. The values may rise."""
+    curve = record.curve.array
+    return np.column_stack([curve[:, 0], _mirrored(record, curve[:, 2])])
 
-    Under noise a curve may rise again. A target is then reached only once the curve stays at or below it.
+
+def scored_curve(record: RunRecord) -> Vector:
+    """Return the incumbent's curve as it counts for targets and profiles.
+
+    A penalised run's violation is known only at its end, so it earns nothing that it does not keep till then.
     """
-    curve = record.curve.array.copy()
-    curve[::-1, 2] = np.maximum.accumulate(curve[::-1, 2])
-    hits: Vector = np.append(curve[:, 0], np.inf)[np.searchsorted(-curve[:, 2], -np.asarray(targets))]
-    return hits
+    curve = incumbent_curve(record)
+    if record.is_penalised:
+        curve = np.vstack([curve[curve[:, 0] < record.ne], [record.ne, best_feasible_value(record)]])
+        curve[:, 1] = _worst_from_here_on(curve[:, 1])
+    return curve
+
+
+def values_at(curve: Vector, budgets: float | Vector, initial: float = math.inf) -> Vector:
+    """Return a step function's value at each budget. Before its first row, that is `initial`."""
+    return np.asarray(np.append(initial, curve[:, 1])[np.searchsorted(curve[:, 0], budgets, side="right")])
+
+
+def settling_times(record: RunRecord, targets: Sequence[float] | Vector) -> Vector:
+    """Return, for each target, the evaluation from which a run stays at or below it, or infinity."""
+    evaluations, values = scored_curve(record).T
+    rows = np.searchsorted(-_worst_from_here_on(values), -np.asarray(targets))
+    return np.asarray(np.append(evaluations, np.inf)[rows])
+
+
+def _worst_from_here_on(values: Vector) -> Vector:
+    return np.maximum.accumulate(values[::-1])[::-1]
+
+
+def _mirrored(record: RunRecord, values: float | Vector) -> float | Vector:
+    """Mirror a penalised run's values in the minimum, since one below it is a miss and no merit."""
+    if not record.is_penalised or record.minimum is None:
+        return values
+    return record.minimum + np.abs(values - record.minimum)
 
 
 def case_key(record: RunRecord) -> Case:
-    """Return a run's case: its problem, start and seed. Solvers are compared on equal cases."""
     return Case(record.label, str(record.start), record.seed)
+
+
+def without_repeats(records: list[RunRecord]) -> list[RunRecord]:
+    """Return one configuration's runs, or only those of its lowest seed if no run depends on its seed."""
+    groups = group_records(records, lambda run: (run.label, str(run.start), run.budget)).values()
+    if any(len(set(map(_outcome, runs))) > 1 for runs in groups):
+        return records
+    return [min(runs, key=lambda run: run.seed) for runs in groups]
+
+
+def _outcome(record: RunRecord) -> Hashable:
+    # As bytes, NaN is equal to itself.
+    return record.ne, record.curve, np.array([record.f, record.violation, *record.x]).tobytes()
 
 
 def label_without_instance(record: RunRecord) -> str:
@@ -115,6 +154,11 @@ class ExperimentScores:
         """Return whether every problem has a known minimum. A failed run may lack it, and does not count."""
         return all(record.minimum is not None or record.failed for record in self.results.records)
 
+    @property
+    def optimum_name(self) -> str:
+        """Return the word for the problems' best values, which fits whether or not any is maximised."""
+        return "optimum" if any(record.maximize for record in self.results.records) else "minimum"
+
     def reference_value(self, label: str) -> float:
         """Return a problem's known minimum, or else the best feasible value of any run, or else NaN."""
         return self._reference_values[label]
@@ -128,7 +172,7 @@ class ExperimentScores:
     def evaluations_spent(self, record: RunRecord) -> int:
         """Return a run's evaluations. One that failed and left no count must not look cheap.
 
-        It is charged its budget, or with no budget as much as the longest run on its problem.
+        It counts with its whole budget, or with no budget as much as the longest run on its problem.
         """
         if record.ne or not record.failed:
             return record.ne
@@ -137,22 +181,35 @@ class ExperimentScores:
     def evaluations_to_target(self, record: RunRecord) -> float:
         """Return the evaluations a run took to reach its target, or infinity if it did not end solved."""
         target = self._reference_values[record.label] + self._tolerances[record.label]
-        (hitting_time,) = first_hitting_times(record, [target])
-        return float(min(hitting_time, record.ne)) if self.is_solved(record) else math.inf
+        (settling_time,) = settling_times(record, [target])
+        return float(min(settling_time, record.ne)) if self.is_solved(record) else math.inf
 
     @cached_property
     def runs_by_configuration(self) -> dict[str, list[RunRecord]]:
         return group_records(self.results.records, self.configuration_name)
 
     @cached_property
-    def runs_by_case(self) -> dict[Case, dict[str, RunRecord]]:
-        """Return each configuration's run on each case. A further run, as with another budget, is kept."""
-        cases: dict[Case, dict[str, RunRecord]] = {}
-        for name, records in self.runs_by_configuration.items():
-            for case, runs in group_records(records, case_key).items():
-                for entry, run in enumerate(runs, 1):
-                    cases.setdefault(case._replace(entry=entry), {})[name] = run
+    def runs_by_case(self) -> dict[BudgetedCase, dict[str, RunRecord]]:
+        """Return the runs that are compared, which are one for each configuration on each case.
+
+        Of several, that with the budget that most configurations share is taken, and then the longest.
+        """
+        cases: dict[BudgetedCase, dict[str, RunRecord]] = {}
+        for case, records in group_records(self.results.records, case_key).items():
+            by_budget = group_records(records, lambda run: run.budget)
+            n_sharing = {
+                budget: len(set(map(self.configuration_name, runs))) for budget, runs in by_budget.items()
+            }
+            preferred_first = sorted(
+                records, key=lambda run: (-n_sharing[run.budget], -(run.budget or math.inf))
+            )
+            for name, (run, *_) in group_records(preferred_first, self.configuration_name).items():
+                cases.setdefault((case, run.budget), {})[name] = run
         return cases
+
+    @cached_property
+    def compared_runs(self) -> list[RunRecord]:
+        return [run for runs in self.runs_by_case.values() for run in runs.values()]
 
     @cached_property
     def runs_by_function(self) -> dict[str, list[RunRecord]]:
@@ -191,7 +248,8 @@ class ExperimentScores:
         is_built_in = any(record.minimum is not None and "files" not in record.options for record in records)
         if is_built_in:
             return 1.0
-        on_curves = [abs(run.curve.array[:, 2]).max() for run in records if run.curve]
+        curves = (abs(run.curve.array[:, 2]) for run in records)
+        on_curves = [finite.max() for values in curves if (finite := values[np.isfinite(values)]).size]
         at_starts = [
             abs(run.infeasible_start_value) for run in records if run.infeasible_start_value is not None
         ]

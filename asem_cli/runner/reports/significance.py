@@ -3,11 +3,11 @@
 On a problem, paired runs get the sign test, since they have an order but no differences. Independent runs get
 the Mann–Whitney U test. The effect size is the probability of superiority, which is Vargha and Delaney's Â₁₂
 for independent runs. Over the problems, Wilcoxon's signed-rank test takes each problem's effect size as one
-observation. All tests are two-sided.
+observation, and its own is the matched-pairs rank-biserial correlation. All tests are two-sided.
 
 The tests of one pair form a family, which is corrected as in Holm, "A simple sequentially rejective multiple
-test procedure", 1979. A test that is too small ever to reject stays out of the family. Its size is known
-before any run, so leaving it out keeps the error rate.
+test procedure", 1979. A test that is too small ever to reject stays out of the family, which keeps the error
+rate, as in Tarone, "A modified Bonferroni method for discrete data", 1990.
 """
 
 import math
@@ -31,13 +31,14 @@ SIGN_TEST, RANK_SUM_TEST, SIGNED_RANK_TEST = "sign", "Mann–Whitney", "Wilcoxon
 
 
 class RankTest(NamedTuple):
-    """A rank test compares two configurations on one problem, or with no `problem` over all of them."""
+    """This is the result of a test of two configurations, on a problem or with no `problem` over all."""
 
     problem: str
     test: str
     # This counts each configuration's runs, or in Wilcoxon's test the problems.
     sample_size: int
-    # This is the probability that a run of the first beats one of the second, where a tie counts half.
+    # On a problem, this is the probability that a run of the first beats one of the second, where a tie
+    # counts half. Over the problems it is the rank-biserial correlation, from −1 to 1.
     effect_size: float
     p_value: float
     # This is NaN if the sample is too small for any win.
@@ -52,7 +53,7 @@ class RankTest(NamedTuple):
 
 
 class PairwiseComparison(NamedTuple):
-    """A comparison holds the tests between two configurations. With one problem, `overall` is its test."""
+    """A comparison holds the tests between two configurations. With one problem, `overall` repeats it."""
 
     first: str
     second: str
@@ -78,22 +79,38 @@ def pairwise_comparisons(
 
 def compare_pair(problems: list[RankedProblem], first: str, second: str) -> PairwiseComparison | None:
     """Test two configurations on the cases that both ran, or return None if there are none."""
-    samples = ((problem, problem.common_places([first, second])) for problem in problems)
-    tests = [_test_on_problem(problem, *places) for problem, places in samples if places.size]
+    tests = [test for problem in problems if (test := _test_on_problem(problem, first, second))]
     if not tests:
         return None
-    smallest = [smallest_p_value(test.test, test.sample_size) for test in tests]
-    n_candidates = max(1, sum(p_value <= SIGNIFICANCE_LEVEL for p_value in smallest))
-    family = [index for index, p in enumerate(smallest) if p * n_candidates <= SIGNIFICANCE_LEVEL]
     n_problems = len(tests)
+    family = tests_that_can_reject(tests)
     if n_problems > 1:
         tests.append(_test_over_problems(np.array([test.effect_size for test in tests])))
-    if n_problems >= sample_size_needed(SIGNED_RANK_TEST):
-        family.append(n_problems)
     adjusted = holm_p_values(np.array([tests[index].p_value for index in family]))
     for index, p_value in zip(family, adjusted.tolist(), strict=True):
         tests[index] = tests[index]._replace(holm_p_value=p_value)
-    return PairwiseComparison(first, second, tests[:n_problems], tests[-1]._replace(problem=""))
+    overall = tests[-1]
+    if n_problems == 1:
+        overall = overall._replace(problem="", effect_size=2 * overall.effect_size - 1)
+    return PairwiseComparison(first, second, tests[:n_problems], overall)
+
+
+def tests_that_can_reject(by_problem: list[RankTest]) -> list[int]:
+    """Return the indices of a pair's family of tests, where the one past the end is Wilcoxon's.
+
+    A test on a problem joins only if it can reject in the whole family, so that it costs Wilcoxon's no win.
+    """
+    n_problems = len(by_problem)
+    overall = [n_problems] if n_problems >= sample_size_needed(SIGNED_RANK_TEST) else []
+    smallest = [smallest_p_value(test.test, test.sample_size) for test in by_problem]
+    n_candidates = max(1, len(overall) + sum(p_value <= SIGNIFICANCE_LEVEL for p_value in smallest))
+    return [index for index, p in enumerate(smallest) if p * n_candidates <= SIGNIFICANCE_LEVEL] + overall
+
+
+def runs_needed(test: str, n_problems: int) -> int:
+    """Return the fewest runs on each of so many problems with which a test on one of them can reject."""
+    has_overall_test = n_problems >= sample_size_needed(SIGNED_RANK_TEST)
+    return sample_size_needed(test, n_problems + has_overall_test)
 
 
 def holm_p_values(p_values: Vector) -> Vector:
@@ -115,18 +132,22 @@ def sample_size_needed(test: str, n_tests: int = 1) -> int:
     return next(size for size in count(1) if smallest_p_value(test, size) * n_tests <= SIGNIFICANCE_LEVEL)
 
 
-def _test_on_problem(problem: RankedProblem, first: Vector, second: Vector) -> RankTest:
-    """Test the places of two configurations' runs, which are in the order of their cases."""
+def _test_on_problem(problem: RankedProblem, *configurations: str) -> RankTest | None:
+    """Test the ranks of two configurations' runs, or return None if they share no case."""
     from scipy.stats import mannwhitneyu
 
-    size = len(first)
-    if problem.is_paired or size == 1:
+    first, second = problem.common_ranks(list(configurations))
+    if not (size := len(first)):
+        return None
+    # A run that is repeated is no sample. The sign test asks whether the other's median lies above or below.
+    is_paired = problem.is_paired or any(problem.repeats[name] for name in configurations)
+    if is_paired or size == 1:
         wins, losses = int(np.sum(first < second)), int(np.sum(first > second))
         effect_size, p_value = 0.5 + (wins - losses) / (2 * size), _sign_test_p_value(wins, losses)
     else:
         statistic, p_value = map(float, mannwhitneyu(second, first, method=_method(size)))
         effect_size = statistic / size**2
-    test = SIGN_TEST if problem.is_paired else RANK_SUM_TEST
+    test = SIGN_TEST if is_paired else RANK_SUM_TEST
     # SciPy's approximation divides by zero if all runs tie.
     p_value = 1.0 if effect_size == 0.5 else p_value
     return RankTest(
@@ -151,9 +172,10 @@ def _test_over_problems(effect_sizes: Vector) -> RankTest:
     else:
         # With leads of one size, as from single runs, the exact distribution is that of the sign test.
         p_value = _sign_test_p_value(int(np.sum(leads > 0)), int(np.sum(leads < 0)))
-    direction = int(np.sign(np.sign(leads) @ rankdata(abs(leads))))
-    mean_effect = float(effect_sizes.mean())
-    return RankTest("", SIGNED_RANK_TEST, len(effect_sizes), mean_effect, p_value, direction=direction)
+    ranks = rankdata(abs(leads))
+    correlation = float(np.sign(leads) @ ranks / ranks.sum()) if leads.size else 0.0
+    direction = int(np.sign(correlation))
+    return RankTest("", SIGNED_RANK_TEST, len(effect_sizes), correlation, p_value, direction=direction)
 
 
 def _method(sample_size: int) -> str:

@@ -1,10 +1,9 @@
 """This module presents the mean ranks and the pairwise tests, as tables with notes and as rows of data."""
 
 import math
-from functools import lru_cache
 from typing import Any
 
-from asem_cli.display.table import Table, format_number, lowest_cells
+from asem_cli.display.table import Table, format_number, highest_cells, lowest_cells
 from asem_cli.files.text import format_count
 from asem_cli.runner.reports.ranks import (
     MIN_FRIEDMAN_CONFIGURATIONS,
@@ -12,26 +11,27 @@ from asem_cli.runner.reports.ranks import (
     mean_ranks,
     rank_problems,
 )
-from asem_cli.runner.reports.scores import ExperimentScores, ended_feasible
+from asem_cli.runner.reports.scores import ExperimentScores, group_records, is_feasible
 from asem_cli.runner.reports.significance import (
     MAX_CONFIGURATIONS_FOR_ALL_PAIRS,
     SIGNED_RANK_TEST,
     SIGNIFICANCE_LEVEL,
     RankTest,
     pairwise_comparisons,
+    runs_needed,
     sample_size_needed,
 )
 
-TEST_HEADER = ["effect size", "p", "Holm's p", "outcome"]
+TEST_HEADER = ["p", "Holm's p", "outcome"]
 OUTCOME_NAMES = {1: "win", 0: "tie", -1: "loss"}
 METHOD_NOTES = [
     "Runs rank by their evaluations to the target, or else by their values. Infeasible runs follow, by their "
-    "violations, and failed runs come last. The effect size is the probability that a run of the solver "
-    "beats one of the other, where a tie counts half.",
-    "On a problem, runs that are paired by instance or start get the sign test, and independent runs the "
-    "Mann–Whitney U test. Over the problems, Wilcoxon's signed-rank test takes their effect sizes. A win "
-    f"needs Holm's p ≤ {SIGNIFICANCE_LEVEL}, which is corrected within each pair of solvers. A tie is no "
-    "proof that two solvers are equal.",
+    "violations. A failed run counts for what it reached. The effect size is the probability that a run of "
+    "the solver beats one of the other, where a tie counts half.",
+    "On a problem, paired runs get the sign test, and independent runs the Mann–Whitney U test. Over the "
+    "problems, Wilcoxon's signed-rank test takes their effect sizes, and r is its rank-biserial correlation, "
+    f"from −1 to 1. A win needs Holm's p ≤ {SIGNIFICANCE_LEVEL}, which is corrected within each pair of "
+    "solvers. A tie is no proof that two solvers are equal.",
 ]
 
 
@@ -42,17 +42,21 @@ class ExperimentStatistics:
         self._scores = scores
         problems, configurations = rank_problems(scores), list(scores.runs_by_configuration)
         self._n_problems = len(problems)
+        repeating = {name for problem in problems for name, cases in problem.repeats.items() if cases}
+        self._n_repeating = len(repeating)
         self.ranks = mean_ranks(problems, configurations)
         self.comparisons = pairwise_comparisons(problems, configurations)
 
     def rank_rows(self) -> list[dict[str, Any]]:
         """Return a row for each configuration, with its shares of runs, its mean rank and Friedman's test."""
         friedman = self.ranks.friedman._asdict() if self.ranks.friedman else {}
+        compared = group_records(self._scores.compared_runs, self._scores.configuration_name)
+        in_config_order = {name: compared[name] for name in self.ranks.by_configuration}
         return [
             {
                 "solver": name,
                 "runs": len(runs),
-                "feasible_share": sum(map(ended_feasible, runs)) / len(runs),
+                "feasible_share": sum(map(is_feasible, runs)) / len(runs),
                 "solved_share": sum(map(self._scores.is_solved, runs)) / len(runs),
                 "failed_runs": sum(run.failed for run in runs),
                 "mean_rank": self.ranks.by_configuration[name],
@@ -61,11 +65,11 @@ class ExperimentStatistics:
                 "friedman_p_value": friedman.get("p_value"),
                 "kendall_w": friedman.get("kendall_w"),
             }
-            for name, runs in self._scores.runs_by_configuration.items()
+            for name, runs in in_config_order.items()
         ]
 
     def comparison_rows(self) -> list[dict[str, Any]]:
-        """Return a row for each test. That over all problems has no `problem`."""
+        """Return a row for each test. That over several problems has no `problem`."""
         return [
             {
                 "solver": pair.first,
@@ -79,7 +83,7 @@ class ExperimentStatistics:
                 "outcome": OUTCOME_NAMES[test.outcome],
             }
             for pair in self.comparisons
-            for test in (pair.overall, *pair.by_problem)
+            for test in ([pair.overall, *pair.by_problem] if len(pair.by_problem) > 1 else pair.by_problem)
         ]
 
     def tables(self) -> list[Table]:
@@ -92,6 +96,12 @@ class ExperimentStatistics:
         if not self.comparisons:
             return []
         notes = [*METHOD_NOTES, self._friedman_note(), self._too_few_runs_note()]
+        if self._n_repeating:
+            notes.append(
+                f"On some problem, {format_count(self._n_repeating, 'solver')} gave the same run for every "
+                "seed. Where both of a pair do so, that run counts once. For a sample, give them instances "
+                "or drawn starts."
+            )
         n_needed = sample_size_needed(SIGNED_RANK_TEST)
         if any(1 < len(pair.by_problem) < n_needed for pair in self.comparisons):
             notes.append(f"Too few problems for any win over the problems: that takes at least {n_needed}.")
@@ -119,7 +129,7 @@ class ExperimentStatistics:
 
     def _too_few_runs_note(self) -> str:
         needed = [
-            (test.problem, sample_size_needed(test.test, len(pair.by_problem)))
+            (test.problem, runs_needed(test.test, len(pair.by_problem)))
             for pair in self.comparisons
             for test in pair.by_problem
             if math.isnan(test.holm_p_value)
@@ -130,7 +140,7 @@ class ExperimentStatistics:
         where = "a problem" if n_short == self._n_problems else f"{n_short} of the problems"
         return (
             f"Too few runs for any win on {where}, so each counts as a tie. A win takes at least "
-            f"{max(size for _, size in needed)} runs of each solver on a problem, from seeds or instances."
+            f"{max(size for _, size in needed)} runs of each solver on a problem."
         )
 
     def _rank_table(self) -> Table:
@@ -148,11 +158,9 @@ class ExperimentStatistics:
             ]
             for row in rows
         ]
-        best = set[tuple[int, int]]()
-        for column, (key, sign) in enumerate(
-            [("mean_rank", 1), ("solved_share", -1), ("feasible_share", -1)]
-        ):
-            best |= lowest_cells({(index, column + 1): sign * row[key] for index, row in enumerate(rows)})
+        best = lowest_cells({(index, 1): row["mean_rank"] for index, row in enumerate(rows)})
+        for column, key in enumerate(["solved_share", "feasible_share"], 2):
+            best |= highest_cells({(index, column): row[key] for index, row in enumerate(rows)})
         title = f"Mean ranks over {format_count(self.ranks.n_problems, 'problem')}, where 1 is the best"
         if test := self.ranks.friedman:
             title += f" (Friedman's p = {format_number(test.p_value, 2)})"
@@ -164,8 +172,8 @@ class ExperimentStatistics:
             [pair.first, pair.second, *map(str, pair.wins_ties_losses), *_test_cells(pair.overall)]
             for pair in self.comparisons
         ]
-        title = "Each pair over all problems: the problems won, tied and lost, and one test of them all"
-        return Table(title, ["solver", "against", "wins", "ties", "losses", *TEST_HEADER], rows, 2)
+        title = "Each pair over all problems: the problems won, tied and lost, and the test over the problems"
+        return Table(title, ["solver", "against", "wins", "ties", "losses", "r", *TEST_HEADER], rows, 2)
 
     def _by_problem_table(self) -> Table:
         """Tabulate the first configuration's tests on each problem that has several runs."""
@@ -176,14 +184,8 @@ class ExperimentStatistics:
             for test in pair.by_problem
             if pair.first == first and test.sample_size > 1
         ]
-        header = ["against", "problem", "test", "runs", *TEST_HEADER]
+        header = ["against", "problem", "test", "runs", "effect size", *TEST_HEADER]
         return Table(f"{first} against each other solver, on each problem", header, rows, text_columns=3)
-
-
-@lru_cache(maxsize=1)
-def experiment_statistics(scores: ExperimentScores) -> ExperimentStatistics:
-    """Return an experiment's statistics, which are computed once for its report and all its exports."""
-    return ExperimentStatistics(scores)
 
 
 def _test_cells(test: RankTest) -> list[str]:

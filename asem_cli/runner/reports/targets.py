@@ -9,16 +9,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from asem_cli.display.table import MISSING, Report, Table, lowest_cells
+from asem_cli.display.table import MISSING, Report, Table, highest_cells
 from asem_cli.engine.core.space import Vector
 from asem_cli.runner.problems.coco import SUITES
 from asem_cli.runner.reports.bootstrap import bootstrap_mean_interval
 from asem_cli.runner.reports.scores import (
     ExperimentScores,
     case_key,
-    first_hitting_times,
     group_records,
     label_without_instance,
+    scored_curve,
+    values_at,
 )
 from asem_cli.runner.runs.convergence import TARGET_PRECISIONS
 from asem_cli.runner.runs.run import RunRecord
@@ -30,21 +31,17 @@ NOT_SIGNIFICANT_MARK = "≈"
 MULTIMODAL_FUNCTIONS = range(15, 25)
 
 
-def target_hitting_times(record: RunRecord) -> Vector:
-    """Return the evaluation at which each of COCO's targets was first reached, or infinity."""
-    if record.minimum is None:
-        return np.full(len(TARGET_PRECISIONS), np.inf)
-    return first_hitting_times(record, record.minimum + np.array(TARGET_PRECISIONS))
-
-
 def mean_target_fraction(records: list[RunRecord], budget: float) -> float:
     return float(target_fractions(records, budget).mean())
 
 
-def target_fractions(records: list[RunRecord], budget: float) -> Vector:
-    """Return the fraction of the targets that each run reached within the budget."""
-    fractions: Vector = np.mean([target_hitting_times(record) <= budget for record in records], axis=1)
-    return fractions
+def target_fractions(records: list[RunRecord], budgets: float | Vector) -> Vector:
+    """Return the fraction of the targets that each run's incumbent meets, as (runs,) or (runs, budgets)."""
+    fractions = []
+    for record in records:
+        targets = (np.nan if record.minimum is None else record.minimum) + np.array(TARGET_PRECISIONS)
+        fractions.append((values_at(scored_curve(record), budgets)[..., None] <= targets).mean(axis=-1))
+    return np.array(fractions)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,13 +140,13 @@ def targets_report(scores: ExperimentScores) -> Report | None:
         return None
     cohorts = list(solver_cohorts(scores))
     notes = [
-        "The 51 targets lie from 1e2 to 1e-8 above the minimum. The solvers in one table ran the same "
-        "problems from the same starts. The intervals are from a bootstrap over instances, or else seeds.",
-        f"{NOT_SIGNIFICANT_MARK} marks a lead that is within the intervals, and those that it is over. "
-        "By function, * marks the best.",
+        f"The 51 targets lie 1e2 to 1e-8 away from the {scores.optimum_name}. The solvers in one table ran "
+        "the same problems from the same starts. The intervals are from a bootstrap over instances, or else "
+        "over seeds that give different runs.",
+        f"{NOT_SIGNIFICANT_MARK} marks a lead that is within the intervals, and those that it is over.",
     ]
     if not scores.are_minima_known:
-        notes.append("Where no minimum is known, the best value found stands for it.")
+        notes.append(f"Where no {scores.optimum_name} is known, the best value found stands for it.")
     tables = [_ranking_table(cohort) for cohort in cohorts]
     if not scores.results.grid_axes:
         tables += map(_by_function_table, largest_cohorts(cohorts))
@@ -172,7 +169,7 @@ def _ranking_table(cohort: SolverCohort) -> Table:
         interval = intervals[name]
         interval_cell = MISSING if interval is None else f"{interval[0]:.3f}–{interval[1]:.3f}"
         rows.append([label, f"{fractions[name]:.3f}", interval_cell])
-    leaders = lowest_cells({(row, 1): -fractions[name] for row, name in enumerate((best, *others))})
+    leaders = highest_cells({(row, 1): fractions[name] for row, name in enumerate((best, *others))})
     header = ["solver", "share", "95% interval"]
     return Table(f"Share of targets reached: {cohort.title()}", header, rows, best=leaders)
 
@@ -210,7 +207,6 @@ def _by_function_table(cohort: SolverCohort) -> Table:
             mean_target_fraction([run for name in members for run in groups[name]], cohort.budget)
             for groups in runs.values()
         ]
-        best = max(fractions)
-        leaders |= lowest_cells({(row, column): -value for column, value in enumerate(fractions, 1)})
-        rows.append([label, *(f"*{value:.2f}" if value == best else f"{value:.2f}" for value in fractions)])
+        leaders |= highest_cells({(row, column): value for column, value in enumerate(fractions, 1)})
+        rows.append([label, *(f"{value:.2f}" for value in fractions)])
     return Table(f"By function: {cohort.title()}", ["function", *runs], rows, best=leaders)

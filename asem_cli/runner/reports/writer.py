@@ -18,7 +18,7 @@ from asem_cli.files.folder import MANIFEST, write_atomically
 from asem_cli.files.shipped import PACKAGE_DIR
 from asem_cli.runner.reports import exports
 from asem_cli.runner.reports.layouts import build_report
-from asem_cli.runner.reports.profiles import compute_profile_costs, profiles_csv
+from asem_cli.runner.reports.profiles import ProfileCosts, compute_profile_costs, profiles_csv
 from asem_cli.runner.reports.scores import ExperimentScores
 from asem_cli.runner.store import RECORDS_FILE, ExperimentResults, read_environment
 
@@ -33,7 +33,7 @@ FILE_NAMES = {
     "html": "report.html",
 }
 DEFAULT_FORMATS = ("markdown", "csv")
-# Each key is the name of a function in `paper_plots` or `plots`, and of the plot's file.
+# Each key is the name of the plot's file.
 PLOT_TITLES = {
     "convergence": "Convergence",
     "stages": "Best f against iteration, with the stages marked",
@@ -57,9 +57,7 @@ class ExperimentReportWriter:
     def __init__(self, results: ExperimentResults, folder: Path, *, with_verdict: bool = False) -> None:
         self._results, self._scores, self._folder = results, ExperimentScores(results), folder
         self.report = build_report(self._scores, with_verdict=with_verdict)
-        self._has_profiles = (
-            results.layout == "profiles" and len(compute_profile_costs(self._scores).dimensions) > 0
-        )
+        self._has_profiles = results.layout == "profiles" and len(self._profile_costs.dimensions) > 0
         has_targets = results.layout == "targets" and all(record.budget for record in results.records)
         wanted = {
             "convergence": True,
@@ -133,7 +131,7 @@ class ExperimentReportWriter:
 
     def _profiles_layout_texts(self) -> dict[str, str]:
         """Return the profiles and the statistics as CSV, by the names of their files."""
-        texts = {PROFILES_FILE: profiles_csv(compute_profile_costs(self._scores))}
+        texts = {PROFILES_FILE: profiles_csv(self._profile_costs)}
         for name, rows in exports.statistics_rows(self._scores).items():
             if rows:
                 texts[f"{name}.csv"] = to_csv(list(rows[0]), (row.values() for row in rows))
@@ -156,6 +154,10 @@ class ExperimentReportWriter:
         write_atomically(folder / PLOT_DIGEST_FILE, digest)
 
     @cached_property
+    def _profile_costs(self) -> ProfileCosts:
+        return compute_profile_costs(self._scores)
+
+    @cached_property
     def _images(self) -> dict[str, bytes]:
         """Return each plot as a PNG, by its name."""
         from asem_cli.display.figures import render_figure
@@ -165,8 +167,17 @@ class ExperimentReportWriter:
     def _plot(self, name: str) -> "BenchmarkPlot":
         from asem_cli.runner.reports import paper_plots, plots
 
-        plot: BenchmarkPlot = (getattr(paper_plots, name, None) or getattr(plots, name))(self._scores)
-        return plot
+        if name == "performance_profiles":
+            return plots.performance_profiles(self._scores, self._profile_costs)
+        if name == "data_profiles" and self._has_profiles:
+            return plots.data_profiles(self._scores, self._profile_costs)
+        builders = {
+            "convergence": paper_plots.convergence,
+            "stages": paper_plots.stages,
+            "heat_map": paper_plots.heat_map,
+            "data_profiles": plots.runtime_distributions,
+        }
+        return builders[name](self._scores)
 
 
 def write_latex_fragments(folder: Path, report: Report) -> None:
@@ -177,7 +188,8 @@ def write_latex_fragments(folder: Path, report: Report) -> None:
     for index, table in enumerate(report.tables, 1):
         label = f"tab:{_slug(folder.resolve().name)}-{index}"
         header = f"% {one_line(table.title or report.title)}\n% Needs \\usepackage{{{PACKAGES}}}.\n"
-        write_atomically(folder / f"table-{index}.tex", header + latex_floats([table], report.title, label))
+        floats = latex_floats([table], report.title, label, report.legend(table))
+        write_atomically(folder / f"table-{index}.tex", header + floats)
 
 
 def _slug(name: str) -> str:
