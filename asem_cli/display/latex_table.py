@@ -35,7 +35,9 @@ def latex_floats(tables: list[Table], default_title: str, label: str = "", legen
 
     `label` marks the first for \\ref, and `legend` stands below each.
     """
-    below = rf"\smallskip{{\footnotesize\raggedright {escape_latex(one_line(legend))}\par}}" if legend else ""
+    below = (
+        rf"\smallskip{{\footnotesize\raggedright {escape_latex(one_line(legend))}\endgraf}}" if legend else ""
+    )
     floats: list[str] = []
     for table in tables:
         title = escape_latex(one_line(table.title or default_title))
