@@ -182,6 +182,7 @@ def _solve(run: PlannedRun, problem: BenchmarkProblem) -> RunRecord:
         coco_curve=monitor.coco_recorder.points,
         start_value=start_value,
         infeasible_start_value=infeasible_start_value,
+        noisy=problem.noisy,
         answer=recommendation_source,
         front=monitor.front_history,
         seconds=driver.solver_stopwatch.seconds,

@@ -14,7 +14,7 @@ from asem_cli.engine.core.result import Stage, Status
 from asem_cli.engine.core.space import Vector
 from asem_cli.files.json_lines import JsonLine
 from asem_cli.runner.problems.problem import ProblemSpec
-from asem_cli.runner.runs.solvers import BenchmarkSolver
+from asem_cli.runner.runs.solvers import PAPER_SOLVER, BenchmarkSolver
 
 # A start is one number for all variables, one for each, or {"range": [low, high]} to draw from. None stands
 # for the problem's own start.
@@ -78,6 +78,7 @@ class RunRecord(JsonLine):
 
     `f` is the plain objective. `minimum` and `curve` have the sign that is minimised. Under noise, both `f`
     and `curve` are the incumbent's noise-free values if the problem has them, and the curve may then rise.
+    It is infinite while the incumbent is in truth infeasible.
     A run whose solver raised has all that it had evaluated by then.
     """
 
@@ -111,6 +112,8 @@ class RunRecord(JsonLine):
     start_value: float | None = Field(default=None, exclude_if=lambda value: value is None)
     # On CUTEst's problems, this is the objective at a start that is infeasible.
     infeasible_start_value: float | None = Field(default=None, exclude_if=lambda value: value is None)
+    # Read `is_noisy` instead, since earlier releases did not store this.
+    noisy: bool = Field(default=False, exclude_if=lambda noisy: not noisy)
     # Under noise with no noise-free value, `f` is the mean of replications at the solver's "own"
     # recommendation, or else at its "best" observation. In any other run this is empty.
     answer: str = Field(default="", exclude_if=lambda answer: not answer)
@@ -124,6 +127,21 @@ class RunRecord(JsonLine):
     @property
     def failed(self) -> bool:
         return self.status == Status.FAILED
+
+    @property
+    def is_noisy(self) -> bool:
+        """Return whether the solver saw noise. Unless `is_estimated`, the record's values are noise-free."""
+        return self.noisy or self.is_estimated or self.problem == "bbob-noisy"
+
+    @property
+    def is_estimated(self) -> bool:
+        """Return whether `f` is a mean of replications, for want of a noise-free value."""
+        return bool(self.answer)
+
+    @property
+    def is_penalised(self) -> bool:
+        """Return whether the curve holds the paper's penalised objective. A user's `penalty` is not that."""
+        return self.solver == PAPER_SOLVER and "penalty" in self.parameters
 
     @property
     def error(self) -> float:
