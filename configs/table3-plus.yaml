@@ -1,7 +1,6 @@
 title: "Table 3 with asem-plus: the paper's starts, default parameters, no budget"
 table: table3
 solvers: [asem-plus]
-tolerance: 1e-6
 problems:
   - {name: FCℝℤ, n: 5, m: 10, start: 10}
   - {name: FCℝℤ, n: 10, m: 5, start: 10}

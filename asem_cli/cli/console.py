@@ -52,7 +52,7 @@ def warn(message: str) -> None:
 
 @contextmanager
 def progress(
-    name: str, done: int, total: int, noun: str = "runs", describe_running: Callable[[], str] = str
+    name: str, done: int, total: int, noun: str = "runs", describe_running: Callable[[], str] = lambda: ""
 ) -> Iterator[Callable[[], None]]:
     """Show a bar on a terminal, or else a line now and then. Yield a function that counts one more done.
 

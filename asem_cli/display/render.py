@@ -58,7 +58,8 @@ def to_markdown(report: Report, plots: dict[str, str]) -> str:
     """Render a report as Markdown. `plots` maps the file name of each image to its description."""
 
     def escape(text: str) -> str:
-        return re.sub(r"[\\`*_<>|&$#~]|\](?=[(\[:])", r"\\\g<0>", one_line(text))
+        # The last two patterns would begin a link, and the definition of one.
+        return re.sub(r"[\\`*_<>|&$#~]|\](?=[(\[])|(?<!\w)\[(?=.*\]:)", r"\\\g<0>", one_line(text))
 
     blocks = [f"# {escape(report.title)}"]
     for table in report.tables:

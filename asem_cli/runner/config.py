@@ -4,12 +4,12 @@ The docstrings of the two pydantic models and of their fields are shown to users
 Checks that need the solvers or the user's files are in `plan`.
 """
 
-from collections import Counter
-from functools import cached_property
+from itertools import chain
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
+    BeforeValidator,
     Field,
     GetJsonSchemaHandler,
     PlainValidator,
@@ -25,6 +25,7 @@ from asem_cli.engine.core.space import MAX_VARIABLES
 from asem_cli.files.document import QuotedString
 from asem_cli.files.fields import (
     BOOLEAN_WORDS,
+    DECIMAL,
     FRACTION,
     Count,
     Natural,
@@ -33,6 +34,7 @@ from asem_cli.files.fields import (
     OneOrMany,
     Positive,
     Text,
+    expand_ranges,
     parse_number,
 )
 from asem_cli.files.validation import FieldError, StrictModel, parameter_json_schema
@@ -71,7 +73,18 @@ def parse_parameter_value(value: Any) -> ParameterValue:
             return BOOLEAN_WORDS[value.lower()]
         if FRACTION.fullmatch(value):
             return parse_number(value)
+        first, _, last = value.partition("..")
+        if DECIMAL.fullmatch(first.strip()) and DECIMAL.match(last.strip()):
+            raise ValueError(
+                f"{value} looks like a range, which only `grid` takes, and only of whole numbers such as "
+                "1..3; list the values under `grid`, or put text in quotes"
+            )
     return parse_variable_value(value)
+
+
+def expand_unquoted_ranges(values: list[Any]) -> list[Any]:
+    expanded = ([value] if isinstance(value, QuotedString) else expand_ranges([value]) for value in values)
+    return list(chain.from_iterable(expanded))
 
 
 def in_canonical_order(parameters: dict[str, Any]) -> dict[str, Any]:
@@ -94,7 +107,7 @@ def parameters_schema(*, allow_lists: bool) -> WithJsonSchema:
 ParameterValueField = Annotated[Any, PlainValidator(parse_parameter_value)]
 ParametersField = Annotated[dict[str, ParameterValueField], parameters_schema(allow_lists=False)]
 GridField = Annotated[
-    dict[str, Annotated[list[ParameterValueField], OneOrMany()]],
+    dict[str, Annotated[list[ParameterValueField], BeforeValidator(expand_unquoted_ranges), OneOrMany()]],
     AfterValidator(in_canonical_order),
     parameters_schema(allow_lists=True),
 ]
@@ -291,37 +304,24 @@ class Config(StrictModel):
     def solver_lists(self) -> list[list[SolverEntry]]:
         return [self.solvers, *(entry.solvers for entry in self.problems if entry.solvers)]
 
-    @cached_property
-    def repeated_solvers(self) -> set[str]:
-        """Return the solvers that stand under several labels, or both with a label and without.
+    def display_name(self, solver: SolverEntry) -> str:
+        """Return what reports call an entry: its label, or else its name.
 
-        A label that comes with no parameters also covers the solver's bare name in another list.
+        An entry without a label borrows the one that its solver has, with no parameters, in other lists.
         """
-        labelled = [solver for solvers in self.solver_lists for solver in solvers if solver.label]
-        configured = [solver for solver in labelled if solver.parameters]
-        repeated: set[str] = set()
-        for group in [labelled, *(solvers + configured for solvers in self.solver_lists)]:
-            labels = {solver.name: solver.label for solver in group}
-            repeated.update(solver.name for solver in group if solver.label != labels[solver.name])
-        return repeated
-
-    def solver_key(self, solver: SolverEntry) -> str:
-        """Return what the results have as an entry's solver: its name, and its label if it is repeated."""
-        is_repeated = solver.label and solver.name in self.repeated_solvers
-        return f"{solver.name} ({solver.label})" if is_repeated else solver.name
-
-    @cached_property
-    def labels(self) -> dict[str, str]:
-        """Return the labels by `solver_key`. Raise a FieldError if two solvers would be called alike."""
-        solvers = [solver for solvers in self.solver_lists for solver in solvers]
-        labels = {self.solver_key(solver): solver.label for solver in solvers if solver.label}
-        display_names = Counter(labels.get(key, key) for key in dict.fromkeys(map(self.solver_key, solvers)))
-        for name, count in display_names.items():
-            if count > 1:
-                raise FieldError(f"two solvers would both be called {name}", "solvers")
-        return labels
+        other_entries = (other for entries in self.solver_lists if solver not in entries for other in entries)
+        labels = {
+            other.label
+            for other in other_entries
+            if other.name == solver.name and other.label and not other.parameters
+        }
+        return solver.label or (labels.pop() if len(labels) == 1 else solver.name)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        _ = self.labels  # Collecting the labels validates them.
+        solver_by_name: dict[str, str] = {}
+        for solver in chain.from_iterable(self.solver_lists):
+            name = self.display_name(solver)
+            if solver_by_name.setdefault(name, solver.name) != solver.name:
+                raise FieldError(f"two solvers would both be called {name}", "solvers")
         return self

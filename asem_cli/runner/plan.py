@@ -52,8 +52,8 @@ class ExperimentPlan:
     source: str
     # This holds the user's own problem and solver, by the id of each run that has either.
     user_code: dict[str, list[UserCode]]
-    # A solver that stands twice has a key for each label. This lists, by id, the keys that share a run.
-    solver_keys: dict[str, list[str]]
+    # This holds what reports call the solver of each run, by id. Two labels may share one run.
+    display_names: dict[str, list[str]]
 
 
 def read_plan(path: Path) -> ExperimentPlan:
@@ -80,7 +80,7 @@ def make_plan(name: str, document: Document, folder: Path) -> ExperimentPlan:
 
     runs: dict[str, PlannedRun] = {}
     user_code: dict[str, list[UserCode]] = {}
-    solver_keys: dict[str, list[str]] = {}
+    display_names: dict[str, list[str]] = {}
     file_by_label: dict[str, Path | None] = {}
     for index, entry in enumerate(config.problems):
         for problem in expand_problem_entry(entry, folder, document, ("problems", index)):
@@ -93,16 +93,16 @@ def make_plan(name: str, document: Document, folder: Path) -> ExperimentPlan:
                 problem_runs = list(_plan_runs(config, entry, budgeted, label, solvers, solver_fingerprints))
             except InputError as error:
                 raise document.error(("problems", index), str(error)) from None
-            for key, run in problem_runs:
+            for display_name, run in problem_runs:
                 runs[run.id] = run
-                if run.solver.name in config.repeated_solvers and key not in solver_keys.get(run.id, ()):
-                    solver_keys.setdefault(run.id, []).append(key)
+                if display_name not in display_names.setdefault(run.id, []):
+                    display_names[run.id].append(display_name)
                 if run_code := list(filter(None, [problem.user_code, solver_code.get(run.solver.name)])):
                     user_code[run.id] = run_code
     if len(runs) > MAX_RUNS:
         raise document.error(("problems",), f"{len(runs):,} runs are more than the limit of {MAX_RUNS:,}")
     return ExperimentPlan(
-        name, config, list(runs.values()), worker_files, document.source, user_code, solver_keys
+        name, config, list(runs.values()), worker_files, document.source, user_code, display_names
     )
 
 
@@ -142,10 +142,10 @@ def _plan_runs(
     solvers: dict[str, BenchmarkSolver],
     solver_fingerprints: dict[str, dict[str, str]],
 ) -> Iterator[tuple[str, PlannedRun]]:
-    """Yield the runs on one problem, one for each solver, grid point and seed, each with its solver's key."""
+    """Yield the runs on one problem, for each solver, grid point and seed, with the solver's display name."""
     budget = problem.budget
     for solver_entry in entry.solvers or config.solvers:
-        solver, key = solvers[solver_entry.name], config.solver_key(solver_entry)
+        solver, display_name = solvers[solver_entry.name], config.display_name(solver_entry)
         if problem.is_multiobjective and solver.name != DEFAULT_METHOD and not solver.user_file:
             raise InputError(f"{label} has several objectives, and {solver.name} takes one only")
         if not solver.is_asem_method and budget is None:
@@ -157,20 +157,10 @@ def _plan_runs(
             identity_json = json.dumps(identity, sort_keys=True)
             for seed in config.seeds:
                 run_id = hashlib.sha256(f"{identity_json}{seed}".encode()).hexdigest()[:20]
-                yield (
-                    key,
-                    PlannedRun(
-                        run_id,
-                        problem.spec,
-                        label,
-                        entry.start,
-                        solver,
-                        parameters,
-                        seed,
-                        budget,
-                        problem.file,
-                    ),
+                run = PlannedRun(
+                    run_id, problem.spec, label, entry.start, solver, parameters, seed, budget, problem.file
                 )
+                yield display_name, run
 
 
 def _configurations(

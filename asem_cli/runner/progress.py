@@ -13,7 +13,7 @@ MAX_NAMED_RUNS = 10
 
 
 class RunsUnderWay:
-    """This class knows which submitted runs have begun, since the workers take them in order."""
+    """This is the queue of submitted runs. Workers take them in order, so the first ones are under way."""
 
     def __init__(self, plan: ExperimentPlan) -> None:
         self._plan = plan
@@ -47,10 +47,9 @@ class RunsUnderWay:
 
     def _describe(self, run: PlannedRun, began: float) -> str:
         config = self._plan.config
-        key, *_ = self._plan.solver_keys.get(run.id, [run.solver.name])
         grid_point = (
             f" {name}={run.parameters[name]}" for name in config.grid or () if name in run.parameters
         )
-        solver = config.labels.get(key, key) + "".join(grid_point)
+        solver = self._plan.display_names[run.id][0] + "".join(grid_point)
         elapsed = timedelta(seconds=round(time.monotonic() - began))
         return f"{solver} on {run.label}, seed {run.seed}, for {elapsed}"

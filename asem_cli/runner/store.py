@@ -8,7 +8,7 @@ import json
 import platform
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -41,8 +41,6 @@ class ExperimentResults:
     grid_axes: list[str]
     n_planned: int
     records: list[RunRecord]
-    # A solver without a label is absent.
-    solver_labels: dict[str, str] = field(default_factory=dict)
 
 
 def read_results(folder: Path) -> ExperimentResults:
@@ -64,14 +62,10 @@ def assemble_results(manifest: dict[str, Any], records: Iterable[RunRecord]) -> 
     """Collect the latest record of each run that the manifest lists."""
     config = manifest["config"]
     latest = {record.id: record for record in records}
-    # A run is stored without its label, so that it is reused under any. Two labels may share one run.
-    solver_keys = dict(manifest.get("solver_keys", {}))
-    planned = [(run_id, key) for run_id in manifest["runs"] for key in solver_keys.get(run_id, [None])]
-    finished = [
-        latest[run_id].model_copy(update={"solver": key}) if key else latest[run_id]
-        for run_id, key in planned
-        if run_id in latest
-    ]
+    # Two labels may share one run. Earlier manifests list the labels by solver, and not by run.
+    names_by_run, labels = dict(manifest.get("solver_keys", {})), dict(manifest.get("labels", {}))
+    planned = [(run_id, name) for run_id in manifest["runs"] for name in names_by_run.get(run_id, [None])]
+    finished = [_with_label(latest[run_id], name, labels) for run_id, name in planned if run_id in latest]
     return ExperimentResults(
         title=str(config.get("title") or manifest["name"]),
         layout=str(config["table"]),
@@ -79,17 +73,21 @@ def assemble_results(manifest: dict[str, Any], records: Iterable[RunRecord]) -> 
         grid_axes=[name for name, values in dict(config.get("grid", {})).items() if len(values) > 1],
         n_planned=len(planned),
         records=with_hypervolumes(finished),
-        solver_labels=dict(manifest.get("labels", {})),
     )
+
+
+def _with_label(record: RunRecord, name: str | None, labels: dict[str, str]) -> RunRecord:
+    name = name or record.solver
+    label = labels.get(name, name)
+    return record if label == record.solver else record.model_copy(update={"solver_label": label})
 
 
 def make_manifest(plan: "ExperimentPlan") -> dict[str, Any]:
     manifest: dict[str, Any] = {"format": FORMAT, "version": VERSION, "name": plan.name}
     manifest["config"] = plan.config.model_dump(exclude_none=True)
-    if plan.config.labels:
-        manifest["labels"] = plan.config.labels
-    if plan.solver_keys:
-        manifest["solver_keys"] = plan.solver_keys
+    labelled = [run.id for run in plan.runs if plan.display_names[run.id] != [run.solver.name]]
+    if labelled:
+        manifest["solver_keys"] = {run_id: plan.display_names[run_id] for run_id in labelled}
     manifest["runs"] = [run.id for run in plan.runs]
     return manifest
 

@@ -54,8 +54,8 @@ def failures(root, name, chosen, **changes):
         ),
         ("fr[10+10]", {"f": 0.0}, "published: fr[10+10]: f = 0 with violation 0 reaches the minimum, but is"),
         ("fad[2+1]", {"f": -14.001}, "published: fad[2+1]: f = -14.001 with violation 0.0053 reaches the"),
-        ("fc[5+10]", {"f": -0.02}, "published: 13 rows reach the minimum; the gate is 14"),
-        ("fc[5+10]", {"violation": 0.02}, "published: 13 rows reach the minimum; the gate is 14"),
+        ("fc[5+10]", {"f": -0.02}, "published: 12 rows reach the minimum; the gate is 13"),
+        ("fc[5+10]", {"violation": 0.02}, "published: 12 rows reach the minimum; the gate is 13"),
         ("fc[5+10]", {"ni": 15_250}, "published: fc[5+10]: NI = 15250 is 10.00×"),
         ("fc[10+5]", {"ni": 14_854}, "published: fc[10+5]: NI = 14854 is 1.00× the published 14854, but"),
         ("fc[5+10]", {"ni": 1}, "published: their NI is 0.2"),
@@ -103,12 +103,31 @@ def test_edited_files_are_judged_by_their_runs(here, root, problem):
     here.invoke("run", "mine.yaml", "--out", "stored/mine")
     here.write("own.py", SOLVER + "# A comment.")
     here.write("m.py", "def f(x): return x + 1  # A comment.")
-    assert "baseline: 3 checks hold" in here.invoke("check", "mine.yaml", "--baseline", "stored").stdout
+    assert "baseline: 4 checks hold" in here.invoke("check", "mine.yaml", "--baseline", "stored").stdout
     here.write("own.py", SOLVER.replace("(1, 0.5, 0)", "(1, 0.7, 0.5)"))
     printed = here.invoke("check", "mine.yaml", "--baseline", "stored", status=1).stdout
     assert "and the baseline has" in printed and "other runs" not in printed
     section, page = re.search(r"see '(.+)' in (\S+)\.", printed).groups()
     assert f"## {section}\n" in (root / page).read_text(encoding="utf-8")
+
+
+def test_a_solver_may_improve_and_may_not_become_slower_to_the_target(here):
+    solver = "def search(fun, x0, **_):\n    for x in {}: fun([x])"
+    here.write("p.yaml", PROBLEM)
+    here.write("m.py", "def f(x): return x + 1")
+    here.write("mine.yaml", "problems: p.yaml\nsolvers: own.py:search\nmax_evaluations: 4")
+    here.write("own.py", solver.format((8, 2, 7, 6)))
+    here.invoke("run", "mine.yaml", "--out", "stored/mine")
+    here.write("own.py", solver.format((8, 0, 7, 6)))
+    here.invoke("check", "mine.yaml", "--baseline", "stored")
+    here.write("own.py", solver.format((8, 7, 6, 2)))
+    printed = here.invoke("check", "mine.yaml", "--baseline", "stored", status=1).stdout
+    assert "takes 2.00× the baseline's evaluations to the target" in printed
+
+
+def test_asem_plus_must_keep_its_precision_on_table_3(root):
+    found = failures(root, "table3-plus", lambda record: record.label == "fc[5+10]", f=1e-4)
+    assert "published: 16 rows end within 1e-06 of it; the gate is 17" in found
 
 
 def test_round_off_in_a_long_run_is_tolerated(root):

@@ -139,8 +139,11 @@ def test_cocopp_finds_the_run_times_of_cocos_own_observer(here, monkeypatch, sui
 
 
 def test_labels_that_no_folder_name_can_hold_keep_their_runs_apart(here):
-    solvers = "[{name: asem, label: α}, {name: asem, label: β, parameters: {step: 2}}]"
+    solvers = "[{name: asem, label: μ-ES}, {name: asem, label: λ-ES, parameters: {step: 2}}]"
     config = f"problems: {{name: bbob, function: 1}}\nsolvers: {solvers}\nmax_evaluations: 9"
     here.invoke("run", here.write("c.yaml", config), "--out", "out")
     printed = here.invoke("report", "out", "--format", "coco").stdout
-    assert printed.split() == ["out/coco/solver", "out/coco/solver-2"]
+    assert printed.split() == ["out/coco/mu-ES", "out/coco/lambda-ES"]
+    here.invoke("run", here.write("c.yaml", config.replace("μ", "a/b").replace("λ", "A_b")), "--out", "out")
+    printed = here.invoke("report", "out", "--format", "coco").stdout
+    assert printed.split() == ["out/coco/a_b-ES", "out/coco/A_b-ES-2"]

@@ -8,9 +8,12 @@ from scipy import stats
 from asem_cli import load_results
 from asem_cli.runner.problems.families import FAMILIES
 from asem_cli.runner.problems.problem import ProblemSpec
+from asem_cli.runner.runs.run import WorkerSlot
+from asem_cli.runner.runs.user_problem import open_user_problem
 from asem_cli.runner.store import read_results
 
 SOLVERS = """
+    import random
     import numpy as np
 
     def walk(fun, x0, **_):
@@ -25,6 +28,14 @@ SOLVERS = """
         for _ in range(count):
             fun(x0)
         return 0 * x0
+
+    def seeds(fun, x0, *, own, **_):
+        np.random.seed(own)
+        random.seed(own)
+        value = fun(x0)
+        assert np.random.random() == np.random.RandomState(own).random()
+        assert random.random() == random.Random(own).random()
+        return [np.sin(value)]
 
     def wanders(fun, x0, *, max_evaluations, **_):
         for x in np.random.default_rng(0).uniform(-4, 4, (max_evaluations, len(x0))):
@@ -41,6 +52,7 @@ MODEL = """
     def seeded(x, seed): return x * x + np.random.default_rng(seed).normal()
     def own_generator(x): return x * x + rng.normal()
     def global_generators(x): return x * x + np.random.normal() + random.random()
+    def holed(x): return x * x + 0 / (x - 2)
     def broken(x): return 1 / 0
     """
 
@@ -86,8 +98,9 @@ def test_truth_scores_a_command_with_a_maximum_and_a_constraint(here):
     run(here, problem, "solvers: s.py:s\ngrid: {last: [1, 2]}")
     # The second point looks the best, but is in truth infeasible.
     infeasible, feasible = load_results("out").itertuples()
-    assert infeasible.violation > 0 and (infeasible.f, infeasible.curve) == (9, ())
-    assert (feasible.f, feasible.violation, feasible.curve) == (8, 0, ((2, 8),))
+    assert infeasible.violation > 0 and (infeasible.f, infeasible.curve) == (9, ((1, 7.5), (2, -np.inf)))
+    assert (feasible.f, feasible.violation, feasible.curve) == (8, 0, ((1, 7.5), (2, 8)))
+    assert (infeasible.status, feasible.status) == ("infeasible", "converged")
     here.write("t.py", here.read("t.py").replace("10", "11"))
     assert "0 reused" in here.invoke("run", "c.yaml", "--out", "out").stderr
     assert list(load_results("out").f) == [10, 9]
@@ -127,6 +140,52 @@ def test_the_seed_alone_decides_a_users_noise(here, function):
     together = values([0, 1, 2])
     assert [len(set(column)) for column in zip(*together, strict=True)] == [3, 3, 3] and len(together) == 3
     assert values([2, 1]) < together
+
+
+def test_a_solver_and_the_noise_do_not_share_the_global_generators(here):
+    config = "solvers: mine.py:seeds\ngrid: {own: [0, 2]}\nseeds: 0..2"
+    run(here, "objective: m.py:global_generators\nnoisy: true\ntruth: m.py:exact", config)
+    values = list(load_results("out").f)
+    assert values[:3] == values[3:] and len(set(values)) == 3
+
+
+def test_a_generator_of_a_library_is_left_alone(here):
+    generator = np.random.default_rng(5)
+    here.write("m.py", MODEL)
+    here.write("p.yaml", "variables: {x: {bounds: [-5, 5]}}\nobjective: m.py:own_generator\nnoisy: true")
+    with open_user_problem(here.path / "p.yaml", {"files": {}}, WorkerSlot()) as problem:
+        problem.restart_noise(0)
+    assert generator.random() == np.random.default_rng(5).random()
+
+
+def test_a_failure_of_the_truth_costs_only_that_incumbent(here):
+    problem = "objective: m.py:misleading\nnoisy: true\ntruth: m.py:holed"
+    assert "`truth` failed at an incumbent" in run(here, problem, "solvers: mine.py:returns").stdout
+    (record,) = load_results("out").itertuples()
+    assert (record.ne, list(record.curve)) == (5, [(1, 9), (3, np.inf), (4, 1), (5, 0.25)])
+    run(here, problem.replace("holed", "broken"), "solvers: mine.py:returns", status=1)
+    (record,) = load_results("out").itertuples()
+    assert record.ne == 5 and record.message.startswith("`truth` failed")
+
+
+def test_a_point_that_only_looks_infeasible_is_feasible(here):
+    here.write("t.py", "def seen(x): return {'f': x, 'g': 1}\ndef true(x): return {'f': x, 'g': -1}")
+    problem = (
+        "objective: t.py:seen\nnoisy: true\ntruth: t.py:true\nmaximize: f\nsubject_to: g <= 0\nminimum: 5"
+    )
+    run(here, problem, "solvers: mine.py:returns")
+    (record,) = load_results("out").itertuples()
+    assert (record.status, record.violation) == ("converged", 0) and "feasible" not in record.message
+    assert (record.f, record.minimum, record.error) == (0.5, 5, 4.5)
+
+
+def test_the_curve_of_cma_es_is_what_it_would_return_at_each_budget(here):
+    entry = "{{name: bbob-noisy, function: 107, variables: 2, max_evaluations: {}}}"
+    config = f"solvers: cma-es\nproblems: [{', '.join(map(entry.format, (21, 40, 70)))}]"
+    here.invoke("run", here.write("c.yaml", config), "--out", "out")
+    *shorter, longest = read_results(here.path / "out").records
+    for record in shorter:
+        assert record.f == [f for ne, _, f in longest.curve if ne <= record.ne][-1]
 
 
 def test_cauchy_noise_is_scored_against_the_true_minimum_and_the_same_point_ties(here):

@@ -151,14 +151,40 @@ def test_one_solver_stands_twice_with_parameters_of_its_own(here):
     assert [(row["solver"], row["rho"], row["popsize"], row["recombination"]) for row in rows[:5]] == [
         ("asem", "0.6", "", ""),
         ("asem", "0.7", "", ""),
-        ("asem (Pinned)", "0.9", "", ""),
-        ("scipy-de (Small)", "", "2", "0.7"),
-        ("scipy-de (Usual)", "", "4", "0.7"),
+        ("asem", "0.9", "", ""),
+        ("scipy-de", "", "2", "0.7"),
+        ("scipy-de", "", "4", "0.7"),
+    ]
+    assert [row["solver_label"] for row in rows] == [
+        "",
+        "",
+        "Pinned",
+        "Small",
+        "Usual",
+        "Near",
+        "Copy",
+        "Far",
     ]
     assert [row["f"] for row in rows[5:]] == ["100.0", "100.0", "0.0"]
     assert "| Copy " in here.invoke("report", "out").stdout
     again = here.invoke("run", here.write("c.yaml", config.replace("Far", "Wide")), "--out", "out")
     assert "0 to compute" in again.stderr and "Wide" in again.stdout and "Far" not in again.stdout
+
+
+def test_a_range_in_a_grid_is_expanded_and_any_other_is_refused(here):
+    here.write("mine.py", "def search(fun, x0, **_): fun(x0)")
+    config = "problems: fc\nsolvers: mine.py:search\nmax_evaluations: 2\n"
+    here.write("c.yaml", config + "grid: {a: [1..3, 1e-3, 10_000, '4..5', ../data]}")
+    here.invoke("run", "c.yaml", "--out", "out")
+    values = [run.parameters["a"] for run in read_results(here.path / "out").records]
+    assert values == [1, 2, 3, 0.001, 10_000, "4..5", "../data"]
+    flags = ["--solver", "mine.py:search", "--dim", "2", "--max-evaluations", "2", "--out", "swept"]
+    here.invoke("sweep", "--set", "a=1..3", *flags)
+    assert [row["a"] for row in here.rows("swept/runs.csv")] == ["1", "2", "3"]
+    for keys in ("parameters: {a: 1..3}", "grid: {a: 0.1..0.5}"):
+        assert (
+            "looks like a range" in here.invoke("run", here.write("c.yaml", config + keys), status=2).stderr
+        )
 
 
 def test_a_run_that_raises_keeps_its_evaluations(here):

@@ -45,7 +45,7 @@ def test_one_rule_holds_on_both_sides_of_the_minimum_in_every_layout(stored, f, 
     scores = stored("table3", "fad[2+1]", f=f)
     report = build_report(scores)
     assert ours_and_published(report, "FADℝℤ[2+1]")[0]["reached"] == ("yes" if reached else "≠ no")
-    assert f"We reach the minimum in {14 + reached} of 18, and the paper in 15." in report.notes
+    assert f"We reach the minimum in {13 + reached} of 17, and the paper in 14." in report.notes
     plain = build_report(ExperimentScores(replace(scores.results, layout="plain")), with_verdict=True)
     assert f"solved {14 + reached} of 18" in plain.notes[-1]
 
@@ -56,7 +56,9 @@ def test_a_run_may_beat_the_minimum_that_a_user_states(here):
     assert "solved 1 of 1" in here.invoke("sweep", "--problem", "p.yaml").stdout
 
 
-@pytest.mark.parametrize(("label", "moves"), [("fr[10+10]", False), ("fgm[5+10]", False), ("fc[5+10]", True)])
+@pytest.mark.parametrize(
+    ("label", "moves"), [("fr[10+10]", False), ("fgm[5+10]", False), ("fcd[5+10]", False), ("fc[5+10]", True)]
+)
 def test_a_ratio_covers_only_rows_where_both_runs_reached_the_minimum(stored, label, moves):
     changed = build_report(stored("table3", label, ne=10**6, ni=10**6))
     assert (changed.notes != build_report(stored("table3")).notes) == moves
@@ -69,10 +71,23 @@ def test_table_3_prints_fractions_and_marks_each_count(stored):
     assert (ours["evaluations"], ours["iterations"]) == ("4552", "≠ 2846")
 
 
-def test_a_tighter_tolerance_is_not_held_against_the_paper(stored):
-    assert (
-        "We reach the minimum in 18 of 18, and the paper in 15." in build_report(stored("table3-plus")).notes
+def test_one_tolerance_judges_our_runs_and_the_papers(stored):
+    tight = ExperimentScores(replace(stored("table3-plus").results, tolerance=1e-6))
+    assert "We reach the minimum in 17 of 17, and the paper in 8." in build_report(tight).notes
+
+
+def test_asem_under_two_labels_is_still_the_papers_method(here):
+    solvers = "[{name: asem, label: a}, {name: asem, label: b, parameters: {rho: 0.85}}]"
+    here.write("c.yaml", f"table: table3\nproblems: {{name: fad, start: 10}}\nsolvers: {solvers}")
+    assert "a count of asem more than 3×" in " ".join(
+        here.invoke("run", "c.yaml", "--out", "out").stdout.split()
     )
+    assert "FADℝℤ[2+1]: our point" in here.read("out/table.md")
+
+
+def test_table_4_marks_a_missed_minimum_in_its_total(stored):
+    report = build_report(stored("table4", "fc[5+10]", f=3.0))
+    assert rows_of(report.tables[0])[-2]["best f"] == "≠ 3"
 
 
 def test_table_4_marks_each_stage_that_differs(stored):
@@ -97,9 +112,9 @@ def test_nearby_starts_place_the_published_count_among_the_runs_that_reach(here)
         records = [run.model_copy(update=new) for run, new in zip(results.records, outcomes, strict=False)]
         return build_report(ExperimentScores(replace(results, records=records))).tables[0].rows[0][1:]
 
-    assert first_row(900, 1000, 2000) == ["3 of 4", "900", "1000", "2000", "1276", "among", "2 of 3"]
-    assert first_row(7, 8, 9)[-2:] == ["above all", "3 of 3"]
-    assert first_row(2000, 3000, 4000)[-2:] == ["below all", "0 of 3"]
+    assert first_row(900, 1000, 2000) == ["3 of 4", "900", "1000", "2000", "1276", "within", "2 of 3"]
+    assert first_row(7, 8, 9)[-2:] == ["above", "3 of 3"]
+    assert first_row(2000, 3000, 4000)[-2:] == ["below", "0 of 3"]
 
 
 def test_the_heat_map_has_a_scale_on_which_a_missed_cell_has_no_colour(stored):

@@ -1,5 +1,6 @@
 """This layer of the gate compares new results with stored ones, allowing for another machine's round-off."""
 
+import math
 from collections.abc import Hashable, Iterator
 from itertools import chain
 
@@ -38,6 +39,7 @@ def check_baseline(results: ExperimentResults, baseline: ExperimentResults) -> I
         yield from _check_target_fractions(scores, baseline_scores)
     if pairs and results.layout != "targets":
         yield from _check_each_run(pairs, scores, baseline_scores)
+        yield from _check_evaluations_to_target(pairs, baseline_scores)
 
 
 def _pair_runs(records: list[RunRecord], stored: list[RunRecord]) -> tuple[list[RunPair], list[RunRecord]]:
@@ -79,12 +81,33 @@ def _check_each_run(
                 factor = MAX_SHORT_RUN_RATIO if _is_short_paper_run(expected) else MAX_LONG_RUN_RATIO
                 yield _check_ratio(ratio, factor, f"{name}: {count.upper()} = {getattr(record, count)}")
         # Where no minimum is known, a run that got worse would be its own reference.
-        agrees = baseline_scores.is_solved(record) == baseline_scores.is_solved(expected)
+        is_solved, was_solved = baseline_scores.is_solved(record), baseline_scores.is_solved(expected)
+        # The paper's method must not change at all, and any other solver may improve.
+        agrees = is_solved == was_solved if is_paper else is_solved >= was_solved
         if agrees and _is_short_paper_run(expected):
             agrees = abs(record.f - expected.f) <= scores.results.tolerance * max(1, abs(expected.f))
         yield GateFinding(agrees, f"{name}: f = {record.f:.8g}, and the baseline has {expected.f:.8g}")
     for count, values in ratios.items():
         yield _check_ratio(geometric_mean(values), MAX_MEAN_RATIO, f"the geometric mean of {count.upper()}")
+
+
+def _check_evaluations_to_target(
+    pairs: list[RunPair], baseline_scores: ExperimentScores
+) -> Iterator[GateFinding]:
+    """Check that no solver has become slower to its targets, which NE hides if a run spends its budget."""
+    ratios: dict[tuple[str, str], list[float]] = {}
+    for record, expected in pairs:
+        new, old = map(baseline_scores.evaluations_to_target, (record, expected))
+        if max(new, old) < math.inf:
+            ratios.setdefault((record.solver, record.solver_display_name), []).append(new / old)
+    for (solver, name), values in ratios.items():
+        factor = MAX_MEAN_RATIO
+        if solver == DEFAULT_METHOD:
+            # Round-off moves each of its runs, and a mean of few runs nearly as far.
+            factor = max(factor, MAX_LONG_RUN_RATIO ** (1 / math.sqrt(len(values))))
+        mean = geometric_mean(values)
+        text = f"{name} takes {mean:.2f}× the baseline's evaluations to the target (geometric mean)"
+        yield GateFinding(mean <= factor, f"{text}; the gate is {factor:.2g}×")
 
 
 def _is_short_paper_run(record: RunRecord) -> bool:

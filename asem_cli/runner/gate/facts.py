@@ -7,7 +7,8 @@ from fractions import Fraction
 from asem_cli.runner.gate.finding import GateFinding
 from asem_cli.runner.problems.vessel import vessel_cost, vessel_variant
 from asem_cli.runner.published import read_published_table
-from asem_cli.runner.reports.paper_comparison import compare_with_paper
+from asem_cli.runner.reports.paper_comparison import pair_with_paper
+from asem_cli.runner.reports.scores import ExperimentScores
 from asem_cli.runner.runs.run import RunRecord
 from asem_cli.runner.store import ExperimentResults
 
@@ -20,7 +21,7 @@ VESSEL_OPTIMA = {(1, 240): 8796.8622, (1 / 16, 200): 6059.7143, (1 / 16, 240): 5
 def check_facts(results: ExperimentResults) -> Iterator[GateFinding]:
     """Check the problems' minima, the stages of Table 4, and the vessel's cost function against Table 5."""
     if results.layout in ("table2", "table3", "table4"):
-        for comparison in compare_with_paper(results):
+        for comparison in pair_with_paper(ExperimentScores(results)):
             # Tables 2 and 4 have no such column, and their minimum is 0. An empty cell gives no minimum.
             if optimum := comparison.paper_row.get("optimum", "0"):
                 quantity = f"the minimum of {comparison.name}"

@@ -14,6 +14,7 @@ from asem_cli.runner.gate.finding import GateFinding
 from asem_cli.runner.published import PUBLISHED_FOLDER
 from asem_cli.runner.reports.paper_comparison import (
     COUNT_NAMES,
+    Difference,
     PaperComparison,
     StageComparison,
     compare_stages,
@@ -21,12 +22,14 @@ from asem_cli.runner.reports.paper_comparison import (
     has_random_starts,
     where_both_reached,
 )
-from asem_cli.runner.reports.scores import geometric_mean
+from asem_cli.runner.reports.scores import ExperimentScores, geometric_mean
 from asem_cli.runner.runs.solvers import PAPER_SOLVER
 from asem_cli.runner.store import ExperimentResults
 
-# Within this factor of the edge of its band, a count may fall on either side by round-off alone.
-BAND_SLACK_FACTOR = 1.25
+# Near the edge of its band, a count may fall on either side by round-off alone. So it certainly differs
+# only outside the wider band, and possibly does outside the narrower.
+WIDER_BAND = 1.25
+NARROWER_BAND = 1 / WIDER_BAND
 
 
 def read_expectations() -> dict[str, Any]:
@@ -39,7 +42,7 @@ def check_published_rows(name: str, results: ExperimentResults) -> Iterator[Gate
         return
     expectations = read_expectations()
     expected = expectations.get(name) or expectations[results.layout]
-    comparisons = compare_with_paper(results)
+    comparisons = compare_with_paper(ExperimentScores(results))
     known_differences: dict[str, dict[str, str]] = {}
     for difference in expected.get("differences", []):
         for row in difference["rows"]:
@@ -61,6 +64,9 @@ def _check_whole_table(comparisons: list[PaperComparison], expected: dict[str, A
     n_reached = sum(comparison.reached_minimum for comparison in comparisons)
     yield _check_at_least(len(comparisons), "rows compared", expected["rows"])
     yield _check_at_least(n_reached, "rows reach the minimum", expected["reached"])
+    if max_error := expected.get("max_error"):
+        n_precise = sum(abs(comparison.record.error) <= max_error for comparison in comparisons)
+        yield _check_at_least(n_precise, f"rows end within {max_error:g} of it", expected["reached"])
     for count in [count for count in COUNT_NAMES if count in expected]:
         covered, name = where_both_reached(comparisons, count), count.upper()
         n_in_band = sum(count not in comparison.differences() for comparison in covered)
@@ -84,7 +90,7 @@ def _check_stage(stage: StageComparison, known_differences: dict[str, str]) -> G
         ", ".join(sorted(kinds)) or "nothing" for kinds in (stage.differences(), known_differences)
     )
     text = f"stage {stage.number} differs in {found}"
-    certain, possible = stage.differences(BAND_SLACK_FACTOR), stage.differences(1 / BAND_SLACK_FACTOR)
+    certain, possible = stage.differences(WIDER_BAND), stage.differences(NARROWER_BAND)
     if not certain <= set(known_differences) <= possible:
         return GateFinding(False, f"{text}, but is listed as differing in {listed}")
     reasons = "; ".join(dict.fromkeys(known_differences.values()))
@@ -96,7 +102,7 @@ def _check_row(comparison: PaperComparison, known_differences: dict[str, str]) -
     record = comparison.record
     outcome = f"f = {format_number(record.f)} with violation {format_number(record.violation, 2)}"
     verb = "reaches" if comparison.reached_minimum else "misses"
-    descriptions = {"minimum": f"{outcome} {verb} the minimum"}
+    descriptions = {Difference.MINIMUM: f"{outcome} {verb} the minimum"}
     # Round-off moves the NE of other solvers too far for any check but that of the whole table.
     if record.solver == PAPER_SOLVER:
         for count, ratio in comparison.count_ratios.items():
@@ -105,9 +111,9 @@ def _check_row(comparison: PaperComparison, known_differences: dict[str, str]) -
     for kind, description in descriptions.items():
         text = f"{comparison.name}: {description}"
         if kind not in known_differences:
-            agrees = kind not in comparison.differences(BAND_SLACK_FACTOR)
+            agrees = kind not in comparison.differences(WIDER_BAND)
             yield GateFinding(agrees, f"{text}, and is not a listed difference")
-        elif kind in comparison.differences(1 / BAND_SLACK_FACTOR):
+        elif kind in comparison.differences(NARROWER_BAND):
             yield GateFinding(True, f"{text} (known: {known_differences[kind]})", always_shown=True)
         else:
             yield GateFinding(False, f"{text}, but is still listed as differing")

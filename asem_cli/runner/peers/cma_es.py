@@ -18,6 +18,7 @@ from asem_cli.runner.peers.multistart import (
     ConstraintFunction,
     ObjectiveFunction,
     PeerMultistart,
+    RecommenderSink,
 )
 
 MAX_POPULATION_DOUBLINGS = 9
@@ -32,6 +33,7 @@ def search(
     constraints: ConstraintFunction,
     max_evaluations: int,
     seed: int,
+    share_recommender: RecommenderSink | None = None,
     first_step: float = 0.25,
     population_factor: float = 1.0,
 ) -> Vector | None:
@@ -49,7 +51,9 @@ def search(
             update(strategy)
 
     # Under noise, cma's manual recommends the mean of its distribution.
-    return multistart.run_and_recommend(solve_from, lambda: strategy and strategy.to_phenotype(strategy.mean))
+    return multistart.run_and_recommend(
+        solve_from, lambda: strategy and strategy.to_phenotype(strategy.mean), share_recommender
+    )
 
 
 def make_fitness(multistart: PeerMultistart) -> tuple[ObjectiveFunction, Callable[[Any], object]]:

@@ -11,6 +11,7 @@ import numpy as np
 from asem_cli.engine.core.space import MAX_REAL_MAGNITUDE, Vector
 from asem_cli.runner.runs.solver_adapter import StopSearch
 
+RecommenderSink = Callable[[Callable[[], Vector | None]], None]
 ObjectiveFunction = Callable[[Vector], float]
 ConstraintFunction = Callable[[Vector], Sequence[float]] | None
 Bounds = Sequence[tuple[float, float]]
@@ -86,12 +87,25 @@ class PeerMultistart:
                 self.n_restarts += 1
 
     def run_and_recommend(
-        self, solve_from: Callable[[Vector], object], recommend: Callable[[], Any]
+        self,
+        solve_from: Callable[[Vector], object],
+        recommend: Callable[[], Any],
+        share: RecommenderSink | None,
     ) -> Vector | None:
-        """Do as `run` does, and return the peer's recommendation, or None if a restart has made it forget."""
+        """Do as `run` does, and return the peer's recommendation, or None if a restart has made it forget.
+
+        `share` is handed the function that gives this recommendation at any time.
+        """
+
+        def recommendation() -> Vector | None:
+            point = None if self.n_restarts else recommend()
+            return None if point is None else self._round_and_clip(point)
+
+        if share:
+            share(recommendation)
         with suppress(StopSearch):
             self.run(solve_from)
-        return None if self.n_restarts or recommend() is None else self._round_and_clip(recommend())
+        return recommendation()
 
     def draw_small_seed(self) -> int:
         # NOMAD seeds its generator by stepping it that many times.

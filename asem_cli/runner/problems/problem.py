@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from asem_cli.engine.core.errors import InputError
 from asem_cli.engine.core.evaluator import EQUALITY_TOLERANCE, make_value
 from asem_cli.engine.core.linear_constraints import LinearConstraints
 from asem_cli.engine.core.problem import EvaluationOutputs, GreyBoxProblem, Numbers
@@ -11,6 +12,10 @@ from asem_cli.engine.core.protocol import Value
 from asem_cli.engine.core.space import Space, Vector
 
 EvaluationFunction = Callable[[Vector], EvaluationOutputs]
+
+
+class TruthError(InputError):
+    """A problem's `truth` raises this where it has no value."""
 
 
 @dataclass(frozen=True)

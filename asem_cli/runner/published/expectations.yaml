@@ -1,5 +1,6 @@
 # What `asem check` expects of each shipped table.
-#   rows, reached: at least this many rows are compared, and reach the minimum
+#   rows, reached: at least this many rows are compared, and reach the minimum. Misprints are left out.
+#   max_error: as many rows end this close to the minimum
 #   ne, ni: over the rows where the paper reaches it too, at least `close` have this count in its band, and
 #     the geometric mean of our count over the published lies in `mean_ratio`
 #   differences: rows that miss the `minimum`, or whose `ne` or `ni` is outside its band, and why. A stage of
@@ -37,8 +38,8 @@ table2:
       rows: ["fc[18+18] rho=0.9 step=0.5"]
 
 table3:
-  rows: 18
-  reached: 14
+  rows: 17
+  reached: 13
   ne: {close: 6, mean_ratio: [0.4, 0.66]}
   ni: {close: 5, mean_ratio: [0.42, 0.7]}
   differences:
@@ -58,15 +59,13 @@ table3:
       reason: *reading
       rows: ["fpm[10+10]"]
     - in: [ne, ni]
-      reason: the paper prints the [10+10] figures in this row
-      rows: ["fcd[5+10]"]
-    - in: [ne, ni]
       reason: a long search that ends in a local minimum
       rows: ["fr[20+20]"]
 
 table3-plus:
-  rows: 18
-  reached: 18
+  rows: 17
+  reached: 17
+  max_error: 1.0e-6
   ne: {close: 13, mean_ratio: [0.09, 0.18]}
 
 table4:

@@ -2,7 +2,9 @@
 
 import re
 import shutil
+import unicodedata
 from collections.abc import Iterable
+from html.entities import codepoint2name
 from itertools import chain, count
 from pathlib import Path
 
@@ -26,7 +28,9 @@ def is_exportable(record: RunRecord) -> bool:
 
     A noisy run that was stored with a mean of replications lacks the noise-free values that COCO logs.
     """
-    return "instance" in record.options and bool(record.coco_curve or record.curve) and not record.answer
+    return (
+        "instance" in record.options and bool(record.coco_curve or record.curve) and not record.is_estimated
+    )
 
 
 def write_coco(folder: Path, results: ExperimentResults) -> list[Path]:
@@ -34,14 +38,14 @@ def write_coco(folder: Path, results: ExperimentResults) -> list[Path]:
     scores = ExperimentScores(results)
     records = list(filter(is_exportable, results.records))
     has_several_suites = len({run.problem for run in records}) > 1
-    if not records and any(run.answer and "instance" in run.options for run in results.records):
+    if not records and any(run.is_estimated and "instance" in run.options for run in results.records):
         raise InputError(f"{folder} was stored without COCO's noise-free values; run its config again")
     if not records:
         raise InputError(f"{folder} holds no run on COCO's problems, which are all that its format can name")
 
     def algorithm_name(record: RunRecord) -> str:
         configuration = scores.configuration_name(record)
-        solver = results.solver_labels.get(record.solver, record.solver)
+        solver = record.solver_display_name
         full_name = configuration if configuration.startswith(solver) else f"{solver} {configuration}"
         if has_several_suites:
             full_name += f" {SUITES[record.problem].name}"
@@ -61,11 +65,23 @@ def _folder_names(names: Iterable[str]) -> list[str]:
     """Return a plain folder name for each name, numbered where two would be alike on some file system."""
     folders: dict[str, str] = {}
     for name in names:
-        plain = re.sub(r"[^A-Za-z0-9.=+-]+", "_", name).strip("._") or "solver"
+        plain = re.sub(r"[^A-Za-z0-9.=+-]+", "_", _spell_in_ascii(name)).strip("._-") or "solver"
         candidates = chain([plain], (f"{plain}-{number}" for number in count(2)))
         folder = next(candidate for candidate in candidates if candidate.lower() not in folders)
         folders[folder.lower()] = folder
     return list(folders.values())
+
+
+def _spell_in_ascii(name: str) -> str:
+    """Drop accents, and spell any other letter outside ASCII by its name, as in mu, or by its code point."""
+    unaccented = "".join(
+        each for each in unicodedata.normalize("NFKD", name) if not unicodedata.combining(each)
+    )
+    return re.sub(r"(?![\x00-\x7f])\w", lambda match: _letter_name(ord(match[0])), unaccented)
+
+
+def _letter_name(code_point: int) -> str:
+    return codepoint2name.get(code_point, f"u{code_point:04x}")
 
 
 def _largest_budget_runs(records: list[RunRecord]) -> list[RunRecord]:

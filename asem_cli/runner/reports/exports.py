@@ -34,6 +34,8 @@ def run_columns(records: Sequence[RunRecord]) -> list[str]:
     columns.append(RUNTIME_COLUMN)
     if any(record.answer for record in records):
         columns.append("answer")
+    if any(record.solver_label for record in records):
+        columns.append("solver_label")
     return list(dict.fromkeys(columns))
 
 
@@ -80,6 +82,10 @@ def _run_row(record: RunRecord) -> dict[str, Any]:
     columns = (*IDENTITY_COLUMNS, *OUTCOME_COLUMNS, *DETAIL_COLUMNS)
     # The columns `rho` and `step` are no fields of a record, and are filled from its parameters.
     row = {name: getattr(record, name, None) for name in columns}
+    if record.maximize and record.minimum is not None:
+        row["minimum"] = -record.minimum
+    if record.solver_label:
+        row["solver_label"] = record.solver_label
     start = record.start if isinstance(record.start, float) else describe_start(record.start)
     return row | {"start": start} | _options_and_parameters(record)
 

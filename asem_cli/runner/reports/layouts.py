@@ -62,7 +62,7 @@ def _report_in_layout(scores: ExperimentScores) -> Report | None:
     if layout == "table3" and has_random_starts(scores.results):
         return nearby_starts_report(scores)
     if layout in PAPER_LAYOUTS:
-        return PAPER_LAYOUTS[layout](scores.results)
+        return PAPER_LAYOUTS[layout](scores)
     if layout == "targets":
         return targets_report(scores)
     if layout == "profiles":

@@ -1,6 +1,7 @@
 """This module pairs each run with the published row that it repeats, for the tables and the gate."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 from itertools import zip_longest
 
 from asem_cli.runner.problems.vessel import PAPER_VARIANT, vessel_variant
@@ -11,9 +12,22 @@ from asem_cli.runner.runs.solvers import PAPER_SOLVER
 from asem_cli.runner.store import ExperimentResults
 
 MAX_COUNT_RATIO = 3.0
-# A config may hold our runs to a tighter tolerance, at which the paper's runs never aimed.
-MIN_PAPER_TOLERANCE = 0.01
-COUNT_NAMES = {"ne": "evaluations", "ni": "iterations"}
+
+
+class Difference(StrEnum):
+    """A difference is a way in which a run or a stage departs from the published one."""
+
+    # The run misses the minimum.
+    MINIMUM = "minimum"
+    # A count lies outside its band.
+    NE = "ne"
+    NI = "ni"
+    # A stage ends at another value, or only one side has it.
+    F = "f"
+    STAGE = "stage"
+
+
+COUNT_NAMES = {Difference.NE: "evaluations", Difference.NI: "iterations"}
 
 
 @dataclass(frozen=True)
@@ -25,28 +39,32 @@ class PaperComparison:
     paper_row: dict[str, str]
     reached_minimum: bool
     paper_reached_minimum: bool
+    # The published figures belong to another row, so they are shown, and counted nowhere.
+    is_misprint: bool
 
     @property
-    def count_ratios(self) -> dict[str, float]:
+    def count_ratios(self) -> dict[Difference, float]:
         """Return our NE and NI over the published ones. Another solver's iterations are not comparable."""
-        counts = COUNT_NAMES if self.record.solver == PAPER_SOLVER else ["ne"]
+        counts = COUNT_NAMES if self.record.solver == PAPER_SOLVER else [Difference.NE]
         return {
             count: getattr(self.record, count) / int(self.paper_row[count])
             for count in counts
-            if count in self.paper_row
+            if count in self.paper_row and not self.is_misprint
         }
 
-    def differences(self, slack: float = 1.0) -> set[str]:
-        """Return how the run differs: in "minimum" if it misses that, and in each count outside its band.
+    def differences(self, band_scale: float = 1.0) -> set[Difference]:
+        """Return how the run differs: in a missed minimum, and in each count outside its band.
 
-        The paper's method should come within 3× of a published count, and any other should not exceed it.
-        Both ends of the band are moved outward by the factor `slack`.
+        The paper's method should come within `MAX_COUNT_RATIO` of a published count, and any other should not
+        exceed it. A `band_scale` above 1 widens the band at both ends, and one below 1 narrows it.
         """
         is_paper = self.record.solver == PAPER_SOLVER
         low, high = (1 / MAX_COUNT_RATIO, MAX_COUNT_RATIO) if is_paper else (0.0, 1.0)
         ratios = self.count_ratios
-        differences = {count for count in ratios if not low / slack <= ratios[count] <= high * slack}
-        return differences if self.reached_minimum else differences | {"minimum"}
+        differences = {
+            count for count in ratios if not low / band_scale <= ratios[count] <= high * band_scale
+        }
+        return differences if self.reached_minimum else differences | {Difference.MINIMUM}
 
 
 @dataclass(frozen=True)
@@ -58,14 +76,16 @@ class StageComparison:
     published: dict[str, float]
     tolerance: float
 
-    def differences(self, slack: float = 1.0) -> set[str]:
-        """Return "stage" if only one side has it, or else those of "f", "ne" and "ni" that differ."""
+    def differences(self, band_scale: float = 1.0) -> set[Difference]:
+        """Return how the stage differs. `band_scale` multiplies the ratio that a count may have."""
         if not (self.ours and self.published):
-            return {"stage"}
+            return {Difference.STAGE}
         ratios = {count: self.ours[count] / self.published[count] for count in COUNT_NAMES}
-        factor = MAX_COUNT_RATIO * slack
+        factor = MAX_COUNT_RATIO * band_scale
         counts = {count for count in ratios if not 1 / factor <= ratios[count] <= factor}
-        return counts if abs(self.ours["f"] - self.published["f"]) <= self.tolerance else counts | {"f"}
+        return (
+            counts if abs(self.ours["f"] - self.published["f"]) <= self.tolerance else counts | {Difference.F}
+        )
 
 
 def find_published_row(table: str, record: RunRecord) -> dict[str, str] | None:
@@ -100,21 +120,25 @@ def has_random_starts(results: ExperimentResults) -> bool:
     return any(isinstance(record.start, dict) for record in results.records)
 
 
-def published_run_reaches(gap: float, results: ExperimentResults) -> bool:
-    return reaches_minimum(gap, max(results.tolerance, MIN_PAPER_TOLERANCE))
-
-
-def compare_with_paper(results: ExperimentResults) -> list[PaperComparison]:
-    """Compare each run with its published row. Runs with none are left out, as are Table 2's misprints."""
-    scores, comparisons = ExperimentScores(results), []
+def pair_with_paper(scores: ExperimentScores) -> list[PaperComparison]:
+    """Pair each run that has a published row with that row, even if it is a misprint."""
+    results, comparisons = scores.results, []
     for record in results.records:
         row = find_published_row(results.layout, record)
-        if row is None or (results.layout == "table2" and row["note"]):
+        if row is None:
             continue
         paper_gap = float(row.get("f") or row["cost"]) - scores.reference_value(record.label)
-        reached = scores.is_solved(record), published_run_reaches(paper_gap, results)
-        comparisons.append(PaperComparison(row_name(results.layout, record), record, row, *reached))
+        reached = scores.is_solved(record), reaches_minimum(paper_gap, results.tolerance)
+        # The notes of Tables 4 and 5 concern single cells, which are not compared.
+        is_misprint = results.layout in ("table2", "table3") and bool(row["note"])
+        name = row_name(results.layout, record)
+        comparisons.append(PaperComparison(name, record, row, *reached, is_misprint))
     return comparisons
+
+
+def compare_with_paper(scores: ExperimentScores) -> list[PaperComparison]:
+    """Return the comparisons that totals and the gate cover, which are all but the misprints."""
+    return [comparison for comparison in pair_with_paper(scores) if not comparison.is_misprint]
 
 
 def compare_stages(record: RunRecord, tolerance: float) -> list[StageComparison]:
@@ -138,7 +162,7 @@ def row_name(table: str, record: RunRecord) -> str:
     return " ".join(parts)
 
 
-def where_both_reached(comparisons: list[PaperComparison], count: str) -> list[PaperComparison]:
+def where_both_reached(comparisons: list[PaperComparison], count: Difference) -> list[PaperComparison]:
     """Return the comparisons that a summary of a count covers, since a run that misses may stop anywhere."""
     return [
         comparison
@@ -151,6 +175,7 @@ def where_both_reached(comparisons: list[PaperComparison], count: str) -> list[P
 
 def summarise_comparisons(comparisons: list[PaperComparison]) -> list[str]:
     """Return notes on how well the runs agree with the paper, or none if no run was compared."""
+    comparisons = [comparison for comparison in comparisons if not comparison.is_misprint]
     if not comparisons:
         return []
     n_reached = sum(comparison.reached_minimum for comparison in comparisons)
@@ -163,9 +188,13 @@ def summarise_comparisons(comparisons: list[PaperComparison]) -> list[str]:
             continue
         ratios = [comparison.count_ratios[count] for comparison in covered]
         low, high, mean = (f"{summary(ratios):.2f}" for summary in (min, max, geometric_mean))
-        n_marked = sum(count in comparison.differences() for comparison in covered)
+        n_agreeing = sum(count not in comparison.differences() for comparison in covered)
+        is_paper = all(comparison.record.solver == PAPER_SOLVER for comparison in covered)
+        band = (
+            f"within {MAX_COUNT_RATIO:g}× of the published count" if is_paper else "not marked as differing"
+        )
         notes.append(
             f"In the {len(covered)} where both do, our {name} are {low} to {high} times the published, "
-            f"with a geometric mean of {mean}. Marked among them: {n_marked}."
+            f"with a geometric mean of {mean}. {n_agreeing} of the {len(covered)} are {band}."
         )
     return notes

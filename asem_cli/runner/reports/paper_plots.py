@@ -26,13 +26,13 @@ UNSOLVED_COLOUR = "0.8"
 def convergence(scores: ExperimentScores) -> BenchmarkPlot:
     """Plot the convergence, with a line for each penalty, since each gives the solver another function."""
     results = scores.results
-    if not any("penalty" in record.parameters for record in results.records):
+    if not any(record.is_penalised for record in results.records):
         return plots.convergence(scores)
     penalties = [
         name
         for name in PENALTY_PARAMETERS
         for runs in scores.runs_by_problem.values()
-        if len({run.parameters.get(name) for run in runs if "penalty" in run.parameters}) > 1
+        if len({run.parameters.get(name) for run in runs if run.is_penalised}) > 1
     ]
     axes = list(dict.fromkeys([*results.grid_axes, *penalties]))
     records = list(map(_with_absolute_gaps, results.records))
@@ -41,7 +41,7 @@ def convergence(scores: ExperimentScores) -> BenchmarkPlot:
 
 def _with_absolute_gaps(record: RunRecord) -> RunRecord:
     """Mirror a penalised curve in the minimum, so that a value below it is not drawn as an exact hit."""
-    if "penalty" not in record.parameters or (minimum := record.minimum) is None:
+    if not record.is_penalised or (minimum := record.minimum) is None:
         return record
     curve = ConvergenceCurve([(ne, ni, minimum + abs(f - minimum)) for ne, ni, f in record.curve])
     return record.model_copy(update={"curve": curve})

@@ -13,12 +13,11 @@ from asem_cli.runner.published import read_published_table
 from asem_cli.runner.reports.exports import describe_start
 from asem_cli.runner.reports.paper_comparison import (
     COUNT_NAMES,
-    MIN_PAPER_TOLERANCE,
+    MAX_COUNT_RATIO,
+    Difference,
     PaperComparison,
     compare_stages,
-    compare_with_paper,
-    find_published_row,
-    published_run_reaches,
+    pair_with_paper,
     summarise_comparisons,
 )
 from asem_cli.runner.reports.scores import (
@@ -31,20 +30,23 @@ from asem_cli.runner.runs.solvers import PAPER_SOLVER
 from asem_cli.runner.store import ExperimentResults
 
 DIFFERENCE_MARK = "≠"
+MISPRINT_MARK = "†"
+PAPER_START = "10"
 YES_OR_NO = {True: "yes", False: "no"}
 # The minima of the shifted quadratic are sums of ninths.
 MAX_DENOMINATOR = 9
 
 
-def table2(results: ExperimentResults) -> Report | None:
+def table2(scores: ExperimentScores) -> Report | None:
     """Lay out Table 2: NE and f on the quadratic over a grid of ρ and Δr, with a table for each size."""
-    records, comparisons = results.records, compare_with_paper(results)
+    results, records, comparisons = scores.results, scores.results.records, pair_with_paper(scores)
     if any(record.solver != PAPER_SOLVER for record in records):
         return None
     cells = {(run.label, run.parameters["rho"], run.parameters["step"]): run for run in records}
     if len(cells) < len(records):
         return None
-    scores, differences = ExperimentScores(results), _differences_by_run(comparisons)
+    differences = _differences_by_run(comparisons)
+    by_run = {comparison.record.id: comparison for comparison in comparisons}
     rhos = sorted({float(rho) for _, rho, _ in cells})
     steps = sorted({float(step) for _, _, step in cells})
     header = ["ρ", "run", *(f"Δr = {format_number(step)}" for step in steps)]
@@ -56,10 +58,11 @@ def table2(results: ExperimentResults) -> Report | None:
         return _table2_cell(count, format_number(run.f, 2 if run.f < 1 else 4), scores.is_solved(run))
 
     def published_cell(run: RunRecord | None) -> str:
-        if not (row := run and find_published_row("table2", run)):
+        if not (comparison := run and by_run.get(run.id)):
             return MISSING
-        count, f = f"† {row['ne']}" if row["note"] else row["ne"], float(row["f"])
-        return _table2_cell(count, format_number(f, 4), published_run_reaches(f, results))
+        row = comparison.paper_row
+        count = f"{MISPRINT_MARK} {row['ne']}" if comparison.is_misprint else row["ne"]
+        return _table2_cell(count, format_number(float(row["f"]), 4), comparison.paper_reached_minimum)
 
     tables = []
     for label, (first, *_) in group_records(records, lambda record: record.label).items():
@@ -72,7 +75,7 @@ def table2(results: ExperimentResults) -> Report | None:
         tables.append(Table(f"{problem}: evaluations (final f)", header, rows, text_columns=2))
     notes = [
         "The paper prints 0 for an f below 1e-6.",
-        "† marks a misprint, left out of the counts: the paper repeats its d = 8 row there.",
+        *misprint_notes(comparisons),
         *_legend(results),
         *summarise_comparisons(comparisons),
     ]
@@ -83,46 +86,60 @@ def _table2_cell(count: str, f: str, reached: bool) -> str:
     return f"{count} ({f})" if reached else f"{count} ({f}, missed)"
 
 
-def table3(results: ExperimentResults) -> Report | None:
+def table3(scores: ExperimentScores) -> Report | None:
     """Lay out Table 3: one solver on the test functions, with the published row under each of ours."""
+    results, comparisons = scores.results, pair_with_paper(scores)
     if len({record.solver for record in results.records}) > 1:
         return None
-    scores, comparisons = ExperimentScores(results), compare_with_paper(results)
     by_run = {comparison.record.id: comparison for comparison in comparisons}
     rows, notes = [], []
     for record in results.records:
         label, comparison = paper_label(record), by_run.get(record.id)
         differences = comparison.differences() if comparison else set()
-        rows.append([label, "ours", *_our_table3_cells(record, scores.is_solved(record), differences)])
+        cells = _our_table3_cells(record, scores.is_solved(record), differences)
+        rows.append([label, record.solver_label or "ours", *cells])
         if comparison:
-            rows.append(["", "paper", *_published_table3_cells(comparison)])
-        starts = {"our": describe_start(record.start)}
-        starts |= {"the paper's": comparison.paper_row["start"]} if comparison else {}
-        if set(starts.values()) - {"10", "default"}:
-            notes.append(f"{label}: {', and '.join(f'{whose} start is {x}' for whose, x in starts.items())}.")
+            source = f"paper {MISPRINT_MARK}" if comparison.is_misprint else "paper"
+            rows.append(["", source, *_published_table3_cells(comparison)])
+        notes += _start_notes(record, comparison)
         if record.violation > 0:
             notes.append(f"{label}: our point violates a constraint by {format_number(record.violation, 2)}.")
     header = ["problem", "run", "ρ", "final f", "minimum", "error", "reached"]
-    notes.append("The paper's start is 10 in every variable, unless noted. Errors are rounded up.")
+    notes.append(f"Both runs start at {PAPER_START} in every variable, unless noted. Errors are rounded up.")
     notes += [*table3_notes(comparisons), *_legend(results), *summarise_comparisons(comparisons)]
     return Report(results.title, [Table("", [*header, *COUNT_NAMES.values()], rows, text_columns=2)], notes)
 
 
+def _start_notes(record: RunRecord, comparison: PaperComparison | None) -> list[str]:
+    """Return a note on the starts of a row, unless both are the usual one."""
+    ours, theirs = describe_start(record.start), comparison.paper_row["start"] if comparison else None
+    if {ours, theirs} <= {PAPER_START, "default", None}:
+        return []
+    if ours == theirs:
+        return [f"{paper_label(record)}: both runs start at {ours}."]
+    published = f", and the paper's is {theirs}" if theirs else ""
+    return [f"{paper_label(record)}: our start is {ours}{published}."]
+
+
+def misprint_notes(comparisons: list[PaperComparison]) -> list[str]:
+    causes = dict.fromkeys(each.paper_row["note"] for each in comparisons if each.is_misprint)
+    return [f"{MISPRINT_MARK} marks a misprint, which no total counts: {cause}." for cause in causes]
+
+
 def table3_notes(comparisons: list[PaperComparison]) -> list[str]:
     """Return what a reader must know of the published rows of Table 3."""
-    rows = {paper_label(comparison.record): comparison.paper_row for comparison in comparisons}
-    notes = [f"{label}: {row['note']}." for label, row in rows.items() if row["note"]]
-    if not all(row["optimum"] for row in rows.values()):
+    notes = misprint_notes(comparisons)
+    if not all(comparison.paper_row["optimum"] for comparison in comparisons):
         notes.append("Where the paper gives no minimum, its f is judged by the minimum of our formula.")
     return notes
 
 
-def _our_table3_cells(record: RunRecord, reached: bool, differences: set[str]) -> list[str]:
+def _our_table3_cells(record: RunRecord, reached: bool, differences: set[Difference]) -> list[str]:
     rho = record.parameters.get("rho")
     shown_rho = format_number(float(rho)) if rho else MISSING
     values = [format_number(record.f, 7), _as_fraction(record.minimum), _order_of_magnitude(record.error)]
     counts = [_marked(getattr(record, count), count in differences) for count in COUNT_NAMES]
-    return [shown_rho, *values, _marked(YES_OR_NO[reached], "minimum" in differences), *counts]
+    return [shown_rho, *values, _marked(YES_OR_NO[reached], Difference.MINIMUM in differences), *counts]
 
 
 def _published_table3_cells(comparison: PaperComparison) -> list[str]:
@@ -132,11 +149,12 @@ def _published_table3_cells(comparison: PaperComparison) -> list[str]:
     return [row["rho"], *values, reached, row["ne"], row["ni"]]
 
 
-def table4(results: ExperimentResults) -> Report | None:
+def table4(scores: ExperimentScores) -> Report | None:
     """Lay out Table 4: the stages of a single run, with the published stage under each of ours."""
+    results = scores.results
     if len(results.records) != 1:
         return None
-    record, comparisons = results.records[0], compare_with_paper(results)
+    record, comparisons = results.records[0], pair_with_paper(scores)
     stages = compare_stages(record, results.tolerance)
     rows = []
     for stage in stages:
@@ -152,14 +170,16 @@ def table4(results: ExperimentResults) -> Report | None:
         rows.append(["all", "ours", *_stage_cells(totals, set())])
         return Report(results.title, [Table("", header, rows, text_columns=2)])
     (whole,) = comparisons
-    rows.append(["all", "ours", *_stage_cells(totals, whole.differences())])
+    differences = whole.differences() | (set() if whole.reached_minimum else {Difference.F})
+    rows.append(["all", "ours", *_stage_cells(totals, differences)])
     rows.append(["", "paper", *_stage_cells({key: float(whole.paper_row[key]) for key in totals}, set())])
     published = read_published_table("table4")
     n_differing = sum(bool(stage.differences()) for stage in stages)
     notes = [
         *(f"Stage {row['stage']}: {row['note']}." for row in published if row["note"]),
         f"{DIFFERENCE_MARK} marks an f more than {format_number(results.tolerance)} from the published one, "
-        "a count more than 3× from it, and a stage that has either or that only one run has.",
+        f"a count more than {MAX_COUNT_RATIO:g}× from it, a stage that has either or that only one run has, "
+        "and a final f that misses the minimum.",
         f"{n_differing} of {len(stages)} stages differ from the paper's. "
         f"Our run takes {len(record.stages)} stages and {'reaches' if whole.reached_minimum else 'misses'} "
         f"the minimum, and the paper's takes {len(published)}.",
@@ -167,16 +187,17 @@ def table4(results: ExperimentResults) -> Report | None:
     return Report(results.title, [Table("", header, rows, text_columns=2)], notes)
 
 
-def _stage_cells(stage: dict[str, float], differences: set[str]) -> list[str]:
+def _stage_cells(stage: dict[str, float], differences: set[Difference]) -> list[str]:
     digits = {"kappa": 6, "step": 6, "diameter": 5, "f": 7, "ne": 12, "ni": 12}
     return [_marked(format_number(stage.get(key), digits[key]), key in differences) for key in digits]
 
 
-def table5(results: ExperimentResults) -> Report | None:
+def table5(scores: ExperimentScores) -> Report | None:
     """Lay out Table 5: the published designs of the pressure vessel, followed by ours."""
+    results = scores.results
     if any(record.problem != "vessel" or record.failed for record in results.records):
         return None
-    scores, comparisons = ExperimentScores(results), compare_with_paper(results)
+    comparisons = pair_with_paper(scores)
     differences, published = _differences_by_run(comparisons), read_published_table("table5")
     designs = [*map(_published_design, published), *map(_our_design, results.records)]
     searches = [
@@ -217,7 +238,7 @@ def _published_search(comparison: PaperComparison) -> list[str]:
 
 def _vessel_run_name(record: RunRecord) -> str:
     """Name a run by its solver, its penalty and any variant of the vessel but the paper's."""
-    name = record.solver
+    name = record.solver_display_name
     if penalty := record.parameters.get("penalty"):
         name += f" w={format_number(float(penalty), 1)}"
     if record.parameters.get("penalty_form") == "relative":
@@ -234,13 +255,16 @@ def _our_design(record: RunRecord) -> list[str]:
     return [_vessel_run_name(record), f"{record.f:.2f}", f"{surface_area(radius, length):.0f}", *design]
 
 
-def _our_search(record: RunRecord, reached: bool, differences: set[str]) -> list[str]:
+def _our_search(record: RunRecord, reached: bool, differences: set[Difference]) -> list[str]:
     values = [f"{record.minimum:.2f}", f"{record.error:z.2f}", format_number(record.violation, 2)]
-    outcome = [_marked(YES_OR_NO[reached], "minimum" in differences), _marked(record.ne, "ne" in differences)]
+    outcome = [
+        _marked(YES_OR_NO[reached], Difference.MINIMUM in differences),
+        _marked(record.ne, Difference.NE in differences),
+    ]
     return [_vessel_run_name(record), *values, *outcome]
 
 
-def _differences_by_run(comparisons: list[PaperComparison]) -> dict[str, set[str]]:
+def _differences_by_run(comparisons: list[PaperComparison]) -> dict[str, set[Difference]]:
     return {comparison.record.id: comparison.differences() for comparison in comparisons}
 
 
@@ -251,10 +275,8 @@ def _marked(value: object, differs: bool) -> str:
 def describe_reached(results: ExperimentResults) -> str:
     """State the rule by which our runs and the paper's reach the minimum."""
     rule = f"Reached: the final f is within {format_number(results.tolerance)} of the minimum, above or below"
-    if any("penalty" in record.parameters for record in results.records):
+    if any(record.is_penalised for record in results.records):
         rule += f", and no constraint is violated by {MAX_PENALISED_VIOLATION} or more"
-    if results.tolerance < MIN_PAPER_TOLERANCE:
-        rule += f". The paper's runs need only come within {MIN_PAPER_TOLERANCE}"
     return f"{rule}."
 
 
@@ -263,7 +285,7 @@ def _legend(results: ExperimentResults) -> list[str]:
     solvers = {record.solver for record in results.records}
     criteria = ["a missed minimum"]
     if PAPER_SOLVER in solvers:
-        criteria.append(f"a count of {PAPER_SOLVER} more than 3× from the published one")
+        criteria.append(f"a count of {PAPER_SOLVER} more than {MAX_COUNT_RATIO:g}× from the published one")
     if solvers - {PAPER_SOLVER}:
         criteria.append("more evaluations than the paper's by a solver other than asem")
     return [describe_reached(results), f"{DIFFERENCE_MARK} marks: {'; '.join(criteria)}."]

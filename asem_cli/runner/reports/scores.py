@@ -99,7 +99,7 @@ class ExperimentScores:
     def __init__(self, results: ExperimentResults) -> None:
         self.results = results
         self.runs_by_problem = group_records(results.records, lambda record: record.label)
-        self._has_several_solvers = len({record.solver for record in results.records}) > 1
+        self._has_several_solvers = len({record.solver_display_name for record in results.records}) > 1
         self._reference_values = {
             label: self._best_known_value(records) for label, records in self.runs_by_problem.items()
         }
@@ -121,8 +121,8 @@ class ExperimentScores:
 
     def is_solved(self, record: RunRecord) -> bool:
         gap = best_feasible_value(record) - self._reference_values[record.label]
-        if "minimum" in record.options:
-            gap = max(gap, 0)  # A minimum that the user states may be only the best value known.
+        if record.minimum is None or "minimum" in record.options:
+            gap = max(gap, 0)  # The reference is, or may be, only the best value known.
         return reaches_minimum(gap, self._tolerances[record.label])
 
     def evaluations_spent(self, record: RunRecord) -> int:
@@ -171,7 +171,7 @@ class ExperimentScores:
             if name in record.parameters
         ]
         if self._has_several_solvers or not parts:
-            parts.insert(0, self.results.solver_labels.get(record.solver, record.solver))
+            parts.insert(0, record.solver_display_name)
         return " ".join(parts)
 
     def varying_parameters(self) -> list[str]:
@@ -179,7 +179,7 @@ class ExperimentScores:
         seen: dict[tuple[str, str], set[ParameterValue]] = {}
         for record in self.results.records:
             for name, value in record.parameters.items():
-                seen.setdefault((name, record.solver), set()).add(value)
+                seen.setdefault((name, record.solver_display_name), set()).add(value)
         return list(dict.fromkeys(name for (name, _), values in seen.items() if len(values) > 1))
 
     def _tolerance_scale(self, label: str) -> float:

@@ -4,9 +4,9 @@
 - `solvers` lists the solvers, and `solver_adapter` lets the engine drive a peer or a user's solver.
 - `user_problem` opens a user's problem, and `starting_point` sets the start.
 - `penalty` puts a constrained problem in the paper's penalised form.
-- `constraints` hands linear constraints to each kind of solver, and scores a run within a tolerance.
+- `constraints` hands linear constraints to each kind of solver.
 - `convergence`, `monitor` and `stopwatch` observe a run while it goes on.
-- `noise` seeds a user's noise, and scores a noisy run.
+- `noise` seeds a user's noise, and `scoring` decides a run's curve and final value.
 
 Any edit here changes the code version, and so makes stored runs stale.
 """

@@ -27,10 +27,6 @@ class ConvergenceRecorder:
         self._next_evaluation = 0.0
         self._last_is_kept = True
 
-    def clear(self) -> None:
-        self.points.clear()
-        self._last_is_kept = True
-
     def record_improvement(self, log: SearchLog) -> None:
         self.record(log.best, log.evaluations, log.iterations)
 

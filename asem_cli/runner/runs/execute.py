@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from importlib import import_module
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,26 +16,30 @@ from asem_cli.engine.core.evaluator import Evaluator
 from asem_cli.engine.core.protocol import FAILURE
 from asem_cli.engine.core.result import Status
 from asem_cli.engine.core.search import Search
-from asem_cli.engine.core.space import Vector
+from asem_cli.engine.core.space import Space, Vector
 from asem_cli.engine.core.statistics import StochasticProgram
 from asem_cli.engine.methods.registry import DEFAULT_METHOD, method_parameters
 from asem_cli.engine.strategy import keep_a_priori, start_search
 from asem_cli.runner.peers.multistart import finite_bounds
 from asem_cli.runner.problems.families import FAMILIES
-from asem_cli.runner.problems.problem import BenchmarkProblem
+from asem_cli.runner.problems.problem import BenchmarkProblem, EvaluationFunction
 from asem_cli.runner.runs.constraints import (
     ConstraintStructure,
-    TolerantScorer,
     over_free_variables,
     with_linear_values,
 )
-from asem_cli.runner.runs.convergence import ConvergenceRecorder
 from asem_cli.runner.runs.monitor import RunMonitor
-from asem_cli.runner.runs.noise import IncumbentScorer, mean_of_replications
-from asem_cli.runner.runs.penalty import objective_and_violations, penalised_objective
 from asem_cli.runner.runs.run import PlannedRun, RunRecord, WorkerSlot
+from asem_cli.runner.runs.scoring import (
+    PenaltyScorer,
+    Recommender,
+    ReplicationScorer,
+    Scorer,
+    TolerantScorer,
+    TruthScorer,
+)
 from asem_cli.runner.runs.solver_adapter import ThreadedSolverAdapter
-from asem_cli.runner.runs.solvers import PAPER_SOLVER, BenchmarkSolver
+from asem_cli.runner.runs.solvers import PAPER_SOLVER, PENALTY_PARAMETERS, BenchmarkSolver
 from asem_cli.runner.runs.starting_point import space_with_start
 from asem_cli.runner.runs.stopwatch import Stopwatch
 from asem_cli.study.running.processes import mirrored_path, request_restart
@@ -42,17 +47,25 @@ from asem_cli.study.simulator.function_loader import open_function_loader
 
 # A user's solver may take this long to return once its search is over.
 SOLVER_EXIT_TIMEOUT_SECONDS = 5
-NOISE_FREE_MESSAGE = "The run is scored by noise-free values."
+
+
+class SolverEnding(NamedTuple):
+    """An ending holds a note for the report and the solver's recommended point, or why the solver failed."""
+
+    note: str = ""
+    recommendation: Vector | None = None
+    failure: str = ""
 
 
 class SearchDriver:
     """A driver evaluates the points of a run's search, and holds what observes that search."""
 
-    def __init__(self, monitor: RunMonitor, incumbent_scorer: IncumbentScorer | None) -> None:
-        self.monitor, self._incumbent_scorer = monitor, incumbent_scorer
+    def __init__(self, problem: BenchmarkProblem, scorer: Scorer, monitor: RunMonitor) -> None:
+        self.problem, self.scorer, self.monitor = problem, scorer, monitor
+        self.evaluator = scorer.evaluator
         self.solver_stopwatch = Stopwatch()
 
-    def run(self, search: Search, *, is_timed: bool = False) -> None:
+    def run(self, search: Search, recommend: Recommender = lambda: None, *, is_timed: bool = False) -> None:
         """Run a search to its end. With `is_timed`, its own work counts as the solver's."""
         stopwatch = self.solver_stopwatch if is_timed else Stopwatch()
         while True:
@@ -60,11 +73,10 @@ class SearchDriver:
                 pending = search.ask()
             if pending is None:
                 return
+            self.scorer.before_evaluation(recommend)
             outputs = self.monitor(pending.x)
             with stopwatch:
                 search.tell(pending, outputs)
-            if self._incumbent_scorer:
-                self._incumbent_scorer.observe()
 
 
 def execute_run(run: PlannedRun, slot: WorkerSlot | None = None) -> RunRecord:
@@ -79,7 +91,11 @@ def execute_run(run: PlannedRun, slot: WorkerSlot | None = None) -> RunRecord:
             minimum = options.get("minimum")
             return _solve(run, replace(problem, minimum=None if minimum is None else problem.sign * minimum))
     except Exception as error:
-        return run.make_failed_record(f"{type(error).__name__}: {error}")
+        return run.make_failed_record(_describe_failure(error))
+
+
+def _describe_failure(error: Exception) -> str:
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
 @contextmanager
@@ -100,20 +116,39 @@ def _solve(run: PlannedRun, problem: BenchmarkProblem) -> RunRecord:
     """Run the solver on the problem, and record the outcome in terms of the plain objective."""
     # The paper penalises its bounds and constraints, and counts a point each time it is evaluated.
     as_in_paper = problem.from_paper and run.solver.name == PAPER_SOLVER
-    options = dict(run.parameters)
-    is_penalised = as_in_paper and "penalty" in options
-    evaluate = problem.evaluate
-    if is_penalised:
-        weight, form = float(options.pop("penalty")), str(options.pop("penalty_form", "squared"))
-        evaluate = penalised_objective(problem, weight, form)
-    space = space_with_start(problem, run.start, run.label, run.seed, hard_bounds=not as_in_paper)
-    start, a_priori = space.start, None
+    options = {name: value for name, value in run.parameters.items() if name not in PENALTY_PARAMETERS}
     parameters = method_parameters(run.solver.name, options) if run.solver.is_asem_method else None
+    space = space_with_start(problem, run.start, run.label, run.seed, hard_bounds=not as_in_paper)
+    driver = _make_driver(run, problem, space, parameters, as_in_paper=as_in_paper)
+    problem.restart_noise(run.seed)
+    ending = SolverEnding()
+    try:
+        if parameters:
+            driver.run(start_search(driver.evaluator, parameters, run.seed), is_timed=True)
+        else:
+            ending = _run_external_solver(run, driver)
+    except Exception as error:
+        ending = SolverEnding(failure=_describe_failure(error))
+    return _make_record(run, driver, space.start, ending)
+
+
+def _choose_scorer(run: PlannedRun, problem: BenchmarkProblem, *, as_in_paper: bool) -> Scorer:
+    if as_in_paper and "penalty" in run.parameters:
+        return PenaltyScorer(run, problem)
+    if problem.noisy:
+        return TruthScorer(run, problem) if problem.truth else ReplicationScorer(run, problem)
+    return TolerantScorer(run, problem) if problem.feasibility_tolerance else Scorer(run, problem)
+
+
+def _make_driver(
+    run: PlannedRun, problem: BenchmarkProblem, space: Space, parameters: Any, *, as_in_paper: bool
+) -> SearchDriver:
+    """Set up a run's evaluator and its observers. `parameters` is None for an external solver."""
+    start, a_priori = space.start, None
     if parameters:
         space, a_priori = keep_a_priori(space, problem.linear, parameters, problem.equality_tolerance)
-    recorder = ConvergenceRecorder(problem.minimum)
-    has_own_scorer = problem.feasibility_tolerance or problem.noisy
-    evaluator = Evaluator(
+    scorer = _choose_scorer(run, problem, as_in_paper=as_in_paper)
+    scorer.evaluator = Evaluator(
         space,
         problem=a_priori or problem.grey_box,
         budget=run.budget,
@@ -122,63 +157,40 @@ def _solve(run: PlannedRun, problem: BenchmarkProblem) -> RunRecord:
         noisy=problem.noisy,
         stochastic=StochasticProgram() if problem.noisy and run.solver.name == DEFAULT_METHOD else None,
         equality_tolerance=problem.equality_tolerance,
-        on_improvement=None if has_own_scorer else recorder.record_improvement,
+        on_improvement=scorer.on_improvement,
     )
-    scorer = TolerantScorer(problem, evaluator, recorder) if problem.feasibility_tolerance else None
-    evaluate = scorer or evaluate
+    evaluate: EvaluationFunction = scorer.evaluate
     if problem.linear and not a_priori and not run.solver.takes_structure:
         evaluate = with_linear_values(evaluate, problem.linear)
         problem = replace(problem, is_constrained=True)
-    monitor = RunMonitor(problem, evaluate, start)
-    incumbent_scorer = IncumbentScorer(problem, evaluator, recorder) if problem.truth else None
-    driver = SearchDriver(monitor, incumbent_scorer)
+    return SearchDriver(problem, scorer, RunMonitor(problem, evaluate, start))
 
-    problem.restart_noise(run.seed)
-    note, recommendation, failure = "", None, ""
-    try:
-        if parameters:
-            driver.run(start_search(evaluator, parameters, run.seed), is_timed=True)
-        else:
-            note, recommendation = _run_external_solver(run, problem, evaluator, driver)
-    except Exception as error:
-        failure = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
-    result = evaluator.result(scorer.best if scorer else None)
-    x, f, violation, message = result.x, result.fun, result.maxcv, result.message
-    start_value, infeasible_start_value = (
-        scorer.start_values(start) if scorer else (monitor.start_value(may_evaluate=run.file is None), None)
-    )
-    recommendation_source = ""
-    if is_penalised and result.nfev:
-        f, violated = objective_and_violations(problem, result.x)
-        violation = max((amount for amount, _ in violated), default=0.0)
-    if problem.noisy and evaluator.log.best is not FAILURE:
-        x = x if recommendation is None else recommendation
-        if incumbent_scorer:
-            value, start_value = incumbent_scorer.score(x), incumbent_scorer.start_value(start)
-            message += f" {NOISE_FREE_MESSAGE}"
-        else:
-            recommends = recommendation is not None or run.solver.name == DEFAULT_METHOD
-            recommendation_source = "own" if recommends else "best"
-            value = mean_of_replications(problem, x, run.seed, run.budget)
-            # No earlier incumbent is measured, so the curve holds the final estimate alone.
-            recorder.record(value, result.nfev, result.nit)
-        violation, f, _ = value
-    if result.status is Status.FAILED and problem.first_failure:
+def _make_record(run: PlannedRun, driver: SearchDriver, start: Vector, ending: SolverEnding) -> RunRecord:
+    """Score a run that has ended, and return its record."""
+    problem, scorer, monitor = driver.problem, driver.scorer, driver.monitor
+    has_value = driver.evaluator.log.best is not FAILURE
+    start_value, infeasible_start_value = scorer.start_values(start, monitor)
+    result = scorer.result(ending.recommendation)
+    message, recommendation_source = result.message, ""
+    if not has_value and problem.first_failure:
         message += f" The first: {problem.first_failure[0]}"
+    if has_value and isinstance(scorer, ReplicationScorer):
+        recommends = ending.recommendation is not None or run.solver.name == DEFAULT_METHOD
+        recommendation_source = "own" if recommends else "best"
     return run.make_record(
-        status=(Status.FAILED if failure else result.status).value,
-        message=failure or message,
-        note=note,
-        f=problem.sign * f,
+        status=(Status.FAILED if ending.failure else result.status).value,
+        message=ending.failure or message,
+        note=f"{ending.note} {scorer.note}".strip(),
+        f=problem.sign * result.fun,
         minimum=problem.minimum,
         maximize=problem.sign < 0,
-        violation=violation,
+        violation=result.maxcv,
         ne=result.nfev,
         ni=result.nit,
-        x=x.tolist(),
+        x=result.x.tolist(),
         stages=result.stages,
-        curve=recorder.points,
+        curve=scorer.curve,
         coco_curve=monitor.coco_recorder.points,
         start_value=start_value,
         infeasible_start_value=infeasible_start_value,
@@ -190,13 +202,12 @@ def _solve(run: PlannedRun, problem: BenchmarkProblem) -> RunRecord:
     )
 
 
-def _run_external_solver(
-    run: PlannedRun, problem: BenchmarkProblem, evaluator: Evaluator, driver: SearchDriver
-) -> tuple[str, Vector | None]:
-    """Run a peer or a user's solver. Return a note for the report, and the solver's recommended point.
+def _run_external_solver(run: PlannedRun, driver: SearchDriver) -> SolverEnding:
+    """Run a peer or a user's solver.
 
     Raise an InputError if the solver raised an exception, misbehaved or did not return.
     """
+    problem, evaluator = driver.problem, driver.evaluator
     space, solver = evaluator.space, run.solver
     # A bound at the largest magnitude that the engine allows stands for no bound.
     lower, upper = (
@@ -218,10 +229,15 @@ def _run_external_solver(
         )
     with open_solver(solver) as search:
         adapter = ThreadedSolverAdapter(
-            evaluator, search, space.start.copy(), arguments, driver.solver_stopwatch
+            evaluator,
+            search,
+            space.start.copy(),
+            arguments,
+            driver.solver_stopwatch,
+            shares_recommender=solver.recommends,
         )
         try:
-            driver.run(Search(evaluator, adapter.method()))
+            driver.run(Search(evaluator, adapter.method()), adapter.current_recommendation)
         finally:
             has_exited = adapter.stop(SOLVER_EXIT_TIMEOUT_SECONDS if solver.user_file else None)
             if not has_exited:
@@ -231,7 +247,7 @@ def _run_external_solver(
         raise InputError(adapter.error_message)
     if not has_exited:
         raise InputError(f"The solver went on for {SOLVER_EXIT_TIMEOUT_SECONDS} s after its search was over.")
-    return note, adapter.recommendation
+    return SolverEnding(note, adapter.recommendation)
 
 
 def _bound_pairs(lower: Vector, upper: Vector) -> list[tuple[float, float]]:

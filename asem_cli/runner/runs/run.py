@@ -119,6 +119,8 @@ class RunRecord(JsonLine):
     answer: str = Field(default="", exclude_if=lambda answer: not answer)
     # With several objectives, a row [number, *objectives] is an evaluation that no earlier one dominates.
     front: Sequence[list[float]] = Field(default=(), exclude_if=lambda front: not front)
+    # The manifest holds the solver's label, so that a run is reused under any.
+    solver_label: str = Field(default="", exclude=True)
     # This is the solver's own time. It differs each time, so the line leaves it out.
     seconds: float = Field(default=0.0, exclude=True)
     # The run's evaluations wrote these files of the user's.
@@ -127,6 +129,11 @@ class RunRecord(JsonLine):
     @property
     def failed(self) -> bool:
         return self.status == Status.FAILED
+
+    @property
+    def solver_display_name(self) -> str:
+        """Return what reports call the solver. It tells apart two entries of one solver."""
+        return self.solver_label or self.solver
 
     @property
     def is_noisy(self) -> bool:

@@ -36,7 +36,7 @@ class StopSearch(BaseException):
 class ThreadedSolverAdapter:
     """The adapter presents a solver's `search` function as a method of the engine.
 
-    `method` and `stop` run in the engine's thread, and the private methods in the solver's. None on the queue
+    The public methods run in the engine's thread, and the private ones in the solver's. None on the queue
     of requests says that the solver has ended, and None on the queue of replies tells it to end.
     """
 
@@ -47,6 +47,8 @@ class ThreadedSolverAdapter:
         x0: Vector,
         arguments: dict[str, Any],
         stopwatch: Stopwatch,
+        *,
+        shares_recommender: bool = False,
     ) -> None:
         """Prepare the call search(fun, x0, **arguments).
 
@@ -71,6 +73,9 @@ class ThreadedSolverAdapter:
         # A `Value` holds one objective, so several must be looked up in the history.
         evaluator.history.keeps_points |= self._n_objectives > 1
         arguments = arguments | {"constraints": self._constraints if arguments["constraints"] else None}
+        self._recommender: Callable[[], object] = lambda: None
+        if shares_recommender:
+            arguments["share_recommender"] = self._set_recommender
         self._thread = threading.Thread(target=self._run_solver, args=(search, x0, arguments), daemon=True)
 
     def method(self) -> Method:
@@ -89,6 +94,13 @@ class ThreadedSolverAdapter:
         if self._thread.is_alive():
             self._thread.join(timeout)
         return not self._thread.is_alive()
+
+    def current_recommendation(self) -> Vector | None:
+        """Return the point that the solver would return now, if it can say. It must be awaiting a value."""
+        return self._parse_recommendation(self._recommender())
+
+    def _set_recommender(self, recommender: Callable[[], object]) -> None:
+        self._recommender = recommender
 
     def _run_solver(self, search: Callable[..., object], x0: Vector, arguments: dict[str, Any]) -> None:
         """Run the solver to its end, and keep its recommendation or its error."""

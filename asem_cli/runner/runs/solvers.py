@@ -18,7 +18,7 @@ PEERS_FOLDER = Path(__file__).parents[1] / "peers"
 PENALTY_PARAMETERS = {
     "penalty": ParameterSpecification("weight of a violation in fad and vessel", float, "(0, inf)"),
     "penalty_form": ParameterSpecification(
-        "squared, or relative to each limit's size", str, choices=("squared", "relative")
+        "squared, or relative to the size of each constraint's bound", str, choices=("squared", "relative")
     ),
 }
 PEER_PARAMETER_HELP = {
@@ -34,6 +34,8 @@ PEER_PARAMETER_HELP = {
 }
 # The runner passes these to every search function, so they are not parameters.
 STANDARD_ARGUMENTS = ("bounds", "integrality", "constraints", "max_evaluations", "seed")
+# It passes these to some peers.
+PEER_ARGUMENTS = ("structure", "share_recommender")
 
 
 class SearchSignature(NamedTuple):
@@ -57,6 +59,8 @@ class BenchmarkSolver:
     needs_finite_bounds: bool = False
     # Such a peer is told which constraints are linear, and which are equalities.
     takes_structure: bool = False
+    # Such a peer can say at any evaluation which point it would return.
+    recommends: bool = False
     user_file: Path | None = None
 
     @property
@@ -74,7 +78,7 @@ class BenchmarkSolver:
     def defaults(self) -> dict[str, Any]:
         if not self.is_asem_method:
             declared = self._signature.defaults
-            return {name: declared[name] for name in declared if name != "structure" or self.user_file}
+            return {name: declared[name] for name in declared if name not in PEER_ARGUMENTS or self.user_file}
         defaults = asdict(METHODS[self.name]())
         return {name: default for name, default in defaults.items() if default is not None}
 
@@ -121,7 +125,7 @@ SOLVERS = {
         BenchmarkSolver(PAPER_SOLVER, "the paper's method, and the default of `asem run` and `asem sweep`"),
         BenchmarkSolver("asem-plus", "the default of `minimize` and `asem solve`"),
         BenchmarkSolver("nomad", "NOMAD 4", ("pynomad",), "PyNomad", "PyNomadBBO"),
-        BenchmarkSolver("cma-es", "CMA-ES with integer handling", ("cma",), "cma", "cma"),
+        BenchmarkSolver("cma-es", "CMA-ES with integer handling", ("cma",), "cma", "cma", recommends=True),
         BenchmarkSolver("lq-cma-es", "CMA-ES with a quadratic surrogate", ("lq-cma",), "cma", "cma"),
         BenchmarkSolver(
             "scipy-de", "SciPy's differential evolution", ("de",), "scipy", "scipy", needs_finite_bounds=True

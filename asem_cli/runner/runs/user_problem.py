@@ -16,8 +16,8 @@ from asem_cli.engine.core.errors import InputError
 from asem_cli.engine.core.problem import EvaluationOutputs
 from asem_cli.engine.core.space import Vector
 from asem_cli.files.document import Document
-from asem_cli.runner.problems.problem import BenchmarkProblem, EvaluationFunction
-from asem_cli.runner.runs.noise import SimulatorNoise
+from asem_cli.runner.problems.problem import BenchmarkProblem, EvaluationFunction, TruthError
+from asem_cli.runner.runs.noise import SimulatorNoise, find_generators
 from asem_cli.runner.runs.run import WorkerSlot
 from asem_cli.study.problem.design_space import DesignValues
 from asem_cli.study.problem.formulation import FAILED_SEARCH_VALUES
@@ -77,19 +77,23 @@ def open_user_problem(path: Path, options: Mapping[str, Any], slot: WorkerSlot) 
     `options` are those of its spec. They hold the digests that its files had when the run was planned.
     """
     with ExitStack() as stack:
+        # Generators that exist before the user's code is loaded belong to libraries.
         if "suite" in options:
+            other_generators = find_generators()
             suite = stack.enter_context(open_suite(path, options["suite"]))
             problem = next(islice(suite, int(options["number"]), None))
         else:
             problem = read_problem(path)
+            other_generators = find_generators() if problem.formulation.is_noisy else set()
         _check_files_unchanged(path, options["files"])
         simulator = stack.enter_context(open_simulator(problem, is_alone=slot.is_serial))
         is_noisy = problem.formulation.is_noisy
         # A function that is not given the seed can only draw from generators of its own.
         draws_alone = bool(problem.definition.function_keys()) and not simulator.has_seed_parameter
-        noise = SimulatorNoise(is_noisy=is_noisy, seeds_generators=is_noisy and draws_alone)
+        own_generators = find_generators() - other_generators if is_noisy and draws_alone else set()
+        noise = SimulatorNoise(is_noisy=is_noisy, own_generators=own_generators)
         truth = stack.enter_context(open_truth(problem)) if problem.definition.truth else None
-        benchmark = _as_benchmark_problem(problem, simulator, noise.next_seed, slot)
+        benchmark = _as_benchmark_problem(problem, simulator, noise, slot)
         yield replace(benchmark, truth=truth, restart_noise=noise.restart)
 
 
@@ -108,7 +112,7 @@ def with_truth_file(problem: UserProblem) -> UserProblem:
 def open_truth(problem: UserProblem) -> Iterator[EvaluationFunction]:
     """Yield the evaluation of a noisy problem by its `truth`, which stands in for its simulator.
 
-    It raises an InputError where the truth fails, or shows noise of its own.
+    It raises a TruthError where the truth fails, or shows noise of its own.
     """
     truth_problem = _with_truth_as_objective(problem)
     sources = with_truth_file(problem).source_files()
@@ -119,19 +123,23 @@ def open_truth(problem: UserProblem) -> Iterator[EvaluationFunction]:
         except InputError as error:
             # The simulator has put its cause at the key `objective`.
             raise problem.document.error(("truth",), str(error.__context__)) from None
-        benchmark = _as_benchmark_problem(truth_problem, simulator, count(1).__next__, WorkerSlot())
+        benchmark = _as_benchmark_problem(
+            truth_problem, simulator, SimulatorNoise(is_noisy=True), WorkerSlot()
+        )
 
-        is_checked = False
+        is_checked = has_noise = False
 
         def evaluate(x: Vector) -> EvaluationOutputs:
-            nonlocal is_checked
+            nonlocal is_checked, has_noise
+            benchmark.first_failure.clear()
             with chdir(problem.folder):
                 outputs = benchmark.evaluate(x)
                 repeated = outputs if is_checked else benchmark.evaluate(x)
             if benchmark.first_failure:
-                raise InputError(f"`truth` failed, so the run has no score: {benchmark.first_failure[0]}")
-            if benchmark.to_value(outputs) != benchmark.to_value(repeated):
-                raise InputError("`truth` or `constraints` gave two values at one point; remove its noise")
+                raise TruthError(benchmark.first_failure[0])
+            has_noise |= benchmark.to_value(outputs) != benchmark.to_value(repeated)
+            if has_noise:
+                raise TruthError("`truth` or `constraints` gave two values at one point; remove its noise")
             is_checked = True
             return outputs
 
@@ -159,7 +167,7 @@ def _with_truth_as_objective(problem: UserProblem) -> UserProblem:
 def _check_files_unchanged(path: Path, expected: dict[str, str]) -> None:
     files = (path.parent / name for name in expected)
     if file_digests(filter(Path.is_file, files), path.parent) != expected:
-        raise InputError(f"{path.name} or its model was edited while the experiment ran")
+        raise InputError(f"{path.name} or its simulator was edited while the experiment ran")
 
 
 class _WrittenFiles:
@@ -186,7 +194,7 @@ class _WrittenFiles:
 
 
 def _as_benchmark_problem(
-    problem: UserProblem, simulator: Simulator, next_seed: Callable[[], int], slot: WorkerSlot
+    problem: UserProblem, simulator: Simulator, noise: SimulatorNoise, slot: WorkerSlot
 ) -> BenchmarkProblem:
     """Wrap a user's problem so that one evaluation runs the simulator once in every scenario."""
     definition = problem.definition
@@ -202,10 +210,11 @@ def _as_benchmark_problem(
     def evaluate_scenario(values: DesignValues, scenario: int) -> JournalEntry:
         number = next(evaluation_numbers)
         inputs = contexts.nominal_inputs(scenario)
-        request = EvaluationRequest(designs.unflatten(values), next_seed(), slot.worker, context=inputs)
-        request = stale_files.prepare_request(request)
-        response = run_evaluation(simulator, request)
-        response = stale_files.rerun_if_stale(request, response, partial(run_evaluation, simulator))
+        with noise.evaluation() as seed:
+            request = EvaluationRequest(designs.unflatten(values), seed, slot.worker, context=inputs)
+            request = stale_files.prepare_request(request)
+            response = run_evaluation(simulator, request)
+            response = stale_files.rerun_if_stale(request, response, partial(run_evaluation, simulator))
         if written := response.outcome.file_accesses.written:
             stale_files.record_outcome(response.outcome, written)
             written_files.record(response, number + 1)
