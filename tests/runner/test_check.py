@@ -58,7 +58,7 @@ def failures(root, name, chosen, **changes):
         ("fc[5+10]", {"violation": 0.02}, "published: 12 rows reach the minimum; the gate is 13"),
         ("fc[5+10]", {"ni": 15_250}, "published: fc[5+10]: NI = 15250 is 10.00×"),
         ("fc[10+5]", {"ni": 14_854}, "published: fc[10+5]: NI = 14854 is 1.00× the published 14854, but"),
-        ("fc[5+10]", {"ni": 1}, "published: their NI is 0.2"),
+        ("fc[5+10]", {"ni": 1}, "published: their NI is 0.30"),
         ("fad[2+1]", {"ni": 99}, "baseline: fad[2+1] rho=0.85: NI = 99 is 1.10× the baseline"),
         ("fc[5+10]", {"ne": 20_000}, "published: fc[5+10]: NE = 20000 is 7.44×"),
         ("fc[10+5]", {"ne": 20_000}, "published: fc[10+5]: NE = 20000 is 0.88× the published 22718, but"),
