@@ -65,8 +65,9 @@ def test_a_link_from_a_name_leads_to_its_definition(page):
 
 @pytest.mark.parametrize("code", examples("python"))
 def test_python_examples_print_what_they_say(checkout, code, capsys):
-    if "def search(" in code:
-        assert code == checkout.read("configs/examples/my_solver.py")
+    for function, name in {"search": "my_solver.py", "bowls": "my_suite.py"}.items():
+        if f"def {function}(" in code:
+            assert code == checkout.read(f"configs/examples/{name}")
     exec(code, {})
     printed = capsys.readouterr().out.splitlines()
     assert set(re.findall(r"print\(.*\)  # (.*)", code)) <= set(printed)

@@ -122,7 +122,7 @@ def _tested_scenarios(n_scenarios: int) -> list[int]:
 def axial_distances(draws: Vector) -> Vector:
     """Return how far down and how far up these draws have taken each random input, as (2, inputs)."""
     distances = np.stack([-draws, draws]).max(axis=1, initial=0.0)
-    return np.where(np.isnan(distances), DISTANCE_GRID[-1], distances)
+    return np.asarray(np.nan_to_num(distances, nan=DISTANCE_GRID[-1]))
 
 
 def _axial_directions(n_inputs: int) -> Vector:
