@@ -19,7 +19,7 @@ def explain(folder: Path, as_json: bool) -> None:
 
     \b
     Example:
-      asem explain asem-results/spring
+      asem explain asem-results/problem
     """
     from asem_cli.display.formats import to_json
     from asem_cli.display.render import to_text

@@ -73,7 +73,7 @@ class CommandGroup(click.Group):
 )
 @click.version_option(package_name="asem-cli")
 def asem() -> None:
-    """asem is a benchmark runner that reproduces Brea's method, and a solver built on that method.
+    """asem is a benchmark runner that reproduces Brea's method, and a solver built on that work.
 
     Brea's ASEM (2013) extends Nelder-Mead to real and integer variables. The runner recomputes the paper's
     tables and compares solvers. The solver optimises your own function or simulator, without derivatives.
@@ -82,7 +82,7 @@ def asem() -> None:
     \b
     Examples:
       asem run table3
-      asem solve spring.yaml
+      asem solve problem.yaml
     """
 
 

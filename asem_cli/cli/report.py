@@ -35,7 +35,7 @@ def report(folder: Path, form: str, figures: str | None) -> None:
     \b
     Examples:
       asem report asem-results/table3 --format latex
-      asem report asem-results/spring --figures pdf
+      asem report asem-results/problem --figures pdf
     """
     from asem_cli.files.folder import folder_format
     from asem_cli.study.store.format import FORMAT

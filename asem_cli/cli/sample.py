@@ -34,7 +34,7 @@ DEFAULT_POINTS_ALONG = 9
     type=click.IntRange(1, 1_000_000),
     metavar="N",
     help="Evaluate the best design at N Monte Carlo draws, and count those that meet the constraints. "
-    "For a random simulation, make N more replications.",
+    "For a random simulation, replicate it on N new seeds in all.",
 )
 @options.out
 @options.evaluation_jobs
@@ -53,13 +53,13 @@ def sample(
 ) -> None:
     """Make more evaluations, to explain or to test the best design.
 
-    Give one of --count, --along, --near and --draws. The evaluations are stored with those of `asem solve`,
+    Choose --count, --along, --near or --draws. The evaluations are stored with those of `asem solve`,
     outside its budget, and later searches use them.
 
     \b
     Examples:
-      asem sample spring.yaml --count 20
-      asem sample spring.yaml --near
+      asem sample problem.yaml --count 20
+      asem sample problem.yaml --near
     """
     from asem_cli.display.formats import to_json
     from asem_cli.display.render import to_text

@@ -44,9 +44,9 @@ def solve(
 
     \b
     Examples:
-      asem solve spring.yaml --try
-      asem solve spring.yaml --jobs 4
-      asem solve spring.yaml --try --at best
+      asem solve problem.yaml --try
+      asem solve problem.yaml --jobs 4
+      asem solve problem.yaml --try --at best
     """
     from asem_cli.cli.at_option import apply_data_overrides, request_from_at_options
     from asem_cli.cli.solve_display import progress_display, show_result

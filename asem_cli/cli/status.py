@@ -23,7 +23,7 @@ def status(folder: Path, as_json: bool) -> None:
 
     \b
     Example:
-      asem status asem-results/spring
+      asem status asem-results/problem
     """
     summary = _read_status(folder)
     console.show(json.dumps(summary) + "\n" if as_json else _format_status(summary))

@@ -130,7 +130,7 @@ STRATEGY_TABLE = (
             and not (features.is_surrogate_worthwhile or features.has_budget)
             and features.n_constraints > 0
         ),
-        "Bayesian optimisation only as a last look, after the local search",
+        "a few steps of Bayesian optimisation at the end, to test for a better minimum",
     ),
     StrategyRow(
         (Step.BAYESIAN_EARLY_ONLY,),
@@ -162,7 +162,7 @@ STRATEGY_TABLE = (
     StrategyRow(
         (Step.COMPOSITE_TRUST_REGION, Step.EARLY_HANDOVER),
         lambda features: features.searches_locally and features.starts_with_composite,
-        "a start by a trust region on models of the objective and the constraints",
+        "first, a trust region on models of the objective and the constraints",
     ),
     StrategyRow(
         (Step.GAUSS_NEWTON,),
@@ -177,7 +177,7 @@ STRATEGY_TABLE = (
     StrategyRow(
         (*LOCAL_SEARCH, *ESCAPES, Step.RESTARTS),
         lambda features: features.searches_locally,
-        "a local search by coordinates and a quadratic trust region, with escapes and restarts",
+        "coordinate search and a quadratic trust region, with neighbourhood searches and restarts",
     ),
     StrategyRow(
         (Step.COMPOSITE_RESTARTS,),
@@ -202,7 +202,7 @@ STRATEGY_TABLE = (
             and features.traits.has_a_priori_constraints
             and features.size > features.n_reals > 0
         ),
-        "other integers for each restart, even one that lags",
+        "a search of the integers in every restart",
     ),
     StrategyRow(
         (Step.RESTARTS_UNTIL_BUDGET,),
@@ -224,7 +224,7 @@ STRATEGY_TABLE = (
     StrategyRow(
         (Step.POLL,),
         lambda features: features.searches_locally and features.is_noisy,
-        "a poll of the integers among the escapes, since noise allows no final one",
+        "polls of the integers during the search, since noise allows no final one",
     ),
     StrategyRow(
         (Step.EXPLORATION,),

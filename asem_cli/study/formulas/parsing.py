@@ -213,4 +213,4 @@ def _slice_bound(expr: ast.expr | None) -> int | None:
             return value
         case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() as value)):
             return -value
-    raise FormulaError("the ends of a slice must be whole numbers, written out")
+    raise FormulaError("the ends of a slice must be written out as whole numbers; or use v[[1, 2, 3] <= n]")

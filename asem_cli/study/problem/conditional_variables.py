@@ -3,6 +3,7 @@
 An inactive variable is held at its start, so that no two evaluations differ in it alone.
 """
 
+from collections.abc import Iterator
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
@@ -12,8 +13,18 @@ from asem_cli.files.validation import FieldError
 from asem_cli.study.formulas.constraints import is_condition
 from asem_cli.study.formulas.interpreter import FormulaInterpreter
 from asem_cli.study.formulas.name_resolution import FormulaScope
-from asem_cli.study.formulas.tree import VARIABLE, FormulaError, FormulaNode
+from asem_cli.study.formulas.tree import (
+    PROBABILITY,
+    SCALAR_VALUED_OPS,
+    SELECTION_OPS,
+    VARIABLE,
+    FormulaError,
+    FormulaNode,
+)
 from asem_cli.study.problem.design_space import DesignSpace
+
+# `all` is left out, since a constraint applies to each active element by itself.
+REDUCTION_OPS = frozenset(SCALAR_VALUED_OPS) - {"all", PROBABILITY}
 
 
 class ActivationConditions:
@@ -68,6 +79,29 @@ class ActivationConditions:
             return points
         return np.where(self.inactive_mask(points), self._design_space.space.start, points)
 
+    def refuse_reductions_over_inactive_elements(self, tree: FormulaNode) -> None:
+        """Refuse a sum, a maximum or the like that would count a vector's inactive elements at their start.
+
+        A reduction that reads a variable of the vector's condition is taken to mask them itself.
+        """
+        for node in tree.walk():
+            if node.op not in REDUCTION_OPS:
+                continue
+            for name in filter(self._is_elementwise, _whole_variables(node)):
+                if set(_parent_names(self._conditions[name])).isdisjoint(_parent_names(node)):
+                    masked = f"{name}[{self._design_space.variables[name].when}]"
+                    raise FormulaError(
+                        f"{node.text or node.op} would count the inactive elements of {name} too. "
+                        f"Select the active ones, as in {masked}"
+                    )
+
+    def _is_elementwise(self, name: str) -> bool:
+        """Return whether a variable has a condition that may differ between its elements."""
+        if name not in self._conditions:
+            return False
+        lookup = self._design_space.relaxed_variable_lookup(self._design_space.space.start[None])
+        return bool(FormulaInterpreter(lookup, is_lenient=True)(self._conditions[name]).shape[1] > 1)
+
     def _holds(self, condition: FormulaNode, evaluate: FormulaInterpreter, inactive: Mask, size: int) -> Mask:
         """Say where a condition holds. A comparison that names an inactive variable is false."""
         if condition.op in ("and", "or"):
@@ -105,6 +139,15 @@ def _parse_condition(name: str, text: str, scope: FormulaScope) -> FormulaNode:
     except FormulaError as error:
         raise FieldError(str(error), "variables", name, "when") from None
     return condition
+
+
+def _whole_variables(node: FormulaNode) -> Iterator[str]:
+    """Yield the variables of which a node's arguments take every element."""
+    for arg in node.args:
+        if arg.op == VARIABLE:
+            yield arg.value[0]
+        elif arg.op not in (*SELECTION_OPS, *REDUCTION_OPS):
+            yield from _whole_variables(arg)
 
 
 def _parent_names(condition: FormulaNode) -> list[str]:

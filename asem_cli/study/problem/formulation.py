@@ -425,6 +425,7 @@ class Formulation:
         for location, tree in trees:
             with errors_at(*location), suppress(UndefinedAtDesignError):
                 self._refuse_statistics_of_one_number(tree, evaluate, outputs)
+                self.conditions.refuse_reductions_over_inactive_elements(tree)
                 if not all(has_value(outputs, name) for name in tree.leaf_values(SIMULATOR_OUTPUT)):
                     evaluate.evaluate_all(_output_free_subtrees(tree))
                 elif location[0] in ("minimize", "maximize"):

@@ -341,7 +341,7 @@ class _KnownRowReader:
             return self._read_output_percentage(text, column) if text.endswith("%") else row.number(column)
         except ValueError as error:
             # A message with a semicolon has its own advice.
-            advice = "" if ";" in str(error) else "; write a number, or `failed`"
+            advice = "" if ";" in str(error) else "; write a number, or `failed` if there is none"
             raise ValueError(f"{column}: {error}{advice}") from None
 
     def _read_output_percentage(self, text: str, column: str) -> float:

@@ -38,9 +38,7 @@ MIN_RELATIVE_MAGNITUDE = 1e-6
 # An integer is on a bound if it is less than a whole step from it.
 INTEGER_ON_BOUND_TOLERANCE = 1 - 1e-9
 MAX_CAUSES, BRIEF_DIGITS, ELEMENT_DIGITS = 10, 4, 6
-ROUNDING_NOTE = (
-    "Values are rounded here, which may take a design just past a constraint. result.json has every digit."
-)
+ROUNDING_NOTE = "Values are rounded here, so a design as it is shown may just violate a constraint."
 UNFINISHED_NOTE = "This design is not confirmed, and its figures may be lucky."
 MAX_SCREEN_ROWS, MAX_PAGE_ROWS = 10, 2_000
 # A table that is cut short ends with one of these, to say where the rest of it is.

@@ -286,3 +286,29 @@ def test_a_variables_column_in_a_known_file_is_no_output(here, formulation):
         "max_evaluations": 1,
     }
     assert solve(problem | formulation).design == {"a": 0, "b": 3, "v": [1, 1]}
+
+
+STAGES = {
+    "n": {"type": "integer", "bounds": [1, 4]},
+    "r": {"bounds": [1, 6], "size": 4, "when": "[1, 2, 3, 4] <= n"},
+}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"subject_to": "prod(r) >= 30"}, {"minimize": "f + sum(2 + r**2)"}, {"formulas": {"top": "max(r)"}}],
+)
+def test_a_reduction_that_would_count_inactive_elements_is_refused(keys):
+    with pytest.raises(InputError, match=r"inactive elements of r.*r\[\[1, 2, 3, 4\] <= n\]"):
+        solve({"variables": STAGES, "objective": lambda n, r: {"f": n}, "minimize": "f"} | keys)
+
+
+def test_a_varying_number_of_parts_counts_only_the_active_ones():
+    problem = {
+        "variables": STAGES,
+        "objective": lambda n, r: {"f": n},
+        "minimize": "f",
+        "max_evaluations": 12,
+    }
+    result = solve(problem | {"subject_to": ["prod(r[[1, 2, 3, 4] <= n]) >= 30", "r <= 5", "r[0] >= 2"]})
+    assert result.design["n"] == 3 and np.prod(result.design["r"][:3]) >= 30
