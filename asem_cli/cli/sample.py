@@ -27,7 +27,7 @@ DEFAULT_POINTS_ALONG = 9
 @click.option(
     "--near",
     is_flag=True,
-    help="Evaluate a finite-difference stencil at the best design, for gradients and shadow prices.",
+    help="Take small steps around the best design, for its gradients and shadow prices.",
 )
 @click.option(
     "--draws",

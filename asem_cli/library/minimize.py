@@ -52,8 +52,8 @@ def minimize(
     Parameters
     ----------
     fun : callable
-        `fun(x, *args)` gets a float array, which it may change, and returns one number. NaN, +inf or 1e20 marks a
-        failed evaluation. An exception passes through to the caller.
+        `fun(x, *args)` gets a float array, which it may change, and returns one number. NaN, +inf or 1e20
+        marks a failed evaluation. An exception passes through to the caller.
     x0 : array_like
         The starting point. It lies within the bounds, and is whole where a variable is an integer.
     args : tuple

@@ -91,7 +91,7 @@ def _influence_table(study: Study, analysis: Explanation, names: list[str], max_
     labels = list(next(iter(indices.values()), {}))
     labels.sort(key=lambda label: -max(by_variable[label] for by_variable in indices.values()))
     cells = {name: {label: f"{indices[name][label]:.0%}" for label in labels} for name in indices}
-    title = "Total-effect Sobol indices: each variable's share of each output's variance"
+    title = "Total-effect Sobol indices: how much each variable matters. Their effects may overlap"
     return _per_variable_table(study, analysis, title, cells, labels, max_rows)
 
 
