@@ -120,6 +120,9 @@ def _report_experiment(folder: Path, output_format: str, figure_format: str | No
         if timing_note := reporter.describe_solver_overhead():
             console.say(timing_note)
         console.say(f"Written to {folder / FILE_NAMES[output_format]}")
+        if output_format == "latex":
+            for description in reporter.describe_latex_fragments():
+                console.say(description)
     except (InputError, OSError) as error:
         console.say(f"Not saved: {error}")
     return (reporter or ExperimentReportWriter(read_results(folder), folder)).render(output_format)

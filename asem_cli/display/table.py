@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Set
+from collections.abc import Sequence, Set
 from dataclasses import dataclass, field
 
 MISSING = "–"
@@ -14,7 +14,8 @@ ROUND_OFF = 1e-12
 class Table:
     """A table holds cells of plain text, which each format escapes. The first `text_columns` align left.
 
-    `best` has the row and the column of each cell that LaTeX and HTML set in bold.
+    `best` has the row and the column of each cell that LaTeX and HTML set in bold. `legend` has the
+    notes that the table needs where it stands alone.
     """
 
     title: str
@@ -22,6 +23,7 @@ class Table:
     rows: list[list[str]]
     text_columns: int = 1
     best: Set[tuple[int, int]] = frozenset()
+    legend: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -33,10 +35,11 @@ class Report:
     notes: list[str] = field(default_factory=list)
 
     def legend(self, table: Table) -> str:
-        """Return the notes that explain a table's marks. Such a note begins as "† marks" does."""
+        """Return a table's legend, and the notes on its marks. Such a note begins as "† marks" does."""
         text = " ".join(cell for row in table.rows for cell in row)
         openings = (re.match(r"(\W+) marks\b", note) for note in self.notes)
-        return " ".join(opening.string for opening in openings if opening and opening[1] in text)
+        on_marks = (opening.string for opening in openings if opening and opening[1] in text)
+        return " ".join([*table.legend, *on_marks])
 
 
 def lowest_cells(values: dict[tuple[int, int], float]) -> set[tuple[int, int]]:

@@ -170,7 +170,11 @@ class ResultStore:
                 if self.input_tracker.record_finished_run(record.id, record.written):
                     self.write_environment()
 
-            yield add
+            try:
+                yield add
+            finally:
+                # The runs' times are in no record, and an interruption would lose them.
+                self.write_environment()
 
     def rewrite_in_plan_order(self) -> None:
         """Put the records in the plan's order, so that the file does not depend on which ended first."""

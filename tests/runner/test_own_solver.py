@@ -1,5 +1,6 @@
 """An experiment runs a solver from the user's own file, beside the peers that have the same signature."""
 
+import json
 import signal
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from asem_cli.engine.core.evaluator import Evaluator
 from asem_cli.runner.plan import read_plan
 from asem_cli.runner.runs import stopwatch
 from asem_cli.runner.runs.execute import execute_run
-from asem_cli.runner.store import read_results
+from asem_cli.runner.store import ResultStore, read_results
 
 GRID = """
     import numpy as np
@@ -39,6 +40,41 @@ FAULTY = """
             except BaseException:
                 pass
     """
+
+
+def test_the_report_names_the_problems_on_which_points_are_repaired(here):
+    here.write(
+        "s.py",
+        """
+        def suite():
+            bowl = {"variables": {"x": {"bounds": [-5, 5], "size": 2}}, "objective": lambda x: x @ x}
+            yield bowl | {"title": "told", "constraints": lambda x: [2 - x.sum()]}
+            yield bowl | {"title": "sum", "subject_to": ["x[0] + x[1] >= 2"]}
+            yield bowl | {"title": "gap", "subject_to": ["x[0] - x[1] >= 2"]}
+
+        def origin(fun, x0, **_): fun(0 * x0)
+        """,
+    )
+    here.write("c.yaml", "problems: s.py:suite\nsolvers: s.py:origin\nmax_evaluations: 5")
+    here.invoke("run", "c.yaml", "--out", "out")
+    assert [float(row["f"]) for row in here.rows("out/runs.csv")] == pytest.approx([0, 2, 2])
+    (note,) = (line for line in here.lines("out/table.md") if "own constraint handling" in line)
+    assert note.startswith("sum, gap: ")
+
+
+def test_own_times_outlast_an_interruption_and_any_that_are_lost_are_counted(here):
+    config = here.write("c.yaml", "problems: fc\nsolvers: scipy-nm\nseeds: 0..2\nmax_evaluations: 5")
+    here.invoke("run", config, "--out", "out")
+    plan = read_plan(config)
+    with pytest.raises(KeyboardInterrupt), ResultStore(here.path / "out", plan, True).appending() as add:
+        add(execute_run(plan.runs[0]))
+        raise KeyboardInterrupt
+    resumed = here.invoke("run", config, "--out", "out").stderr
+    assert "1 reused" in resumed and "Own time for each evaluation: " in here.invoke("report", "out").stderr
+    environment = json.loads(here.read("out/environment.json"))
+    environment["seconds"].popitem()
+    here.write("out/environment.json", json.dumps(environment))
+    assert "evaluation, from 2 of 3 runs: " in here.invoke("report", "out").stderr
 
 
 def test_it_takes_a_grid_and_an_edit_recomputes_its_runs_only(here):

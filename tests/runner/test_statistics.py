@@ -232,7 +232,7 @@ def test_a_run_that_is_repeated_over_seeds_counts_once():
     test = compare(records).overall
     assert (test.sample_size, test.p_value, test.outcome) == (1, 1, 0)
     assert expected_run_time(score(records), records[:10]) == (10, None)
-    assert "2 solvers gave the same run for every seed" in printed(records)
+    assert "2 solvers ranked the same for every seed" in printed(records)
     assert [row[2] for row in build_report(score(records, "targets")).tables[0].rows] == ["–", "–"]
 
 
@@ -240,6 +240,39 @@ def test_a_repeated_run_meets_a_sample_in_the_sign_test():
     # The rank-sum test would give 0.02, though one such sample in nine is as far from its own median.
     test = compare(runs("a", [2.5] * 10) + runs("b", range(1, 11))).overall
     assert (test.p_value, test.outcome) == (pytest.approx(112 / 1024), 0)
+
+
+def test_runs_that_tie_in_rank_are_deterministic_whatever_follows_the_target():
+    def restarts(solver, to_target, **fields):
+        ends = enumerate(np.linspace(1e-4, 1e-3, 6))
+        return [run(solver, f, seed, curve=[(to_target, 0, 0.005), (40, 0, f)], **fields) for seed, f in ends]
+
+    (test,) = compare(restarts("a", 6) + runs("b", range(1, 7))).by_problem
+    assert (test.test, test.p_value) == ("sign", 2 / 2**6)
+    assert compare(restarts("a", 6) + restarts("b", 7)).overall.sample_size == 1
+    drawn = restarts("a", 6, start=DRAWN_START) + restarts("b", 7, start=DRAWN_START)
+    assert compare(drawn).wins_ties_losses == [1, 0, 0]
+
+
+def test_a_sample_that_is_too_small_for_any_win_is_no_tie():
+    def outcomes(records):
+        statistics = ExperimentStatistics(score(records))
+        shown = [row[-1] for table in statistics.tables()[1:] for row in table.rows]
+        assert shown == [row["outcome"] for row in statistics.comparison_rows()]
+        return shown
+
+    assert outcomes(clear_lead(2, 3)) == ["too few"] * 3
+    level = runs("a", range(1, 10), "q") + runs("b", range(1, 10), "q")
+    assert outcomes(clear_lead(1, 9) + level) == ["too few", "win", "tie"]
+
+
+def test_the_note_on_the_gap_counts_the_cases_with_no_feasible_start():
+    known = [run("a", 1, label="feasible", start_value=1e3), run("a", 1, infeasible_start_value=-5)]
+    assert "first feasible" not in printed(known)
+    never_feasible = run("a", 1, label="never", violation=1, curve=[])
+    assert "In 3 of the cases the start is infeasible" in printed(
+        [*known, never_feasible, *runs("a", [1, 2, 3], "infeasible")]
+    )
 
 
 def test_values_that_differ_by_round_off_tie():
@@ -284,7 +317,7 @@ def test_where_none_is_solved_the_ranks_give_the_verdict_and_no_zero_is_bold():
     scores = score(clear_lead(1, 10, "ba"))
     assert "No configuration solved any problem. Best: b" in describe_best_configuration(scores)
     ranks = ExperimentStatistics(scores).tables()[0]
-    assert "share solved" not in {ranks.header[column] for _, column in ranks.best}
+    assert ranks.header.index("reached the target") not in {column for _, column in ranks.best}
 
 
 def test_the_median_of_an_even_number_of_runs_lies_between_two():
@@ -379,6 +412,9 @@ def test_the_exports_hold_the_figures(here):
     assert float(here.rows("out/comparisons.csv")[0]["p_value"]) == on_problem["p_value"]
     assert [row["mean_rank"] for row in exported["ranks"]] == [1, 2]
     assert [row["mean_rank"] for row in here.rows("out/ranks.csv")] == ["1.0", "2.0"]
+    assert "table-3.tex: Expected run time" in here.invoke("report", "out", "--format", "latex").stderr
+    legends = {1: "in fewer evaluations", 2: "all variables", 3: "no run reached", 5: "biserial", 6: "A dash"}
+    assert all(words in here.read(f"out/table-{index}.tex") for index, words in legends.items())
 
 
 def test_copies_of_a_real_solver_with_other_random_streams_tie(here):
@@ -397,4 +433,5 @@ def test_copies_of_a_real_solver_with_other_random_streams_tie(here):
     here.invoke("run", here.write("e.yaml", config), "--out", "out")
     tests = here.rows("out/comparisons.csv")
     assert len(tests) == 45 * 3 and len({test["effect_size"] for test in tests}) > 10
-    assert len({(test["solver"], test["against"]) for test in tests if test["outcome"] != "tie"}) <= 45 / 20
+    decided = {(test["solver"], test["against"]) for test in tests if test["outcome"] in ("win", "loss")}
+    assert len(decided) <= 45 / 20

@@ -10,7 +10,7 @@ from asem_cli.runner.reports.nearby_starts import nearby_starts_report
 from asem_cli.runner.reports.paper_comparison import has_random_starts
 from asem_cli.runner.reports.plain import describe_best_configuration, plain_report
 from asem_cli.runner.reports.profiles import profiles_report
-from asem_cli.runner.reports.scores import ExperimentScores
+from asem_cli.runner.reports.scores import ExperimentScores, group_records
 from asem_cli.runner.reports.targets import targets_report
 from asem_cli.runner.runs.run import RunRecord
 
@@ -48,7 +48,9 @@ def build_report(scores: ExperimentScores, *, with_verdict: bool = False) -> Rep
             notes.append("(!) marks a run with no finite value.")
     if len(records) < results.n_planned:
         notes.append(f"Unfinished: {len(records)} of {results.n_planned} runs are stored.")
-    notes += dict.fromkeys(f"{record.label}: {record.note}" for record in records if record.note)
+    for note, runs in group_records(records, lambda record: record.note).items():
+        if note:
+            notes.append(f"{', '.join(dict.fromkeys(run.label for run in runs))}: {note}")
     if any(record.is_noisy and not record.is_estimated for record in records):
         notes.append(NOISE_FREE_NOTE)
     if any(record.is_estimated for record in records):

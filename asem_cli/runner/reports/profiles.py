@@ -42,6 +42,15 @@ MIN_RELATIVE_GAP = 1e-4
 INFINITY_SYMBOL = "∞"
 # With more configurations than this, and than problems, the expected run times have a row for each.
 MAX_CONFIGURATION_COLUMNS = 10
+PERFORMANCE_PROFILE_NOTE = (
+    "A solver is “fastest” on a case if none solved it in fewer evaluations, and solves it “at all” if it "
+    "does so within the budget."
+)
+DATA_PROFILE_NOTE = "In (n + 1), n counts all variables, whereas a config's n counts only the real ones."
+RUN_TIME_NOTE = (
+    f"An expected run time is {INFINITY_SYMBOL} if no run reached the target. An interval ends at "
+    f"{INFINITY_SYMBOL} if too few did to bound it."
+)
 
 
 class ProfileCosts(NamedTuple):
@@ -60,6 +69,8 @@ class ProfileCosts(NamedTuple):
     data_profiles: list[list[Vector]]
     n_excluded_cases: int
     n_infeasible_cases: int
+    # In these cases, the worst first feasible value stands for f₀.
+    n_cases_without_start_value: int
 
     @property
     def performance_ratios(self) -> Vector:
@@ -84,7 +95,7 @@ def compute_profile_costs(scores: ExperimentScores) -> ProfileCosts:
     evaluations = np.full((len(TOLERANCES), n_cases, len(configurations)), np.inf)
     dimensions, budgets = np.zeros((2, n_cases))
     steps: list[list[list[Vector]]] = [[[] for _ in configurations] for _ in TOLERANCES]
-    n_infeasible = 0
+    n_infeasible = n_without_start = 0
     for index, runs in enumerate(shared_cases):
         case_runs = [runs[name] for name in configurations]
         dimensions[index] = case_runs[0].n + case_runs[0].m
@@ -93,6 +104,9 @@ def compute_profile_costs(scores: ExperimentScores) -> ProfileCosts:
         if lowest == math.inf:
             n_infeasible += 1
             continue
+        n_without_start += all(
+            run.start_value is None and run.infeasible_start_value is None for run in case_runs
+        )
         thresholds = _convergence_thresholds(case_runs, lowest)
         for column, run in enumerate(case_runs):
             evaluations[:, index, column] = settling_times(run, thresholds)
@@ -104,7 +118,14 @@ def compute_profile_costs(scores: ExperimentScores) -> ProfileCosts:
     data_profiles = [[_profile(each, n_cases) for each in row] for row in steps]
     n_excluded = len(scores.runs_by_case) - n_cases
     return ProfileCosts(
-        configurations, evaluations, dimensions, budgets, data_profiles, n_excluded, n_infeasible
+        configurations,
+        evaluations,
+        dimensions,
+        budgets,
+        data_profiles,
+        n_excluded,
+        n_infeasible,
+        n_without_start,
     )
 
 
@@ -197,17 +218,26 @@ def profiles_report(scores: ExperimentScores) -> Report | None:
     }
     statistics = ExperimentStatistics(scores)
     tables = [
-        _profile_table("Performance profiles: the share of cases solved to τ", "solved", costs, performance),
-        _profile_table("Data profiles: the share of cases solved to τ", "within evaluations", costs, data),
+        _profile_table("Performance", "solved", costs, performance, PERFORMANCE_PROFILE_NOTE),
+        _profile_table("Data", "within evaluations", costs, data, DATA_PROFILE_NOTE),
         _expected_run_time_table(scores),
         *statistics.tables(),
     ]
     fallback = "" if scores.are_minima_known else ", or of the best value found where none is known"
-    notes = [
+    definition = (
         f"A case is a problem, a start and a seed, and there are {n_cases:,}. It is solved to τ once a "
-        "feasible point has closed all but that fraction of the gap from the start to the best value found.",
+        "feasible point has closed all but that fraction of the gap from the start to the best value found."
+    )
+    if n_without_start := costs.n_cases_without_start_value:
+        definition += (
+            f" In {n_without_start:,} of the cases the start is infeasible or has no known value, so the gap "
+            "is from the worst of the solvers' first feasible values."
+        )
+    notes = [
+        definition,
+        f"{PERFORMANCE_PROFILE_NOTE} {DATA_PROFILE_NOTE}",
         f"The target is to be within {format_number(scores.results.tolerance)} of the {scores.optimum_name}"
-        f"{fallback}. Intervals are from a bootstrap over runs that differ, at 95%.",
+        f"{fallback}. Intervals are from a bootstrap over runs that differ, at 95%. {RUN_TIME_NOTE}",
     ]
     if n_infeasible := costs.n_infeasible_cases:
         notes.append(
@@ -235,7 +265,9 @@ def _tabulated_budgets(smallest_budget: float) -> list[float]:
     return sorted({min(budget, last) for budget in SIMPLEX_GRADIENT_BUDGETS})
 
 
-def _profile_table(title: str, heading: str, costs: ProfileCosts, criteria: dict[str, Vector]) -> Table:
+def _profile_table(
+    kind: str, heading: str, costs: ProfileCosts, criteria: dict[str, Vector], note: str
+) -> Table:
     """Tabulate the fraction of cases that meet each criterion, given as (tolerances, configurations)."""
     rows: list[list[str]] = []
     best = set[tuple[int, int]]()
@@ -249,7 +281,8 @@ def _profile_table(title: str, heading: str, costs: ProfileCosts, criteria: dict
         for column, values in enumerate(by_tolerance, 2):
             best |= highest_cells({(row, column): value for row, value in zip(rivals, values, strict=True)})
     header = ["solver", heading, *(f"τ = {format_tolerance(tolerance)}" for tolerance in TOLERANCES)]
-    return Table(title, header, rows, text_columns=2, best=best)
+    title = f"{kind} profiles: the share of cases solved to τ"
+    return Table(title, header, rows, text_columns=2, best=best, legend=[note])
 
 
 def _expected_run_time_table(scores: ExperimentScores) -> Table:
@@ -267,7 +300,8 @@ def _expected_run_time_table(scores: ExperimentScores) -> Table:
                 run_times[row, column], interval = expected_run_time(scores, runs[name])
                 rows[row][column] = _expected_run_time_cell(run_times[row, column], interval)
         best |= lowest_cells(run_times)
-    return Table("Expected evaluations to the target, with 95% intervals", header, rows, best=best)
+    title = "Expected run time to the target, in evaluations, with 95% intervals"
+    return Table(title, header, rows, best=best, legend=[RUN_TIME_NOTE])
 
 
 def _expected_run_time_cell(evaluations: float, interval: Vector | None) -> str:

@@ -46,7 +46,7 @@ class RankedProblem(NamedTuple):
     label: str
     is_paired: bool
     dense_ranks: dict[str, dict[BudgetedCase, int]]
-    # In these cases, a configuration only repeats the run of its lowest seed.
+    # In these cases, a configuration only repeats the rank of its lowest seed.
     repeats: dict[str, set[BudgetedCase]]
 
     def common_ranks(self, configurations: list[str]) -> Vector:
@@ -90,12 +90,14 @@ def _rank_problem(
     rank_by_id = dict(
         zip(map(id, records), _dense_ranks([_rank_key(scores, run) for run in records]), strict=True)
     )
+    seed_is_shared = any(isinstance(run.start, dict) or run.is_estimated for run in records)
+    # The tests see only ranks, so runs that tie are no sample, unless each seed is a case of its own.
+    outcome = None if seed_is_shared else lambda run: rank_by_id[id(run)]
     dense_ranks, repeats = {}, {}
     for name, by_case in runs.items():
         dense_ranks[name] = {case: rank_by_id[id(run)] for case, run in by_case.items()}
-        distinct = set(map(id, without_repeats(list(by_case.values()))))
+        distinct = set(map(id, without_repeats(list(by_case.values()), outcome)))
         repeats[name] = {case for case, run in by_case.items() if id(run) not in distinct}
-    seed_is_shared = any(isinstance(run.start, dict) or run.is_estimated for run in records)
     is_paired = seed_is_shared or len({(run.label, str(run.start)) for run in records}) > 1
     return RankedProblem(label, is_paired, dense_ranks, repeats)
 

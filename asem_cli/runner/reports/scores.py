@@ -103,10 +103,15 @@ def case_key(record: RunRecord) -> Case:
     return Case(record.label, str(record.start), record.seed)
 
 
-def without_repeats(records: list[RunRecord]) -> list[RunRecord]:
-    """Return one configuration's runs, or only those of its lowest seed if no run depends on its seed."""
+def without_repeats(
+    records: list[RunRecord], outcome: Callable[[RunRecord], Hashable] | None = None
+) -> list[RunRecord]:
+    """Return one configuration's runs, or only those of its lowest seed if no outcome depends on the seed.
+
+    By default, a run's outcome is its whole curve and its last incumbent.
+    """
     groups = group_records(records, lambda run: (run.label, str(run.start), run.budget)).values()
-    if any(len(set(map(_outcome, runs))) > 1 for runs in groups):
+    if any(len(set(map(outcome or _outcome, runs))) > 1 for runs in groups):
         return records
     return [min(runs, key=lambda run: run.seed) for runs in groups]
 

@@ -24,14 +24,24 @@ from asem_cli.runner.reports.significance import (
 
 TEST_HEADER = ["p", "Holm's p", "outcome"]
 OUTCOME_NAMES = {1: "win", 0: "tie", -1: "loss"}
+EFFECT_SIZE_NOTE = (
+    "The effect size is the probability that a run of the solver beats one of the other, where a tie counts "
+    "half."
+)
+CORRELATION_NOTE = (
+    "Over the problems, Wilcoxon's signed-rank test takes their effect sizes, and r is its rank-biserial "
+    "correlation, from −1 to 1. It is positive if the solver leads."
+)
+HOLM_NOTE = (
+    f"A win needs Holm's p ≤ {SIGNIFICANCE_LEVEL}, which is corrected within each pair of solvers. A dash "
+    "there says that the runs or the problems are too few for any win. A tie is no proof that two solvers "
+    "are equal."
+)
 METHOD_NOTES = [
     "Runs rank by their evaluations to the target, or else by their values. Infeasible runs follow, by their "
-    "violations. A failed run counts for what it reached. The effect size is the probability that a run of "
-    "the solver beats one of the other, where a tie counts half.",
-    "On a problem, paired runs get the sign test, and independent runs the Mann–Whitney U test. Over the "
-    "problems, Wilcoxon's signed-rank test takes their effect sizes, and r is its rank-biserial correlation, "
-    f"from −1 to 1. A win needs Holm's p ≤ {SIGNIFICANCE_LEVEL}, which is corrected within each pair of "
-    "solvers. A tie is no proof that two solvers are equal.",
+    f"violations. A failed run counts for what it reached. {EFFECT_SIZE_NOTE}",
+    "On a problem, paired runs get the sign test, and independent runs the Mann–Whitney U test. "
+    f"{CORRELATION_NOTE} {HOLM_NOTE}",
 ]
 
 
@@ -80,7 +90,7 @@ class ExperimentStatistics:
                 "effect_size": test.effect_size,
                 "p_value": test.p_value,
                 "holm_p_value": test.holm_p_value,
-                "outcome": OUTCOME_NAMES[test.outcome],
+                "outcome": _outcome_name(test),
             }
             for pair in self.comparisons
             for test in ([pair.overall, *pair.by_problem] if len(pair.by_problem) > 1 else pair.by_problem)
@@ -98,9 +108,9 @@ class ExperimentStatistics:
         notes = [*METHOD_NOTES, self._friedman_note(), self._too_few_runs_note()]
         if self._n_repeating:
             notes.append(
-                f"On some problem, {format_count(self._n_repeating, 'solver')} gave the same run for every "
-                "seed. Where both of a pair do so, that run counts once. For a sample, give them instances "
-                "or drawn starts."
+                f"On some problem, {format_count(self._n_repeating, 'solver')} ranked the same for every "
+                "seed, and so counted as deterministic. Where both of a pair do so, all seeds count as one "
+                "run. For a sample, give them instances or drawn starts."
             )
         n_needed = sample_size_needed(SIGNED_RANK_TEST)
         if any(1 < len(pair.by_problem) < n_needed for pair in self.comparisons):
@@ -139,7 +149,7 @@ class ExperimentStatistics:
         n_short = len({problem for problem, _ in needed})
         where = "a problem" if n_short == self._n_problems else f"{n_short} of the problems"
         return (
-            f"Too few runs for any win on {where}, so each counts as a tie. A win takes at least "
+            f"Too few runs for any win on {where}, so each is among the ties. A win takes at least "
             f"{max(size for _, size in needed)} runs of each solver on a problem."
         )
 
@@ -164,7 +174,7 @@ class ExperimentStatistics:
         title = f"Mean ranks over {format_count(self.ranks.n_problems, 'problem')}, where 1 is the best"
         if test := self.ranks.friedman:
             title += f" (Friedman's p = {format_number(test.p_value, 2)})"
-        header = ["solver", "mean rank", "share solved", "share feasible", "failed runs", "all runs"]
+        header = ["solver", "mean rank", "reached the target", "share feasible", "failed runs", "all runs"]
         return Table(title, header, cells, best=best)
 
     def _overall_table(self) -> Table:
@@ -173,7 +183,9 @@ class ExperimentStatistics:
             for pair in self.comparisons
         ]
         title = "Each pair over all problems: the problems won, tied and lost, and the test over the problems"
-        return Table(title, ["solver", "against", "wins", "ties", "losses", "r", *TEST_HEADER], rows, 2)
+        header = ["solver", "against", "wins", "ties", "losses", "r", *TEST_HEADER]
+        legend = [CORRELATION_NOTE, HOLM_NOTE, self._too_few_runs_note()]
+        return Table(title, header, rows, text_columns=2, legend=legend)
 
     def _by_problem_table(self) -> Table:
         """Tabulate the first configuration's tests on each problem that has several runs."""
@@ -185,9 +197,14 @@ class ExperimentStatistics:
             if pair.first == first and test.sample_size > 1
         ]
         header = ["against", "problem", "test", "runs", "effect size", *TEST_HEADER]
-        return Table(f"{first} against each other solver, on each problem", header, rows, text_columns=3)
+        title = f"{first} against each other solver, on each problem"
+        return Table(title, header, rows, text_columns=3, legend=[EFFECT_SIZE_NOTE, HOLM_NOTE])
 
 
 def _test_cells(test: RankTest) -> list[str]:
     p_values = (format_number(p_value, 2) for p_value in (test.p_value, test.holm_p_value))
-    return [f"{test.effect_size:.2f}", *p_values, OUTCOME_NAMES[test.outcome]]
+    return [f"{test.effect_size:.2f}", *p_values, _outcome_name(test)]
+
+
+def _outcome_name(test: RankTest) -> str:
+    return "too few" if math.isnan(test.holm_p_value) else OUTCOME_NAMES[test.outcome]

@@ -32,6 +32,7 @@ FILE_NAMES = {
     "json": "runs.json",
     "html": "report.html",
 }
+FRAGMENT_NAME = "table-{}.tex"
 DEFAULT_FORMATS = ("markdown", "csv")
 # Each key is the name of the plot's file.
 PLOT_TITLES = {
@@ -87,15 +88,24 @@ class ExperimentReportWriter:
         The time differs between machines and days, so it is in no table.
         """
         seconds = read_environment(self._folder).get("seconds") or {}
-        parts = []
+        parts, n_timed, n_runs = [], 0, len(self._results.records)
         for name, runs in self._scores.runs_by_configuration.items():
             if timed := [run for run in runs if run.id in seconds and run.ne]:
+                n_timed += len(timed)
                 milliseconds = 1e3 * (sum(seconds[run.id] for run in timed) / sum(run.ne for run in timed))
                 shown = format_number(milliseconds, 2) if milliseconds < 100 else round(milliseconds)
                 parts.append(f"{name} {shown} ms")
         if not parts:
             return None
-        return f"Own time for each evaluation: {', '.join(parts[:MAX_TIMED_CONFIGURATIONS])}."
+        source = f", from {n_timed:,} of {n_runs:,} runs" if n_timed < n_runs else ""
+        return f"Own time for each evaluation{source}: {', '.join(parts[:MAX_TIMED_CONFIGURATIONS])}."
+
+    def describe_latex_fragments(self) -> list[str]:
+        """Say which table each LaTeX fragment holds."""
+        return [
+            f"{FRAGMENT_NAME.format(index)}: {one_line(table.title or self.report.title)}"
+            for index, table in enumerate(self.report.tables, 1)
+        ]
 
     def write_figures(self, file_format: str) -> list[Path]:
         """Write each panel to a file of its own, sized for a paper, and return the paths."""
@@ -189,7 +199,7 @@ def write_latex_fragments(folder: Path, report: Report) -> None:
         label = f"tab:{_slug(folder.resolve().name)}-{index}"
         header = f"% {one_line(table.title or report.title)}\n% Needs \\usepackage{{{PACKAGES}}}.\n"
         floats = latex_floats([table], report.title, label, report.legend(table))
-        write_atomically(folder / f"table-{index}.tex", header + floats)
+        write_atomically(folder / FRAGMENT_NAME.format(index), header + floats)
 
 
 def _slug(name: str) -> str:

@@ -47,6 +47,11 @@ from asem_cli.study.simulator.function_loader import open_function_loader
 
 # A user's solver may take this long to return once its search is over.
 SOLVER_EXIT_TIMEOUT_SECONDS = 5
+REPAIR_NOTE = (
+    "A constraint on the variables alone holds a priori. So the start, and each point that a peer or your "
+    "solver asks for, is moved to satisfy it, and the solver gets the values there and is not told of it. To "
+    "test a solver's own constraint handling, give `constraints`, or a constraint on an output."
+)
 
 
 class SolverEnding(NamedTuple):
@@ -178,10 +183,11 @@ def _make_record(run: PlannedRun, driver: SearchDriver, start: Vector, ending: S
     if has_value and isinstance(scorer, ReplicationScorer):
         recommends = ending.recommendation is not None or run.solver.name == DEFAULT_METHOD
         recommendation_source = "own" if recommends else "best"
+    is_repaired = driver.evaluator.problem.traits.has_a_priori_constraints and not run.solver.is_asem_method
     return run.make_record(
         status=(Status.FAILED if ending.failure else result.status).value,
         message=ending.failure or message,
-        note=f"{ending.note} {scorer.note}".strip(),
+        note=" ".join(filter(None, [ending.note, scorer.note, REPAIR_NOTE if is_repaired else ""])),
         f=problem.sign * result.fun,
         minimum=problem.minimum,
         maximize=problem.sign < 0,
