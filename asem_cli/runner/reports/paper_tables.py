@@ -99,7 +99,7 @@ def table3(scores: ExperimentScores) -> Report | None:
         cells = _our_table3_cells(record, scores.is_solved(record), differences)
         rows.append([label, record.solver_label or "ours", *cells])
         if comparison:
-            source = f"paper {MISPRINT_MARK}" if comparison.is_misprint else "paper"
+            source = f"paper{MISPRINT_MARK}" if comparison.is_misprint else "paper"
             rows.append(["", source, *_published_table3_cells(comparison)])
         notes += _start_notes(record, comparison)
         if record.violation > 0:
