@@ -6,8 +6,8 @@ problems:
   - name: cutest
     problem: "[I-Z]*"
     variables: 2..12
-    # One evaluation of these takes from 20 ms to a second.
-    exclude: [MAXLIKA, NELSONLS, OET2, OET4, OET5, OET6, OET7, SPECAN, TFI1, VESUVIALS, VESUVIOLS, VESUVIOULS]
+    # One evaluation of these takes from 20 ms to a second, or COBYQA takes minutes over a thousand constraints.
+    exclude: [MAXLIKA, NELSONLS, "OET*", "SIPOW*", SPECAN, TFI1, VESUVIALS, VESUVIOLS, VESUVIOULS]
 solvers:
   - asem-plus
   - slsqp
