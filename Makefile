@@ -64,7 +64,7 @@ reproduce: $(INSTALLED)
 	$(MAKE) publish-advice publish-table3-nearby
 
 # Their records are large and no gate reads them, so only the report is kept. A rerun reuses asem-results/.
-reproduce-peers: pinned publish-peers
+reproduce-peers: pinned publish-peers publish-cutest-held-out
 
 pinned: $(INSTALLED)
 	$(BIN)/pip install --quiet --constraint benchmarks/versions.txt --editable '.[benchmarks]'

@@ -1,6 +1,6 @@
 """These scripts measure asem itself. `python -m benchmarks.NAME` runs one, and `make benchmarks` all.
 
-Each prints its figures, of which README.md quotes the main ones, and says of those that have a target whether they meet it.
+Each prints its figures, and says whether they meet any target. README.md quotes the main ones.
 A script with several sections runs those that its command line names, or else all.
 
 - asem's own time and memory: `overhead`, `scaling`, `replay`, `reporting`, `vectors`.
