@@ -57,7 +57,7 @@ def test_a_design_meets_its_chance_constraint_and_real_draws_confirm_it(here):
     (real,) = drawn["chances"]
     assert real["low"] < true < real["high"] and list(real["limits"]) == ["stress <= 20"]
     assert real["tolerances"]["load"] > 0.9 and drawn["nfev"] == 400
-    assert "draws that break it" in here.invoke("sample", "p.yaml", "--out", "out", "--draws", 400).stdout
+    assert "draws that violate it" in here.invoke("sample", "p.yaml", "--out", "out", "--draws", 400).stdout
     assert len(here.lines("out/journal.jsonl")) == result["nfev"] + 400
     assert (
         "actual area" in here.rows("out/evaluations.csv")[0]
