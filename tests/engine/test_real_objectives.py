@@ -26,6 +26,7 @@ class NoisyBowl:
         return self.draws[tuple(x)][-1]
 
 
+@pytest.mark.slow
 def test_under_noise_the_poll_among_the_escapes_changes_the_path():
     def visited(seed, without):
         bowl, arguments = NoisyBowl(seed), {"noisy": True, "seed": seed, "options": {"without": without}}
@@ -37,6 +38,7 @@ def test_under_noise_the_poll_among_the_escapes_changes_the_path():
     assert any(visited(seed, "poll") != visited(seed, "none") for seed in range(16))
 
 
+@pytest.mark.slow
 def test_under_noise_the_result_is_near_the_minimum_and_honestly_measured():
     gaps, biases = [], []
     for seed, budget in enumerate([None, 200] * 6):

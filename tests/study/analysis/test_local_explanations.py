@@ -146,6 +146,7 @@ def test_a_stencil_needs_a_variable_with_an_order(workspace):
     assert "ordered ones" in workspace.invoke("sample", "p.yaml", "--out", "out", "--near", status=2).stderr
 
 
+@pytest.mark.slow
 def test_the_errors_of_generated_problems_hold_their_truth():
     # These held-out seeds give a kinked problem and one with jitter.
     claims = [measure(seed) for seed in (43, 45)]

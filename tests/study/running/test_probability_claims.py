@@ -66,6 +66,7 @@ def test_an_event_in_all_scenarios_at_once_shows_its_boundary():
 
 
 @pytest.mark.parametrize("load", ["g", "mean(each(g))"])
+@pytest.mark.slow
 def test_a_tail_that_harms_only_one_scenario_is_found(load):
     result = least_x(
         lambda x, u, v, k: {"g": (10 + u) / x + 4 * (v > 2.1 and k == 2)},
