@@ -98,7 +98,10 @@ def test_commands_run_in_turn(checkout, page):
             loosened = re.sub(r"max_evaluations: .*|(?<=>= ).*", "", text).replace(">= ", ">= 0")
             path.write_text(f"{loosened}\n{stop}\n")
     # `make test-release` runs these two whole, so the smallest table stands for them here.
-    shorter = {"run configs/table3.yaml": "run configs/table4.yaml", "check": "check table4"}
+    shorter = {
+        ("run", "configs/table3.yaml"): ("run", "configs/table4.yaml"),
+        ("check",): ("check", "table4"),
+    }
     for command in commands(page):
-        arguments = shlex.split(command, comments=True)
-        assert checkout.invoke(*shorter.get(" ".join(arguments), "").split() or arguments).stdout
+        arguments = tuple(shlex.split(command, comments=True))
+        assert checkout.invoke(*shorter.get(arguments, arguments)).stdout

@@ -109,7 +109,8 @@ def with_real_draws(
     formulation = view.worst_case_formulation
     for _, entry in view.complete_replicates(x)[:1]:
         judged = with_probabilities(formulation, entry, [row["estimate"] for row in rows])
-        updated["maxcv"] = formulation.ranking_value(x, judged).violation
+        is_infeasible = formulation.ranking_value(x, judged).violation > 0
+        updated["maxcv"] = formulation.max_violation(x, judged) if is_infeasible else 0.0
     contradictions = [
         f"Real draws contradict the estimate of {new['text']}."
         for old, new in zip(earlier, sampled, strict=False)

@@ -185,7 +185,7 @@ def test_real_draws_that_contradict_the_estimate_replace_it(here):
     here.invoke("sample", "p.yaml", "--out", "out", "--draws", 400)
     stored = json.loads(here.read("out/result.json"))
     assert stored["status"] == "unconfirmed" and stored["chances"][0]["high"] < 0.99
-    assert json.loads(here.read("out/result.json"))["maxcv"] > 0
+    assert stored["maxcv"] > 0 and stored["maxcv"] == pytest.approx(0.99 - stored["chances"][0]["estimate"])
     assert "Real draws contradict" in here.invoke("report", "out").stdout
 
 
