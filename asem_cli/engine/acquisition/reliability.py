@@ -185,14 +185,18 @@ class ReliabilityEstimator:
         return medians, errors.max(axis=0)
 
     def _screen_scenarios(self, probability_index: int, x: Vector) -> np.ndarray:
-        """Return all scenarios or, of very many, those that rank worst in any limit state at the draw 0."""
+        """Return all scenarios or, of very many, those that rank worst in any limit state at a few draws.
+
+        The draws are 0 and the axial ones, since a scenario may fail in the tail of one input alone.
+        """
         composite = self._composite
         scenarios = np.arange(composite.n_scenarios)
         if len(scenarios) <= MAX_THOROUGH_SCENARIOS or composite.couples_scenarios:
             return scenarios
-        zero_draw = np.zeros((1, composite.n_uncertain_inputs))
-        (medians,), (errors,) = self.limit_states(probability_index, x, scenarios, zero_draw)
-        ranks = np.argsort(np.argsort(-medians - errors, axis=0), axis=0).min(axis=1)
+        dimension = composite.n_uncertain_inputs
+        draws = np.vstack([np.zeros(dimension), MAX_BETA * axial_directions(dimension)])
+        medians, errors = self.limit_states(probability_index, x, scenarios, draws)
+        ranks = np.argsort(np.argsort(-medians - errors, axis=1), axis=1).min(axis=(0, 2))
         return np.argsort(ranks, kind="stable")[:MAX_THOROUGH_SCENARIOS]
 
     def _failure_modes(
@@ -240,9 +244,7 @@ class ReliabilityEstimator:
         """Add the modes that no gradient points to, such as a second side, by scanning a sphere beyond r."""
         if not (dimension := self._composite.n_uncertain_inputs):
             return modes
-        directions = np.vstack(
-            [np.eye(dimension), -np.eye(dimension), _normalise_rows(_pilot_draws(dimension))]
-        )
+        directions = np.vstack([axial_directions(dimension), _normalise_rows(_pilot_draws(dimension))])
         radius = abs(modes.distance) + SCAN_MARGIN
         medians, errors = self.limit_states(probability_index, x, modes.scenarios, radius * directions)
         upper_bounds = ((medians + errors) / modes.limit_state_scales).reshape(len(directions), -1)
@@ -291,6 +293,11 @@ class ReliabilityEstimator:
             scenarios = np.tile(modes.scenarios, len(failure_draws))
             failure_draws = np.repeat(failure_draws, len(modes.scenarios), axis=0)
         return TargetPoints(scenarios, failure_draws, modes.limit_state_scales, r, modes.is_flat, offset=0.0)
+
+
+def axial_directions(dimension: int) -> Vector:
+    """Return the unit draws that move one input alone: first each one down, and then each one up."""
+    return np.vstack([-np.eye(dimension), np.eye(dimension)])
 
 
 def importance_sample(centres: Vector, dimension: int, batch_size: int) -> tuple[Vector, Vector]:

@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import norm
 
 from asem_cli import solve
-from asem_cli.engine.steps.contexts.probability_intervals import interaction_draws
+from asem_cli.engine.steps.contexts.tail_tests import interaction_draws
 from asem_cli.study.reports.estimates import format_probability
 from benchmarks.suites.reliability import FAMILIES, run_case
 
@@ -77,6 +77,20 @@ def test_a_tail_that_harms_only_one_scenario_is_found(load):
         scenarios={"k": [1, 2]},
     )
     # The jump alone fails 1.8% of the time, at any design.
+    assert not result.success
+
+
+@pytest.mark.slow
+def test_a_tail_that_harms_one_of_many_scenarios_is_found():
+    # There are more scenarios than one estimate samples in, and more evaluations than one fit takes.
+    result = least_x(
+        lambda x, u, v, k: {"g": (10 + u - k / 40) / x + 4 * (v > 2.1 and k == 37)},
+        "chance(g <= 3) >= 0.99",
+        330,
+        (1, 6),
+        uncertain=STANDARD | {"v": STANDARD["u"]},
+        scenarios={"k": list(range(40))},
+    )
     assert not result.success
 
 

@@ -7,7 +7,9 @@ does that with Bayesian optimisation:
     archive                holds each fidelity's candidates, and decides which to accept, drop or evaluate
     acquisition_source     fits the posterior over designs and contexts, for the Bayesian step
     fidelities             limits the cost of the cheaper fidelities, chooses among them, and tests them
-    probability_intervals  gives the reported intervals of probabilities, and the tests of a design's tails
+    neighbourhood          finds the evaluations near a design, as draws about it
+    tail_tests             lists the draws at which a design's probabilities must be tested
+    probability_intervals  gives the reported intervals of probabilities
 
 After racing, or in its place:
 

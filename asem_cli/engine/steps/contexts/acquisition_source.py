@@ -50,13 +50,21 @@ def new_posterior(evaluator: Evaluator) -> Posterior:
     return Posterior(contexts, surrogate, evaluator.with_fixed_variables)
 
 
-def fit_around_design(posterior: Posterior, evaluated: list[EvaluatedPoint], x: Vector) -> None:
-    """Fit the surrogate to the evaluations that matter most to one design in the active scenarios."""
-    inputs = posterior.inputs(x[None], posterior.active_scenarios[:MAX_FOCUS_SCENARIOS])
-    focus = TrainingFocus(inputs[:, posterior.composite.modelled], N_NEAREST_POINTS, MAX_CONTEXT_POINTS)
+def fit_around_design(
+    posterior: Posterior, evaluated: list[EvaluatedPoint], x: Vector
+) -> list[EvaluatedPoint]:
+    """Fit the surrogate to the evaluations nearest to one design in the active scenarios, and return them.
+
+    A probability is estimated over all scenarios, so then the other scenarios count too.
+    """
+    composite, scenarios = posterior.composite, posterior.active_scenarios
+    if composite.n_probabilities:
+        scenarios = np.append(scenarios, np.setdiff1d(np.arange(composite.n_scenarios), scenarios))
+    inputs = posterior.inputs(x[None], scenarios[:MAX_FOCUS_SCENARIOS])
+    focus = TrainingFocus(inputs[:, composite.modelled], N_NEAREST_POINTS, MAX_CONTEXT_POINTS)
     is_first_fit = not posterior.surrogate.n_outputs
     searches = N_INITIAL_HYPERPARAMETER_FITS if is_first_fit else None
-    fit_surrogate(posterior.surrogate, evaluated, focus, hyperparameter_searches=searches)
+    return fit_surrogate(posterior.surrogate, evaluated, focus, hyperparameter_searches=searches)
 
 
 class ContextAcquisitionSource:

@@ -203,12 +203,14 @@ class CandidateArchive:
 
     def _accept_drop_or_continue(self, candidate: Candidate) -> Context | None:
         """Accept the candidate or drop it, or else return the context in which to evaluate it."""
-        context = self._riskiest_context(candidate)
         feasibility = math.exp(candidate.assessment.log_feasibility)
+        is_doubtful = feasibility < MIN_ACCEPTED_FEASIBILITY or candidate.may_violate_chance_constraint
+        if candidate.is_accepted and is_doubtful and self._composite.n_probabilities:
+            # The tests of its tails have used up its draws, so it is raced as if newly proposed.
+            candidate.n_draws, candidate.n_proposals = 0, 1
+        context = self._riskiest_context(candidate)
         feasible_improvement = feasibility * candidate.assessment.probability_of_improvement
-        ends_infeasible = context is None and (
-            feasibility < MIN_ACCEPTED_FEASIBILITY or candidate.may_violate_chance_constraint
-        )
+        ends_infeasible = context is None and is_doubtful
         candidate.is_dropped = feasible_improvement < MIN_PROBABILITY_OF_IMPROVEMENT or ends_infeasible
         candidate.is_accepted = context is None and not candidate.is_dropped
         return None if candidate.is_dropped else context

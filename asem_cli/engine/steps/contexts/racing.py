@@ -14,8 +14,8 @@ narrowed.
 """
 
 import math
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -42,11 +42,12 @@ from asem_cli.engine.steps.bayesian.step import BayesianStep, StagnationCriterio
 from asem_cli.engine.steps.contexts import fidelities
 from asem_cli.engine.steps.contexts.acquisition_source import ContextAcquisitionSource
 from asem_cli.engine.steps.contexts.archive import Candidate, CandidateArchive
-from asem_cli.engine.steps.contexts.probability_intervals import (
+from asem_cli.engine.steps.contexts.neighbourhood import Neighbourhood
+from asem_cli.engine.steps.contexts.probability_intervals import is_worth_narrowing, least_slack_ratio
+from asem_cli.engine.steps.contexts.tail_tests import (
+    TailTest,
     axial_contexts,
     interaction_contexts,
-    is_worth_narrowing,
-    least_slack_ratio,
     other_axial_contexts,
     target_point_contexts,
 )
@@ -78,6 +79,10 @@ MAX_CONFIRMATION_FRACTION = 0.5
 MIN_BUDGET_AFTER_FIDELITY_TEST = 4
 # The incumbent's sides are tested after this many proposals with no gain, or when this much budget is left.
 AXIAL_TEST_STALL, AXIAL_TEST_BUDGET_FRACTION = 3, 0.55
+# Tests in every scenario are costly, so they wait until the incumbent is unlikely to change much.
+EARLY_TAIL_TESTS = (axial_contexts, interaction_contexts)
+LATE_TAIL_TESTS = (*EARLY_TAIL_TESTS, other_axial_contexts)
+FINAL_TAIL_TESTS = (*LATE_TAIL_TESTS, target_point_contexts)
 # When the race first stalls, the incumbent's tails are tested with up to this fraction of the budget.
 MAX_TAIL_TEST_FRACTION = 0.1
 # Later evaluations may move a thorough estimate by this fraction of its interval's half-width.
@@ -107,7 +112,7 @@ class Racing:
         self._screening_costs = list[float]()
         self._has_exhausted_designs = False
         self._proposals_by_evaluations = Counter[int]()
-        self._tests_made, self._tail_tested = set[tuple[Candidate, object]](), set[Candidate]()
+        self._tested_designs = defaultdict[TailTest, set[Candidate]](set)
 
     def run(self) -> Method:
         """Race until nothing is left to do, take the next closing action, and race again on what it shows."""
@@ -119,7 +124,7 @@ class Racing:
                 continue
             elif candidate := self._next_to_confirm():
                 yield from self._confirm(candidate)
-            elif tail_test := self._test_random_inputs() or self._test_tails(math.inf):
+            elif tail_test := self._test_tails(FINAL_TAIL_TESTS):
                 yield from tail_test
             elif self._should_narrow_intervals():
                 with suppress(*MODEL_FIT_ERRORS):
@@ -170,7 +175,7 @@ class Racing:
             return (
                 self._test_fidelity_if_due()
                 or self._confirm_if_due()
-                or self._test_random_inputs_if_due()
+                or self._test_tails_if_due()
                 or self._propose()
             )
         except MODEL_FIT_ERRORS:
@@ -374,9 +379,9 @@ class Racing:
 
     def _test_surrogate(self) -> RacingTask | None:
         """Test a surrogate that expects no improvement: once in the incumbent's tails, and else far away."""
-        if self._is_at_highest_fidelity and not self._tail_tested:
+        if not self._tested_designs[target_point_contexts]:
             max_evaluations = max(MAX_TAIL_TEST_FRACTION * self._budget, self._contexts.n_scenarios)
-            if tail_test := self._test_tails(max_evaluations):
+            if tail_test := self._test_tails([target_point_contexts], max_evaluations):
                 return tail_test
         return self._evaluate_space_filling()
 
@@ -456,48 +461,32 @@ class Racing:
         order = dict.fromkeys([*riskiest, *range(self._contexts.n_scenarios)])
         return run_until_true(rejects(scenario) for scenario in order if scenario not in candidate.outputs)
 
-    def _test_random_inputs(self, *, in_all_scenarios: bool = True) -> RacingTask | None:
-        """Make the next kind of test that the incumbent lacks. Each kind is made only once for it."""
+    def _test_tails(self, tests: Sequence[TailTest], max_evaluations: float = math.inf) -> RacingTask | None:
+        """Make the first of these tests that the incumbent lacks. Each is made only once for it."""
         front = self._archive.front
         if not (self._contexts.n_probabilities and self._is_at_highest_fidelity and front):
             return None
-        incumbent, kinds = front[0], [axial_contexts, interaction_contexts]
-        for list_contexts in [*kinds, other_axial_contexts] if in_all_scenarios else kinds:
-            if (incumbent, list_contexts) not in self._tests_made:
-                self._tests_made.add((incumbent, list_contexts))
-                self._archive.assess(incumbent, self._source.assessor, [])
-                if contexts := list_contexts(self._evaluator, self.posterior, incumbent.x):
-                    return self._evaluate_affordable(incumbent, contexts)
+        incumbent = front[0]
+        if not (untried := [test for test in tests if incumbent not in self._tested_designs[test]]):
+            return None
+        self._archive.assess(incumbent, self._source.assessor, [])
+        draws_by_scenario = Neighbourhood(self._evaluator, incumbent.x).draws_by_scenario()
+        for test in untried:
+            self._tested_designs[test].add(incumbent)
+            if contexts := test(self.posterior, incumbent.x, draws_by_scenario):
+                spare_budget = self._remaining_budget - self._archive.count_missing_scenarios(incumbent)
+                affordable = contexts[: max(int(min(len(contexts), max_evaluations, spare_budget)), 0)]
+                return run_all([evaluate_in_context(incumbent.x, context) for context in affordable])
         return None
 
-    def _evaluate_affordable(
-        self, candidate: Candidate, contexts: list[Context], max_evaluations: float = math.inf
-    ) -> RacingTask:
-        """Evaluate a candidate in as many of these contexts as leave the budget for its confirmation."""
-        spare = self._remaining_budget - self._archive.count_missing_scenarios(candidate)
-        n_affordable = max(int(min(len(contexts), max_evaluations, spare)), 0)
-        return run_all([evaluate_in_context(candidate.x, context) for context in contexts[:n_affordable]])
-
-    def _test_random_inputs_if_due(self) -> RacingTask | None:
-        """Test the inputs once the incumbent has settled, while there is budget to act on what they show."""
+    def _test_tails_if_due(self) -> RacingTask | None:
+        """Test the tails once the incumbent has settled, while there is budget to act on what they show."""
+        if self._log.pending:
+            return None
+        if self._remaining_budget < AXIAL_TEST_BUDGET_FRACTION * self._budget:
+            return self._test_tails(LATE_TAIL_TESTS)
         is_settled = self._stagnation.n_without_improvement >= AXIAL_TEST_STALL
-        is_late = self._remaining_budget < AXIAL_TEST_BUDGET_FRACTION * self._budget
-        if self._log.pending or not (is_settled or is_late):
-            return None
-        return self._test_random_inputs(in_all_scenarios=is_late)
-
-    def _test_tails(self, max_evaluations: float) -> RacingTask | None:
-        """Evaluate the incumbent's target points in every scenario, once for each incumbent.
-
-        The race draws only in the scenarios that seem to bind, and another may fail in its tail alone.
-        """
-        front = self._archive.front
-        if not self.posterior.target_points or not front or front[0] in self._tail_tested:
-            return None
-        incumbent = front[0]
-        self._tail_tested.add(incumbent)
-        self._archive.assess(incumbent, self._source.assessor, [])
-        return self._evaluate_affordable(incumbent, target_point_contexts(self.posterior), max_evaluations)
+        return self._test_tails(EARLY_TAIL_TESTS) if is_settled else None
 
     def _should_narrow_intervals(self) -> bool:
         front = self._archive.front

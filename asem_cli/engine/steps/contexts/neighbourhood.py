@@ -1,0 +1,69 @@
+"""This module finds the evaluations near a design, and how far they have taken each random input."""
+
+import numpy as np
+
+from asem_cli.engine.acquisition.reliability import axial_directions
+from asem_cli.engine.core.evaluator import Evaluator
+from asem_cli.engine.core.space import Mask, Vector
+
+# An evaluation is near a design if no variable differs by more than this fraction of its range.
+MAX_NEAR_FRACTION = 0.1
+# An axial distance is measured on this grid of standard normal scores. Its end is as good as infinity.
+DISTANCE_GRID = np.linspace(0, 8, 161)
+
+
+class Neighbourhood:
+    """A neighbourhood is a box of modelled inputs, around one design in all its scenarios and draws.
+
+    The designs of a Pareto front are too many to test, so they share one neighbourhood that has no bounds.
+    """
+
+    def __init__(self, evaluator: Evaluator, x: Vector) -> None:
+        self._history, contexts = evaluator.context_history, evaluator.context_history.contexts
+        self._fidelity, n_inputs = len(contexts.costs) - 1, contexts.n_uncertain_inputs
+        design, space = evaluator.with_fixed_variables(x), contexts.input_space
+
+        def inputs_at(draws: Vector, scenarios: np.ndarray | int = 0) -> Vector:
+            designs, scenarios = np.tile(design, (len(draws), 1)), np.broadcast_to(scenarios, len(draws))
+            return contexts.inputs(designs, scenarios, self._fidelity, draws)[:, contexts.modelled]
+
+        # Each axis is (grid, modelled inputs), and leads from the nominal values along one side of an input.
+        self._axes = [inputs_at(np.outer(DISTANCE_GRID, each)) for each in axial_directions(n_inputs)]
+        zero_draws = np.zeros((contexts.n_scenarios, n_inputs))
+        self._nominal_inputs = inputs_at(zero_draws, np.arange(contexts.n_scenarios))
+        reachable = np.vstack([self._nominal_inputs, *self._axes])
+        ranges = np.where(space.bounded, space.upper - space.lower, abs(reachable).max(axis=0))
+        has_front = evaluator.problem.traits.n_objectives > 1
+        margin = np.inf if has_front else MAX_NEAR_FRACTION * np.where(space.categorical, 0.0, ranges)
+        self._low, self._high = reachable.min(axis=0) - margin, reachable.max(axis=0) + margin
+
+    def contains(self, points: Vector) -> Mask:
+        return np.asarray(((self._low <= points) & (points <= self._high)).all(axis=-1))
+
+    def draws_by_scenario(self) -> list[Vector]:
+        """Return for each scenario its evaluations in here, as draws about the design: (points, inputs).
+
+        A draw has standard normal scores. An input that the simulator never gets needs no test, and has the
+        score NaN.
+        """
+        evaluated = self._history.training_data(self._fidelity)
+        points = np.reshape([point.x for point in evaluated], (-1, len(self._low)))
+        points = points[self.contains(points)]
+        distances = np.full((len(points), len(self._axes)), np.nan)
+        for column, axis in enumerate(self._axes):
+            if (outward := axis[-1] - axis[0]).any():
+                # The journal rounds a drawn value, so it may fall just short of its own place on the axis.
+                reached = points @ outward + 1e-6 * outward @ outward
+                distances[:, column] = ((axis @ outward <= reached[:, None]) * DISTANCE_GRID).max(axis=1)
+        downward, upward = np.hsplit(distances, 2)
+        draws = upward - downward
+        is_scenario_input = np.ptp(self._nominal_inputs, axis=0) > 0
+        return [
+            draws[(points == inputs)[:, is_scenario_input].all(axis=1)] for inputs in self._nominal_inputs
+        ]
+
+
+def axial_distances(draws: Vector) -> Vector:
+    """Return how far down and how far up these draws have taken each random input, as (2, inputs)."""
+    distances = np.stack([-draws, draws]).max(axis=1, initial=0.0)
+    return np.asarray(np.nan_to_num(distances, nan=DISTANCE_GRID[-1]))

@@ -1,0 +1,151 @@
+"""This module lists the tail tests of a design: evaluations at the draws where a surrogate could be wrong.
+
+A surrogate knows nothing of a failure that begins beyond its data. So each random input must have been
+evaluated at both its axial points in each scenario, at or near the design. Those are the draws that move it
+far down and far up. The probability beyond the nearest of them is untested. An input that does harm only far
+out is also tested for an interaction: by a draw that moves it together with the main failure mode. These
+rules are our own.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from asem_cli.engine.acquisition.posterior import UNTESTED_FRACTION, Posterior, TargetPoints
+from asem_cli.engine.acquisition.reliability import (
+    MAX_NEW_MODE_COSINE,
+    ReliabilityEstimator,
+    axial_directions,
+)
+from asem_cli.engine.core.contexts import Context
+from asem_cli.engine.core.space import Vector
+from asem_cli.engine.steps.contexts.neighbourhood import DISTANCE_GRID, axial_distances
+
+# With more random inputs than this, a test of a side moves several: in the binding scenario, and in others.
+MAX_TESTS_PER_SIDE, MAX_TESTS_PER_SIDE_ELSEWHERE = 8, 2
+# An input is tested for an interaction if it lifts g this many σ above the linear trend. At most so many are.
+MIN_NONLINEAR_EFFECT, MAX_INTERACTION_TESTS = 0.5, 3
+# Such an effect matters if it may add this fraction of the allowed probability of failure.
+INTERACTION_FRACTION = 0.5
+# An evaluation within this distance of a test, in standard normal scores, stands for it.
+MAX_TEST_DISTANCE = 0.4
+
+# A tail test lists the contexts that the design x lacks. It gets the posterior, which has just assessed x,
+# then x, and then the draws that have been evaluated near x in each scenario.
+TailTest = Callable[[Posterior, Vector, list[Vector]], list[Context]]
+
+
+def axial_contexts(posterior: Posterior, x: Vector, draws_by_scenario: list[Vector]) -> list[Context]:
+    """List the axial points that x lacks in its binding scenario."""
+    binding_scenario = int(posterior.target_points[0].scenarios[0])
+    draws = draws_by_scenario[binding_scenario]
+    return _missing_axial_points(posterior, binding_scenario, draws, MAX_TESTS_PER_SIDE)
+
+
+def other_axial_contexts(posterior: Posterior, x: Vector, draws_by_scenario: list[Vector]) -> list[Context]:
+    """List the axial points that x still lacks in any scenario, since one may fail in its tail alone."""
+    return [
+        context
+        for scenario, draws in enumerate(draws_by_scenario)
+        for context in _missing_axial_points(posterior, scenario, draws, MAX_TESTS_PER_SIDE_ELSEWHERE)
+    ]
+
+
+def target_point_contexts(posterior: Posterior, x: Vector, draws_by_scenario: list[Vector]) -> list[Context]:
+    """List the target points of x, each in every scenario.
+
+    The race draws only in the scenarios that seem to bind, and another may fail in its tail alone.
+    """
+    draws = {draw.tobytes(): draw for points in posterior.target_points for draw in points.draws}
+    scenarios = range(posterior.composite.n_scenarios)
+    return [Context(scenario, posterior.fidelity, draw) for draw in draws.values() for scenario in scenarios]
+
+
+def interaction_contexts(posterior: Posterior, x: Vector, draws_by_scenario: list[Vector]) -> list[Context]:
+    """List the tests of interactions that x lacks.
+
+    Each probability is tested for its main failure mode alone, which is its first target point.
+    """
+    composite, estimator = posterior.composite, ReliabilityEstimator(posterior)
+    directions, contexts = axial_directions(composite.n_uncertain_inputs), []
+    for index, points in enumerate(posterior.target_points):
+        if points.distance <= 0 or points.is_flat:
+            continue
+        target_draw, axial_distance = points.draws[0], _needed_distance(points)
+        scenarios = np.arange(composite.n_scenarios) if composite.couples_scenarios else points.scenarios[:1]
+        draws = np.vstack([target_draw, np.zeros_like(target_draw), axial_distance * directions])
+        medians, _ = estimator.limit_states(index, x, scenarios, draws)
+        at_target, nominal, *axial = medians.max(axis=1) / points.limit_state_scales
+        governing_limit_state = at_target.argmax()
+        effects = (np.array(axial) - nominal)[:, governing_limit_state]
+        for draw in interaction_draws(target_draw, effects, axial_distance):
+            distances = np.linalg.norm(np.nan_to_num(draws_by_scenario[scenarios[0]] - draw), axis=1)
+            if distances.min(initial=math.inf) > MAX_TEST_DISTANCE:
+                contexts += [Context(int(scenario), posterior.fidelity, draw) for scenario in scenarios]
+    return contexts
+
+
+def interaction_draws(target_draw: Vector, effects: Vector, axial_distance: float) -> list[Vector]:
+    """List the draws on the target sphere that show whether an input's nonlinear effect begins too early.
+
+    `effects` has the rise of g/σ at each axial point: first down each input, and then up. An effect that
+    exceeds the linear trend by Δ may begin at any distance t on the way, as a jump does. If the input's axis
+    has the cosine c to the target point, that adds about Φ(−t)·Φ((Δ + ct − r) / √(1 − c²)) to the probability
+    of failure. Each draw takes the input to the largest t at which that matters.
+    """
+    from scipy.special import ndtr
+
+    r, directions = float(np.linalg.norm(target_draw)), axial_directions(len(target_draw))
+    cosines = directions @ target_draw / (r + 1e-300)
+    excesses = effects - axial_distance * cosines
+    # Along the main mode and against it, the target point and the axial point have shown the effect.
+    is_suspect = (abs(cosines) < MAX_NEW_MODE_COSINE) & (excesses > MIN_NONLINEAR_EFFECT)
+    draws = []
+    for row in sorted(np.flatnonzero(is_suspect), key=lambda row: -excesses[row]):
+        cosine, sine = cosines[row], math.sqrt(1 - cosines[row] ** 2)
+        added = ndtr(-DISTANCE_GRID) * ndtr((excesses[row] + cosine * DISTANCE_GRID - r) / sine)
+        onset = DISTANCE_GRID[added >= INTERACTION_FRACTION * ndtr(-r)].max(initial=0.0)
+        # An effect that matters even beyond the sphere fails on the axis, and so is a failure mode already.
+        if 0 < onset < r:
+            across = (target_draw / r - cosine * directions[row]) / sine
+            draws.append(onset * directions[row] + math.sqrt(r**2 - onset**2) * across)
+    return draws[:MAX_INTERACTION_TESTS]
+
+
+def untested_probability(points: TargetPoints, axial: float) -> float:
+    """Return the probability beyond an axial distance. No test goes past the grid, so its end suffices."""
+    from scipy.special import ndtr
+
+    beyond = float(ndtr(-axial / max(_oblique_factor(points), 1.0)))
+    return min(beyond, UNTESTED_FRACTION * ndtr(-points.distance)) if axial >= DISTANCE_GRID[-1] else beyond
+
+
+def _missing_axial_points(
+    posterior: Posterior, scenario: int, draws: Vector, max_tests_per_side: int
+) -> list[Context]:
+    axial_distance, contexts = max(map(_needed_distance, posterior.target_points)), []
+    for sign, distances in zip((-1, 1), axial_distances(draws), strict=True):
+        untested = np.flatnonzero(distances < axial_distance)
+        for group in range(min(len(untested), max_tests_per_side)):
+            draw = np.zeros(len(distances))
+            draw[untested[group::max_tests_per_side]] = sign * axial_distance
+            contexts.append(Context(scenario, posterior.fidelity, draw))
+    return contexts
+
+
+def _needed_distance(points: TargetPoints) -> float:
+    """Return the distance beyond which lies `UNTESTED_FRACTION` of the allowed probability of failure."""
+    from scipy.special import ndtr, ndtri
+
+    distance = -ndtri(UNTESTED_FRACTION * ndtr(-points.distance))
+    needed = min(distance * _oblique_factor(points), DISTANCE_GRID[-1])
+    return float(DISTANCE_GRID[np.searchsorted(DISTANCE_GRID, needed)])
+
+
+def _oblique_factor(points: TargetPoints) -> float:
+    """Return √n for flat outputs, since a hyperplane at the distance β crosses some axis within β√n.
+
+    Where the outputs respond to the draws, they show the boundary's direction, which is tested itself.
+    """
+    return math.sqrt(points.draws.shape[1]) if points.is_flat else 1.0
