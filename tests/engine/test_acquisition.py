@@ -19,7 +19,7 @@ from asem_cli.engine.core.contexts import ChanceConstraint, CompositeObjective
 from asem_cli.engine.core.history import EvaluatedPoint
 from asem_cli.engine.core.protocol import FAILURE
 from asem_cli.engine.models.fitting import DistanceMetric, TrainingFocus, training_subset
-from asem_cli.engine.steps.contexts import probability_intervals
+from asem_cli.engine.steps.contexts.probability_intervals import slack_ratio
 
 
 def improvement_on_zero():
@@ -74,18 +74,15 @@ def test_the_training_set_is_the_nearest_points_and_then_the_farthest():
 @pytest.mark.parametrize(
     ("interval", "side", "expected"),
     [
-        ((0.92, 0.89, 0.95), 1, True),
-        ((0.92, 0.91, 0.95), 1, False),
-        ((0.899, 0.85, 0.95), 1, False),
-        ((0.88, 0.87, 0.91), -1, True),
-        ((0.88, 0.80, 0.89), -1, False),
+        ((0.92, 0.89, 0.95), 1, 2 / 3),
+        ((0.92, 0.91, 0.95), 1, 2),
+        ((0.899, 0.85, 0.95), 1, -1 / 49),
+        ((0.88, 0.87, 0.91), -1, 2 / 3),
+        ((0.88, 0.80, 0.89), -1, 2),
     ],
 )
-def test_an_interval_is_narrowed_if_that_may_clear_its_threshold(monkeypatch, interval, side, expected):
-    monkeypatch.setattr(probability_intervals, "estimate_intervals", lambda *_: [interval])
-    contexts = SimpleNamespace(chance_constraints=[ChanceConstraint(0, side, norm.ppf(0.9))])
-    evaluator = SimpleNamespace(context_history=SimpleNamespace(contexts=contexts))
-    assert probability_intervals.is_worth_narrowing(evaluator, np.zeros(1)) == expected
+def test_the_slack_is_in_units_of_the_distance_to_the_less_favourable_bound(interval, side, expected):
+    assert slack_ratio(ChanceConstraint(0, side, norm.ppf(0.9)), interval) == pytest.approx(expected)
 
 
 class DistanceToScenario(CompositeObjective):

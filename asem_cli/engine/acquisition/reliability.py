@@ -129,8 +129,9 @@ class ReliabilityEstimator:
         max_scenarios = MAX_THOROUGH_SCENARIOS if is_thorough else MAX_QUICK_SCENARIOS
         batch_size = THOROUGH_BATCH_SIZE if is_thorough else QUICK_BATCH_SIZE
         target_beta = self._target_beta(probability_index)
-        modes = self._failure_modes(probability_index, x, target_beta, max_scenarios)
-        modes = self._with_nonlinear_modes(probability_index, x, modes)
+        scenarios = self._screen_scenarios(probability_index, x, target_beta)
+        modes = self._failure_modes(probability_index, x, target_beta, scenarios, max_scenarios)
+        modes = self._with_nonlinear_modes(probability_index, x, modes, scenarios, max_scenarios)
         centres = modes.draws[modes.is_critical]
         draws, weights = importance_sample(centres, composite.n_uncertain_inputs, batch_size)
         medians, errors = self.limit_states(probability_index, x, modes.scenarios, draws)
@@ -184,7 +185,7 @@ class ReliabilityEstimator:
         errors = abs(quantiles[:-1] - medians) / abs(z_scores)
         return medians, errors.max(axis=0)
 
-    def _screen_scenarios(self, probability_index: int, x: Vector) -> np.ndarray:
+    def _screen_scenarios(self, probability_index: int, x: Vector, target_beta: float | None) -> np.ndarray:
         """Return all scenarios or, of very many, those that rank worst in any limit state at a few draws.
 
         The draws are 0 and the axial ones, since a scenario may fail in the tail of one input alone.
@@ -194,16 +195,24 @@ class ReliabilityEstimator:
         if len(scenarios) <= MAX_THOROUGH_SCENARIOS or composite.couples_scenarios:
             return scenarios
         dimension = composite.n_uncertain_inputs
-        draws = np.vstack([np.zeros(dimension), MAX_BETA * axial_directions(dimension)])
+        radius = abs(MAX_BETA if target_beta is None else target_beta) + SCAN_MARGIN
+        draws = np.vstack([np.zeros(dimension), radius * axial_directions(dimension)])
         medians, errors = self.limit_states(probability_index, x, scenarios, draws)
-        ranks = np.argsort(np.argsort(-medians - errors, axis=1), axis=1).min(axis=(0, 2))
-        return np.argsort(ranks, kind="stable")[:MAX_THOROUGH_SCENARIOS]
+        upper_bounds = medians + errors
+        ranks = np.argsort(np.argsort(-upper_bounds, axis=1), axis=1)
+        n_violations = (upper_bounds > 0).sum(axis=(0, 2))
+        # Many scenarios may each rank first somewhere. Among those, the ones that fail most often go first.
+        return np.lexsort((-n_violations, ranks.min(axis=(0, 2))))[:MAX_THOROUGH_SCENARIOS]
 
     def _failure_modes(
-        self, probability_index: int, x: Vector, target_beta: float | None, max_scenarios: int
+        self,
+        probability_index: int,
+        x: Vector,
+        target_beta: float | None,
+        scenarios: np.ndarray,
+        max_scenarios: int,
     ) -> FailureModes:
         """Find the modes that may decide the probability, by their mean-value β in a small pilot sample."""
-        scenarios = self._screen_scenarios(probability_index, x)
         draws = _pilot_draws(self._composite.n_uncertain_inputs)
         samples, errors = self.limit_states(probability_index, x, scenarios, draws)
         # These arrays are (scenarios, limit states).
@@ -240,14 +249,30 @@ class ReliabilityEstimator:
             is_flat=bool((stds <= MAX_FLAT_RELATIVE_STD * abs(centres)).all()),
         )
 
-    def _with_nonlinear_modes(self, probability_index: int, x: Vector, modes: FailureModes) -> FailureModes:
-        """Add the modes that no gradient points to, such as a second side, by scanning a sphere beyond r."""
+    def _with_nonlinear_modes(
+        self,
+        probability_index: int,
+        x: Vector,
+        modes: FailureModes,
+        scenarios: np.ndarray,
+        max_scenarios: int,
+    ) -> FailureModes:
+        """Add the modes that no gradient points to, such as a second side, by scanning a sphere beyond r.
+
+        Any of the `scenarios` that may fail on that sphere is sampled too, up to `max_scenarios` more.
+        """
         if not (dimension := self._composite.n_uncertain_inputs):
             return modes
         directions = np.vstack([axial_directions(dimension), _normalise_rows(_pilot_draws(dimension))])
         radius = abs(modes.distance) + SCAN_MARGIN
-        medians, errors = self.limit_states(probability_index, x, modes.scenarios, radius * directions)
-        upper_bounds = ((medians + errors) / modes.limit_state_scales).reshape(len(directions), -1)
+        n_kept = len(modes.scenarios)
+        scenarios = np.append(modes.scenarios, np.setdiff1d(scenarios, modes.scenarios))
+        medians, errors = self.limit_states(probability_index, x, scenarios, radius * directions)
+        scanned = (medians + errors) / modes.limit_state_scales
+        worst_by_scenario = scanned.max(axis=(0, 2))
+        further = n_kept + np.argsort(-worst_by_scenario[n_kept:], kind="stable")[:max_scenarios]
+        sampled = np.append(np.arange(n_kept), further[worst_by_scenario[further] >= 0])
+        upper_bounds = scanned[:, sampled].reshape(len(directions), -1)
         worst = upper_bounds.max(axis=1)
         covered, rows = _normalise_rows(modes.draws[modes.is_critical]), list[int]()
         for row in np.argsort(-worst).tolist():
@@ -258,9 +283,10 @@ class ReliabilityEstimator:
             if (covered @ directions[row] < MAX_NEW_MODE_COSINE).all():
                 covered, rows = np.vstack([covered, directions[row]]), [*rows, row]
         scenario_indices, limit_state_indices = np.unravel_index(
-            upper_bounds[rows].argmax(axis=1), medians.shape[1:]
+            upper_bounds[rows].argmax(axis=1), (len(sampled), medians.shape[2])
         )
         return modes._replace(
+            scenarios=scenarios[sampled],
             scenario_indices=modes.scenario_indices + scenario_indices.tolist(),
             limit_state_indices=modes.limit_state_indices + limit_state_indices.tolist(),
             draws=np.vstack([modes.draws, modes.distance * directions[rows]]),

@@ -23,7 +23,7 @@ from asem_cli.study.problem.context_space import ContextInputs
 from asem_cli.study.problem.design_space import DesignValues
 from asem_cli.study.problem.formulation import FAILED_SEARCH_VALUES
 from asem_cli.study.problem.grey_box import UserGreyBoxProblem
-from asem_cli.study.problem.input_encoding import DesignContextEncoder
+from asem_cli.study.problem.input_encoding import MAX_MODELLED_LABELS, DesignContextEncoder
 from asem_cli.study.problem.known_evaluations import KnownRow
 from asem_cli.study.problem.user_problem import UserProblem
 from asem_cli.study.running.known_rows import entry_from_row
@@ -83,6 +83,12 @@ def build_evaluator(problem: UserProblem) -> SearchProblem:
     # The steps that choose contexts cannot see a statistic of replications.
     chooses_contexts = formulation.has_contexts and not (stochastic and stochastic.has_stated_statistics)
     contexts = UserContexts(problem) if chooses_contexts else None
+    if contexts and contexts.n_probabilities and not (stochastic or contexts.distinguishes_scenarios):
+        cause = (
+            "with `chance`, the surrogate must tell the scenarios apart, so they must differ in a number "
+            f"or in an input that has at most {MAX_MODELLED_LABELS} labels"
+        )
+        raise problem.document.error(("scenarios",), cause)
     grey_box = contexts.worst_case(range(contexts.n_scenarios)) if contexts else grey_box
     evaluator = Evaluator(
         problem.space,

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from asem_cli import solve
+from asem_cli import InputError, solve
 from asem_cli.engine.steps.contexts.tail_tests import interaction_draws
 from asem_cli.study.reports.estimates import format_probability
 from benchmarks.suites.reliability import FAMILIES, run_case
@@ -92,6 +92,31 @@ def test_a_tail_that_harms_one_of_many_scenarios_is_found():
         scenarios={"k": list(range(40))},
     )
     assert not result.success
+
+
+@pytest.mark.slow
+def test_a_far_tail_of_a_scenario_that_does_not_bind_is_found():
+    # The jump lies beyond the sample that ranks the scenarios, and alone fails 0.26% of the time.
+    result = least_x(
+        lambda x, u, v, k: {"g": u - x - 3 * k + 20 * k * (v > 2.8)},
+        "chance(g <= 0) >= 0.999",
+        60,
+        uncertain=STANDARD | {"v": STANDARD["u"]},
+        scenarios={"k": [0, 1]},
+    )
+    assert not result.success
+
+
+def test_scenarios_that_the_surrogate_cannot_tell_apart_are_refused():
+    sites = [f"site {number}" for number in range(101)]
+    with pytest.raises(InputError, match="at most 100 labels"):
+        least_x(lambda x, u, site: {"g": u - x}, "chance(g <= 0) >= 0.9", 900, scenarios={"site": sites})
+
+
+def test_a_flat_load_is_tested_far_enough_to_meet_an_oblique_boundary():
+    verdict = run_case(1171)
+    assert (verdict.family, verdict.allowed) == ("flat", 1e-7)
+    assert verdict.is_covered
 
 
 @pytest.mark.parametrize("mixture", [143, 271])

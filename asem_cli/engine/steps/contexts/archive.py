@@ -206,7 +206,7 @@ class CandidateArchive:
         feasibility = math.exp(candidate.assessment.log_feasibility)
         is_doubtful = feasibility < MIN_ACCEPTED_FEASIBILITY or candidate.may_violate_chance_constraint
         if candidate.is_accepted and is_doubtful and self._composite.n_probabilities:
-            # The tests of its tails have used up its draws, so it is raced as if newly proposed.
+            # Tail tests count as draws and have used up its allowance, so that is reset.
             candidate.n_draws, candidate.n_proposals = 0, 1
         context = self._riskiest_context(candidate)
         feasible_improvement = feasibility * candidate.assessment.probability_of_improvement

@@ -5,28 +5,40 @@ tested (see `tail_tests`).
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from asem_cli.engine.acquisition.posterior import Posterior
-from asem_cli.engine.acquisition.reliability import ProbabilityInterval, ReliabilityEstimator
+from asem_cli.engine.acquisition.reliability import (
+    ProbabilityInterval,
+    ReliabilityEstimate,
+    ReliabilityEstimator,
+)
+from asem_cli.engine.core.contexts import ChanceConstraint, Context
 from asem_cli.engine.core.evaluator import Evaluator
 from asem_cli.engine.core.history import EvaluatedPoint
 from asem_cli.engine.core.space import Vector
 from asem_cli.engine.models.fitting import TrainingFocus, fit_surrogate, output_matrix
 from asem_cli.engine.models.surrogate import Surrogate
-from asem_cli.engine.steps.contexts.acquisition_source import (
-    N_INITIAL_HYPERPARAMETER_FITS,
-    fit_around_design,
-    new_posterior,
-)
+from asem_cli.engine.steps.contexts.acquisition_source import fit_around_design, new_posterior
 from asem_cli.engine.steps.contexts.neighbourhood import Neighbourhood, axial_distances
-from asem_cli.engine.steps.contexts.tail_tests import untested_probability
+from asem_cli.engine.steps.contexts.tail_tests import MAX_AXIAL_DISTANCE, tested_draws, untested_probability
 from asem_cli.engine.subproblem.errors import MODEL_FIT_ERRORS
 
 UNINFORMATIVE_INTERVAL = ProbabilityInterval(0.0, 0.0, 1.0)
-# An evaluation is mispredicted if it is off by more standard deviations than this. The worst few are learned.
-MAX_STANDARDISED_ERROR, MAX_MISPREDICTED_POINTS = 4.0, 16
+# An evaluation is mispredicted if it is off by more standard deviations than this.
+MAX_STANDARDISED_ERROR = 4.0
+# The worst few of those join the training set, in each of a few rounds.
+MISPREDICTED_PER_ROUND, MAX_VALIDATION_ROUNDS = 12, 4
+
+
+class Slack(NamedTuple):
+    """A slack says how safely a design meets a chance constraint, and which evaluation would teach most."""
+
+    # From 1 up the whole interval holds, and below 0 not even the estimate does. It is NaN with no surrogate.
+    ratio: float
+    next_context: Context | None
 
 
 def estimate_intervals(
@@ -38,35 +50,71 @@ def estimate_intervals(
     untested tails. Without one it is thorough and has a surrogate of its own, so it depends on the
     evaluations alone. If the fit fails, each interval is [0, 1].
     """
+    try:
+        return [estimate.interval for estimate in _estimate(evaluator, x, shared_posterior)]
+    except MODEL_FIT_ERRORS:
+        return [UNINFORMATIVE_INTERVAL] * evaluator.context_history.contexts.n_probabilities
+
+
+def tightest_chance_constraint(evaluator: Evaluator, x: Vector) -> Slack:
+    """Return the least slack that any chance constraint has by the thorough estimate."""
+    try:
+        estimates = _estimate(evaluator, x, None)
+    except MODEL_FIT_ERRORS:
+        return Slack(math.nan, None)
+    slacks = []
+    for constraint in evaluator.context_history.contexts.chance_constraints:
+        estimate = estimates[constraint.probability]
+        slacks.append(Slack(slack_ratio(constraint, estimate.interval), estimate.next_context))
+    return min(slacks, key=lambda slack: slack.ratio)
+
+
+def slack_ratio(constraint: ChanceConstraint, interval: ProbabilityInterval) -> float:
+    """Return the estimate's slack over its distance to the less favourable confidence bound."""
+    from scipy.special import ndtr
+
+    estimate, low, high = interval
+    slack = constraint.side * (estimate - ndtr(constraint.target_beta))
+    half_width = estimate - low if constraint.side > 0 else high - estimate
+    return float(slack / (half_width + 1e-300))
+
+
+def _estimate(
+    evaluator: Evaluator, x: Vector, shared_posterior: Posterior | None
+) -> list[ReliabilityEstimate]:
+    """Fit the surrogate and estimate each probability, with the untested tails in its interval."""
     history, contexts = evaluator.context_history, evaluator.context_history.contexts
     n_fidelities, is_thorough = len(contexts.costs), shared_posterior is None
-    # The points are sorted, so that the order in which they were evaluated does not matter.
-    evaluated = sorted(history.training_data(*range(n_fidelities)), key=lambda point: point.x.tolist())
     posterior = shared_posterior or new_posterior(evaluator)
     posterior.fidelity = n_fidelities - 1
     posterior.active_scenarios = np.arange(contexts.n_scenarios)
-    neighbourhood = Neighbourhood(evaluator, x)
-    try:
-        training_set = fit_around_design(posterior, evaluated, x)
-        if is_thorough:
-            nearby = [point for point in evaluated if neighbourhood.contains(point.x)]
-            learn_mispredicted(posterior.surrogate, training_set, nearby)
-        estimator = ReliabilityEstimator(posterior)
-        estimates = [
-            estimator.estimate(probability_index, x, is_thorough=is_thorough)
-            for probability_index in range(contexts.n_probabilities)
-        ]
-    except MODEL_FIT_ERRORS:
-        return [UNINFORMATIVE_INTERVAL] * contexts.n_probabilities
-    axial = min(axial_distances(draws).min(initial=math.inf) for draws in neighbourhood.draws_by_scenario())
-    intervals = []
-    for estimate in estimates:
+    evaluated = _in_canonical_order(history.training_data(*range(n_fidelities)))
+    training_set = fit_around_design(posterior, evaluated, x)
+    if is_thorough:
+        nearby = Neighbourhood(evaluator, x, MAX_AXIAL_DISTANCE).evaluated()
+        learn_mispredicted(posterior.surrogate, training_set, _in_canonical_order(nearby))
+    estimator = ReliabilityEstimator(posterior)
+    estimates = [
+        estimator.estimate(probability_index, x, is_thorough=is_thorough)
+        for probability_index in range(contexts.n_probabilities)
+    ]
+    draws_by_scenario = tested_draws(evaluator, x, [estimate.target_points for estimate in estimates])
+    tested_distance = min(axial_distances(draws).min(initial=math.inf) for draws in draws_by_scenario)
+
+    def widened(estimate: ReliabilityEstimate) -> ReliabilityEstimate:
         value, low, high = estimate.interval
         if not is_thorough:
             low = high = value
-        untested = untested_probability(estimate.target_points, axial)
-        intervals.append(ProbabilityInterval(value, max(low - untested, 0.0), min(high + untested, 1.0)))
-    return intervals
+        untested = untested_probability(estimate.target_points, tested_distance)
+        interval = ProbabilityInterval(value, max(low - untested, 0.0), min(high + untested, 1.0))
+        return estimate._replace(interval=interval)
+
+    return list(map(widened, estimates))
+
+
+def _in_canonical_order(points: list[EvaluatedPoint]) -> list[EvaluatedPoint]:
+    """Sort the points, so that the order in which they were evaluated does not matter."""
+    return sorted(points, key=lambda point: point.x.tolist())
 
 
 def learn_mispredicted(
@@ -76,38 +124,23 @@ def learn_mispredicted(
 
     One test of a tail may be the only sign of a failure mode, so a fit must not leave it out unchecked.
     """
-    trained = {point.x.tobytes() for point in training_set}
-    if not (left_out := [point for point in nearby if point.x.tobytes() not in trained]):
-        return
-    medians, stds = surrogate.predict(np.array([point.x for point in left_out]))
-    # A failed evaluation has NaN for its outputs, and counts as the worst miss.
-    errors = np.nan_to_num(abs(output_matrix(left_out) - medians) / (stds + 1e-300), nan=np.inf).max(axis=1)
-    worst_rows = np.argsort(-errors, kind="stable")[:MAX_MISPREDICTED_POINTS]
-    if mispredicted := [left_out[row] for row in worst_rows if errors[row] > MAX_STANDARDISED_ERROR]:
-        points = [*training_set, *mispredicted]
-        all_points = TrainingFocus(points[0].x[None], n_nearest=len(points), max_points=len(points))
-        fit_surrogate(surrogate, points, all_points, hyperparameter_searches=N_INITIAL_HYPERPARAMETER_FITS)
+    for _ in range(MAX_VALIDATION_ROUNDS):
+        trained = {point.x.tobytes() for point in training_set}
+        left_out = [point for point in nearby if point.x.tobytes() not in trained]
+        if not left_out or not (mispredicted := _worst_predicted(surrogate, left_out)):
+            return
+        training_set = [*training_set, *mispredicted]
+        size = len(training_set)
+        all_points = TrainingFocus(training_set[0].x[None], n_nearest=size, max_points=size)
+        fit_surrogate(surrogate, training_set, all_points, hyperparameter_searches=1)
 
 
-def is_worth_narrowing(evaluator: Evaluator, x: Vector) -> bool:
-    """Return whether an interval reaches past its threshold, though its estimate does not."""
-    return 0 < least_slack_ratio(evaluator, x) < 1
-
-
-def least_slack_ratio(evaluator: Evaluator, x: Vector) -> float:
-    """Return the least slack of any chance constraint, in half-widths of its thoroughly estimated interval.
-
-    It is NaN if the surrogate cannot be fitted.
-    """
-    from scipy.special import ndtr
-
-    intervals = estimate_intervals(evaluator, x)
-    if UNINFORMATIVE_INTERVAL in intervals:
-        return math.nan
-    slack_ratios = []
-    for probability_index, side, target_beta in evaluator.context_history.contexts.chance_constraints:
-        estimate, low, high = intervals[probability_index]
-        slack = side * (estimate - ndtr(target_beta))
-        half_width = estimate - low if side > 0 else high - estimate
-        slack_ratios.append(slack / (half_width + 1e-300))
-    return float(min(slack_ratios, default=1.0))
+def _worst_predicted(surrogate: Surrogate, evaluated: list[EvaluatedPoint]) -> list[EvaluatedPoint]:
+    """List the evaluations with the largest standardised errors. An unexpected failure is the largest."""
+    points, outputs = np.array([point.x for point in evaluated]), output_matrix(evaluated)
+    medians, stds = surrogate.predict(points)
+    errors = (abs(outputs - medians) / (stds + 1e-300)).max(axis=1)
+    seems_to_work = surrogate.log_success_probabilities(points) > math.log(0.5)
+    errors = np.where(np.isnan(errors), np.where(seems_to_work, np.inf, 0.0), errors)
+    worst_rows = np.argsort(-errors, kind="stable")[:MISPREDICTED_PER_ROUND]
+    return [evaluated[row] for row in worst_rows if errors[row] > MAX_STANDARDISED_ERROR]

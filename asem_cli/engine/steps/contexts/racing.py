@@ -42,14 +42,14 @@ from asem_cli.engine.steps.bayesian.step import BayesianStep, StagnationCriterio
 from asem_cli.engine.steps.contexts import fidelities
 from asem_cli.engine.steps.contexts.acquisition_source import ContextAcquisitionSource
 from asem_cli.engine.steps.contexts.archive import Candidate, CandidateArchive
-from asem_cli.engine.steps.contexts.neighbourhood import Neighbourhood
-from asem_cli.engine.steps.contexts.probability_intervals import is_worth_narrowing, least_slack_ratio
+from asem_cli.engine.steps.contexts.probability_intervals import tightest_chance_constraint
 from asem_cli.engine.steps.contexts.tail_tests import (
-    TailTest,
+    TailTestPlan,
     axial_contexts,
     interaction_contexts,
     other_axial_contexts,
     target_point_contexts,
+    tested_draws,
 )
 from asem_cli.engine.subproblem.errors import MODEL_FIT_ERRORS
 
@@ -112,7 +112,7 @@ class Racing:
         self._screening_costs = list[float]()
         self._has_exhausted_designs = False
         self._proposals_by_evaluations = Counter[int]()
-        self._tested_designs = defaultdict[TailTest, set[Candidate]](set)
+        self._tested_designs = defaultdict[TailTestPlan, set[Candidate]](set)
 
     def run(self) -> Method:
         """Race until nothing is left to do, take the next closing action, and race again on what it shows."""
@@ -126,9 +126,9 @@ class Racing:
                 yield from self._confirm(candidate)
             elif tail_test := self._test_tails(FINAL_TAIL_TESTS):
                 yield from tail_test
-            elif self._should_narrow_intervals():
+            elif context := self._first_narrowing_context():
                 with suppress(*MODEL_FIT_ERRORS):
-                    yield from self._narrow_intervals(self._archive.front[0])
+                    yield from self._narrow_intervals(self._archive.front[0], context)
             elif self._has_reached_target():
                 # Where evaluations show the objective, the evaluator judges the target by them.
                 return Status.TARGET if self._state.uses(Step.RELIABILITY) else Status.CONVERGED
@@ -146,6 +146,10 @@ class Racing:
     @property
     def _remaining_budget(self) -> float:
         return self._evaluator.remaining_budget_in_time
+
+    @property
+    def _narrowing_round_size(self) -> float:
+        return max(MIN_NARROWING_ROUND_SIZE, NARROWING_ROUND_FRACTION * (self._evaluator.budget or 0))
 
     def _tasks(self) -> Iterator[RacingTask | None]:
         while True:
@@ -206,13 +210,16 @@ class Racing:
                 incumbents.fit()
 
     def _is_budget_low(self) -> bool:
-        """Return whether the rest of the budget must go to the next fidelity, or to confirmation."""
+        """Return whether the rest of the budget must go to the next fidelity, or to the closing actions."""
         archive, n_scenarios, remaining = self._archive, self._contexts.n_scenarios, self._remaining_budget
         if not self._is_at_highest_fidelity:
             cost = self._contexts.costs[self.posterior.fidelity]
             spent = (archive.n_evaluations + len(self._log.pending)) * cost
             return spent + cost > self._low_fidelity_budget or remaining - cost < n_scenarios
         if remaining < n_scenarios:
+            return True
+        if self._contexts.chance_constraints and archive.front and remaining <= self._narrowing_round_size:
+            # The thorough estimate may find a wider interval than the race's.
             return True
         n_missing = sum(map(archive.count_missing_scenarios, archive.front)) if archive.front else n_scenarios
         every_evaluation_confirms = n_scenarios == 1 and not self._state.uses(Step.RELIABILITY)
@@ -443,7 +450,9 @@ class Racing:
         candidate = archive.next_to_confirm(self._remaining_budget)
         if candidate is None or candidate.is_infeasible or not candidate.is_accepted:
             return False
-        candidate.is_infeasible = least_slack_ratio(self._evaluator, candidate.x) < MIN_SLACK_RATIO
+        candidate.is_infeasible = (
+            tightest_chance_constraint(self._evaluator, candidate.x).ratio < MIN_SLACK_RATIO
+        )
         if candidate.is_infeasible:
             archive.front = [other for other in archive.front if other is not candidate]
         return candidate.is_infeasible
@@ -461,7 +470,9 @@ class Racing:
         order = dict.fromkeys([*riskiest, *range(self._contexts.n_scenarios)])
         return run_until_true(rejects(scenario) for scenario in order if scenario not in candidate.outputs)
 
-    def _test_tails(self, tests: Sequence[TailTest], max_evaluations: float = math.inf) -> RacingTask | None:
+    def _test_tails(
+        self, tests: Sequence[TailTestPlan], max_evaluations: float = math.inf
+    ) -> RacingTask | None:
         """Make the first of these tests that the incumbent lacks. Each is made only once for it."""
         front = self._archive.front
         if not (self._contexts.n_probabilities and self._is_at_highest_fidelity and front):
@@ -470,7 +481,7 @@ class Racing:
         if not (untried := [test for test in tests if incumbent not in self._tested_designs[test]]):
             return None
         self._archive.assess(incumbent, self._source.assessor, [])
-        draws_by_scenario = Neighbourhood(self._evaluator, incumbent.x).draws_by_scenario()
+        draws_by_scenario = tested_draws(self._evaluator, incumbent.x, self.posterior.target_points)
         for test in untried:
             self._tested_designs[test].add(incumbent)
             if contexts := test(self.posterior, incumbent.x, draws_by_scenario):
@@ -488,18 +499,24 @@ class Racing:
         is_settled = self._stagnation.n_without_improvement >= AXIAL_TEST_STALL
         return self._test_tails(EARLY_TAIL_TESTS) if is_settled else None
 
-    def _should_narrow_intervals(self) -> bool:
+    def _first_narrowing_context(self) -> Context | None:
+        """Return a draw if an interval of the incumbent is past its threshold, but its estimate is not."""
         front = self._archive.front
         can_afford_round = self._remaining_budget >= 1 and self._n_narrowing_rounds < MAX_NARROWING_ROUNDS
         if not (self._contexts.chance_constraints and front and can_afford_round):
-            return False
-        return is_worth_narrowing(self._evaluator, front[0].x)
+            return None
+        slack = tightest_chance_constraint(self._evaluator, front[0].x)
+        return slack.next_context if 0 < slack.ratio < 1 else None
 
-    def _narrow_intervals(self, incumbent: Candidate) -> Task[None]:
-        """Spend one round of evaluations on the incumbent's most informative draws."""
+    def _narrow_intervals(self, incumbent: Candidate, first_context: Context) -> Task[None]:
+        """Spend one round of evaluations on the incumbent's most informative draws.
+
+        The thorough estimate chooses the first, since the race's own surrogate may not share its doubt.
+        """
         self._n_narrowing_rounds += 1
-        round_size = max(MIN_NARROWING_ROUND_SIZE, NARROWING_ROUND_FRACTION * (self._evaluator.budget or 0))
-        for _ in range(int(min(round_size, self._remaining_budget))):
+        round_size = int(min(self._narrowing_round_size, self._remaining_budget))
+        yield from evaluate_in_context(incumbent.x, first_context)
+        for _ in range(round_size - 1):
             self._source.fit()
             self._archive.assess(incumbent, self._source.assessor, [])
             risks = incumbent.assessment.rejection_risks

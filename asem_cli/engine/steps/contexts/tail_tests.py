@@ -19,10 +19,18 @@ from asem_cli.engine.acquisition.reliability import (
     axial_directions,
 )
 from asem_cli.engine.core.contexts import Context
+from asem_cli.engine.core.evaluator import Evaluator
 from asem_cli.engine.core.space import Vector
-from asem_cli.engine.steps.contexts.neighbourhood import DISTANCE_GRID, axial_distances
+from asem_cli.engine.steps.contexts.neighbourhood import (
+    DISTANCE_STEP,
+    Neighbourhood,
+    axial_distances,
+    distance_grid,
+)
 
-# With more random inputs than this, a test of a side moves several: in the binding scenario, and in others.
+# No test goes farther than this. Only flat outputs of many inputs would need it, and they stay in doubt.
+MAX_AXIAL_DISTANCE = 20.0
+# A side gets at most so many tests, in the binding scenario and in each other one. Further inputs share them.
 MAX_TESTS_PER_SIDE, MAX_TESTS_PER_SIDE_ELSEWHERE = 8, 2
 # An input is tested for an interaction if it lifts g this many σ above the linear trend. At most so many are.
 MIN_NONLINEAR_EFFECT, MAX_INTERACTION_TESTS = 0.5, 3
@@ -31,9 +39,15 @@ INTERACTION_FRACTION = 0.5
 # An evaluation within this distance of a test, in standard normal scores, stands for it.
 MAX_TEST_DISTANCE = 0.4
 
-# A tail test lists the contexts that the design x lacks. It gets the posterior, which has just assessed x,
+# A plan lists the contexts that the design x lacks. It gets the posterior, which has just assessed x,
 # then x, and then the draws that have been evaluated near x in each scenario.
-TailTest = Callable[[Posterior, Vector, list[Vector]], list[Context]]
+TailTestPlan = Callable[[Posterior, Vector, list[Vector]], list[Context]]
+
+
+def tested_draws(evaluator: Evaluator, x: Vector, target_points: list[TargetPoints]) -> list[Vector]:
+    """Return for each scenario the draws that count as tests of x, as (points, inputs)."""
+    axial_distance = max(map(required_axial_distance, target_points), default=0.0)
+    return Neighbourhood(evaluator, x, axial_distance).draws_by_scenario()
 
 
 def axial_contexts(posterior: Posterior, x: Vector, draws_by_scenario: list[Vector]) -> list[Context]:
@@ -72,7 +86,7 @@ def interaction_contexts(posterior: Posterior, x: Vector, draws_by_scenario: lis
     for index, points in enumerate(posterior.target_points):
         if points.distance <= 0 or points.is_flat:
             continue
-        target_draw, axial_distance = points.draws[0], _needed_distance(points)
+        target_draw, axial_distance = points.draws[0], required_axial_distance(points)
         scenarios = np.arange(composite.n_scenarios) if composite.couples_scenarios else points.scenarios[:1]
         draws = np.vstack([target_draw, np.zeros_like(target_draw), axial_distance * directions])
         medians, _ = estimator.limit_states(index, x, scenarios, draws)
@@ -101,11 +115,11 @@ def interaction_draws(target_draw: Vector, effects: Vector, axial_distance: floa
     excesses = effects - axial_distance * cosines
     # Along the main mode and against it, the target point and the axial point have shown the effect.
     is_suspect = (abs(cosines) < MAX_NEW_MODE_COSINE) & (excesses > MIN_NONLINEAR_EFFECT)
-    draws = []
+    onsets, draws = distance_grid(), []
     for row in sorted(np.flatnonzero(is_suspect), key=lambda row: -excesses[row]):
         cosine, sine = cosines[row], math.sqrt(1 - cosines[row] ** 2)
-        added = ndtr(-DISTANCE_GRID) * ndtr((excesses[row] + cosine * DISTANCE_GRID - r) / sine)
-        onset = DISTANCE_GRID[added >= INTERACTION_FRACTION * ndtr(-r)].max(initial=0.0)
+        added = ndtr(-onsets) * ndtr((excesses[row] + cosine * onsets - r) / sine)
+        onset = onsets[added >= INTERACTION_FRACTION * ndtr(-r)].max(initial=0.0)
         # An effect that matters even beyond the sphere fails on the axis, and so is a failure mode already.
         if 0 < onset < r:
             across = (target_draw / r - cosine * directions[row]) / sine
@@ -113,18 +127,17 @@ def interaction_draws(target_draw: Vector, effects: Vector, axial_distance: floa
     return draws[:MAX_INTERACTION_TESTS]
 
 
-def untested_probability(points: TargetPoints, axial: float) -> float:
-    """Return the probability beyond an axial distance. No test goes past the grid, so its end suffices."""
+def untested_probability(points: TargetPoints, tested_distance: float) -> float:
+    """Return the probability that may lie beyond the tests, if every axis is tested to this distance."""
     from scipy.special import ndtr
 
-    beyond = float(ndtr(-axial / max(_oblique_factor(points), 1.0)))
-    return min(beyond, UNTESTED_FRACTION * ndtr(-points.distance)) if axial >= DISTANCE_GRID[-1] else beyond
+    return float(ndtr(-tested_distance / _axis_intercept_factor(points)))
 
 
 def _missing_axial_points(
     posterior: Posterior, scenario: int, draws: Vector, max_tests_per_side: int
 ) -> list[Context]:
-    axial_distance, contexts = max(map(_needed_distance, posterior.target_points)), []
+    axial_distance, contexts = max(map(required_axial_distance, posterior.target_points)), []
     for sign, distances in zip((-1, 1), axial_distances(draws), strict=True):
         untested = np.flatnonzero(distances < axial_distance)
         for group in range(min(len(untested), max_tests_per_side)):
@@ -134,18 +147,18 @@ def _missing_axial_points(
     return contexts
 
 
-def _needed_distance(points: TargetPoints) -> float:
+def required_axial_distance(points: TargetPoints) -> float:
     """Return the distance beyond which lies `UNTESTED_FRACTION` of the allowed probability of failure."""
     from scipy.special import ndtr, ndtri
 
-    distance = -ndtri(UNTESTED_FRACTION * ndtr(-points.distance))
-    needed = min(distance * _oblique_factor(points), DISTANCE_GRID[-1])
-    return float(DISTANCE_GRID[np.searchsorted(DISTANCE_GRID, needed)])
+    beta = -ndtri(UNTESTED_FRACTION * ndtr(-points.distance))
+    distance = min(beta * _axis_intercept_factor(points), MAX_AXIAL_DISTANCE)
+    return DISTANCE_STEP * math.ceil(distance / DISTANCE_STEP)
 
 
-def _oblique_factor(points: TargetPoints) -> float:
+def _axis_intercept_factor(points: TargetPoints) -> float:
     """Return √n for flat outputs, since a hyperplane at the distance β crosses some axis within β√n.
 
     Where the outputs respond to the draws, they show the boundary's direction, which is tested itself.
     """
-    return math.sqrt(points.draws.shape[1]) if points.is_flat else 1.0
+    return math.sqrt(max(points.draws.shape[1], 1)) if points.is_flat else 1.0
