@@ -107,6 +107,17 @@ def test_a_far_tail_of_a_scenario_that_does_not_bind_is_found():
     assert not result.success
 
 
+@pytest.mark.slow
+def test_a_pooled_test_that_shows_a_jump_clears_none_of_its_inputs():
+    def simulator(x, u, v, w, y, k):
+        return {"g": u - 0.5 * y - x - 3 * k + 5.5 * k * (v < -2.5)}
+
+    inputs = dict.fromkeys("uvwy", STANDARD["u"])
+    result = least_x(simulator, "chance(g <= 0) >= 0.999", 100, uncertain=inputs, scenarios={"k": [0, 1]})
+    x, deviation, jump = result.design["x"], math.hypot(1, 0.5), norm.cdf(-2.5)
+    assert_holds(result, (1 - jump) * norm.cdf(x / deviation) + jump * norm.cdf((x - 2.5) / deviation))
+
+
 def test_scenarios_that_the_surrogate_cannot_tell_apart_are_refused():
     sites = [f"site {number}" for number in range(101)]
     with pytest.raises(InputError, match="at most 100 labels"):

@@ -22,8 +22,14 @@ from asem_cli.engine.core.space import Vector
 from asem_cli.engine.models.fitting import TrainingFocus, fit_surrogate, output_matrix
 from asem_cli.engine.models.surrogate import Surrogate
 from asem_cli.engine.steps.contexts.acquisition_source import fit_around_design, new_posterior
-from asem_cli.engine.steps.contexts.neighbourhood import Neighbourhood, axial_distances
-from asem_cli.engine.steps.contexts.tail_tests import MAX_AXIAL_DISTANCE, tested_draws, untested_probability
+from asem_cli.engine.steps.contexts.neighbourhood import Neighbourhood
+from asem_cli.engine.steps.contexts.tail_tests import (
+    MAX_AXIAL_DISTANCE,
+    MAX_THOROUGH_TEST_DISTANCE,
+    interaction_contexts,
+    nearby_draws,
+    untested_probabilities,
+)
 from asem_cli.engine.subproblem.errors import MODEL_FIT_ERRORS
 
 UNINFORMATIVE_INTERVAL = ProbabilityInterval(0.0, 0.0, 1.0)
@@ -34,11 +40,11 @@ MISPREDICTED_PER_ROUND, MAX_VALIDATION_ROUNDS = 12, 4
 
 
 class Slack(NamedTuple):
-    """A slack says how safely a design meets a chance constraint, and which evaluation would teach most."""
+    """A slack says how safely a design meets a chance constraint, and which evaluations would teach most."""
 
     # From 1 up the whole interval holds, and below 0 not even the estimate does. It is NaN with no surrogate.
     ratio: float
-    next_context: Context | None
+    next_contexts: list[Context]
 
 
 def estimate_intervals(
@@ -51,21 +57,24 @@ def estimate_intervals(
     evaluations alone. If the fit fails, each interval is [0, 1].
     """
     try:
-        return [estimate.interval for estimate in _estimate(evaluator, x, shared_posterior)]
+        estimates, _ = _estimate(evaluator, x, shared_posterior)
     except MODEL_FIT_ERRORS:
         return [UNINFORMATIVE_INTERVAL] * evaluator.context_history.contexts.n_probabilities
+    return [estimate.interval for estimate in estimates]
 
 
 def tightest_chance_constraint(evaluator: Evaluator, x: Vector) -> Slack:
     """Return the least slack that any chance constraint has by the thorough estimate."""
     try:
-        estimates = _estimate(evaluator, x, None)
+        estimates, missing_tests = _estimate(evaluator, x, None)
     except MODEL_FIT_ERRORS:
-        return Slack(math.nan, None)
+        return Slack(math.nan, [])
     slacks = []
     for constraint in evaluator.context_history.contexts.chance_constraints:
         estimate = estimates[constraint.probability]
-        slacks.append(Slack(slack_ratio(constraint, estimate.interval), estimate.next_context))
+        slacks.append(
+            Slack(slack_ratio(constraint, estimate.interval), missing_tests or [estimate.next_context])
+        )
     return min(slacks, key=lambda slack: slack.ratio)
 
 
@@ -81,8 +90,8 @@ def slack_ratio(constraint: ChanceConstraint, interval: ProbabilityInterval) -> 
 
 def _estimate(
     evaluator: Evaluator, x: Vector, shared_posterior: Posterior | None
-) -> list[ReliabilityEstimate]:
-    """Fit the surrogate and estimate each probability, with the untested tails in its interval."""
+) -> tuple[list[ReliabilityEstimate], list[Context]]:
+    """Return each probability's estimate, widened for what is untested, and any missing interaction tests."""
     history, contexts = evaluator.context_history, evaluator.context_history.contexts
     n_fidelities, is_thorough = len(contexts.costs), shared_posterior is None
     posterior = shared_posterior or new_posterior(evaluator)
@@ -98,18 +107,26 @@ def _estimate(
         estimator.estimate(probability_index, x, is_thorough=is_thorough)
         for probability_index in range(contexts.n_probabilities)
     ]
-    draws_by_scenario = tested_draws(evaluator, x, [estimate.target_points for estimate in estimates])
-    tested_distance = min(axial_distances(draws).min(initial=math.inf) for draws in draws_by_scenario)
+    posterior.target_points = [estimate.target_points for estimate in estimates]
+    draws_by_scenario = nearby_draws(evaluator, posterior, x)
+    untested = untested_probabilities(posterior, x, draws_by_scenario)
+    missing_tests = (
+        interaction_contexts(posterior, x, draws_by_scenario, MAX_THOROUGH_TEST_DISTANCE)
+        if is_thorough
+        else []
+    )
+    if missing_tests:
+        # The harm that an axial point has shown may begin anywhere on that side.
+        untested = [0.5] * len(estimates)
 
-    def widened(estimate: ReliabilityEstimate) -> ReliabilityEstimate:
+    def widened(estimate: ReliabilityEstimate, margin: float) -> ReliabilityEstimate:
         value, low, high = estimate.interval
         if not is_thorough:
             low = high = value
-        untested = untested_probability(estimate.target_points, tested_distance)
-        interval = ProbabilityInterval(value, max(low - untested, 0.0), min(high + untested, 1.0))
+        interval = ProbabilityInterval(value, max(low - margin, 0.0), min(high + margin, 1.0))
         return estimate._replace(interval=interval)
 
-    return list(map(widened, estimates))
+    return list(map(widened, estimates, untested)), missing_tests
 
 
 def _in_canonical_order(points: list[EvaluatedPoint]) -> list[EvaluatedPoint]:

@@ -47,9 +47,9 @@ from asem_cli.engine.steps.contexts.tail_tests import (
     TailTestPlan,
     axial_contexts,
     interaction_contexts,
+    nearby_draws,
     other_axial_contexts,
     target_point_contexts,
-    tested_draws,
 )
 from asem_cli.engine.subproblem.errors import MODEL_FIT_ERRORS
 
@@ -80,8 +80,9 @@ MIN_BUDGET_AFTER_FIDELITY_TEST = 4
 # The incumbent's sides are tested after this many proposals with no gain, or when this much budget is left.
 AXIAL_TEST_STALL, AXIAL_TEST_BUDGET_FRACTION = 3, 0.55
 # Tests in every scenario are costly, so they wait until the incumbent is unlikely to change much.
-EARLY_TAIL_TESTS = (axial_contexts, interaction_contexts)
-LATE_TAIL_TESTS = (*EARLY_TAIL_TESTS, other_axial_contexts)
+# Axial tests come twice, since pooled ones may have to be made singly.
+EARLY_TAIL_TESTS = (axial_contexts, axial_contexts, interaction_contexts)
+LATE_TAIL_TESTS = (*EARLY_TAIL_TESTS, other_axial_contexts, other_axial_contexts, interaction_contexts)
 FINAL_TAIL_TESTS = (*LATE_TAIL_TESTS, target_point_contexts)
 # When the race first stalls, the incumbent's tails are tested with up to this fraction of the budget.
 MAX_TAIL_TEST_FRACTION = 0.1
@@ -112,7 +113,7 @@ class Racing:
         self._screening_costs = list[float]()
         self._has_exhausted_designs = False
         self._proposals_by_evaluations = Counter[int]()
-        self._tested_designs = defaultdict[TailTestPlan, set[Candidate]](set)
+        self._tests_made = defaultdict[Candidate, list[TailTestPlan]](list)
 
     def run(self) -> Method:
         """Race until nothing is left to do, take the next closing action, and race again on what it shows."""
@@ -126,9 +127,9 @@ class Racing:
                 yield from self._confirm(candidate)
             elif tail_test := self._test_tails(FINAL_TAIL_TESTS):
                 yield from tail_test
-            elif context := self._first_narrowing_context():
+            elif contexts := self._first_narrowing_contexts():
                 with suppress(*MODEL_FIT_ERRORS):
-                    yield from self._narrow_intervals(self._archive.front[0], context)
+                    yield from self._narrow_intervals(self._archive.front[0], contexts)
             elif self._has_reached_target():
                 # Where evaluations show the objective, the evaluator judges the target by them.
                 return Status.TARGET if self._state.uses(Step.RELIABILITY) else Status.CONVERGED
@@ -386,7 +387,7 @@ class Racing:
 
     def _test_surrogate(self) -> RacingTask | None:
         """Test a surrogate that expects no improvement: once in the incumbent's tails, and else far away."""
-        if not self._tested_designs[target_point_contexts]:
+        if not any(target_point_contexts in made for made in self._tests_made.values()):
             max_evaluations = max(MAX_TAIL_TEST_FRACTION * self._budget, self._contexts.n_scenarios)
             if tail_test := self._test_tails([target_point_contexts], max_evaluations):
                 return tail_test
@@ -473,17 +474,20 @@ class Racing:
     def _test_tails(
         self, tests: Sequence[TailTestPlan], max_evaluations: float = math.inf
     ) -> RacingTask | None:
-        """Make the first of these tests that the incumbent lacks. Each is made only once for it."""
+        """Make the next of these tests that the incumbent has not had, and that needs an evaluation."""
         front = self._archive.front
         if not (self._contexts.n_probabilities and self._is_at_highest_fidelity and front):
             return None
-        incumbent = front[0]
-        if not (untried := [test for test in tests if incumbent not in self._tested_designs[test]]):
+        incumbent, untried = front[0], list(tests)
+        for test in self._tests_made[incumbent]:
+            with suppress(ValueError):
+                untried.remove(test)
+        if not untried:
             return None
         self._archive.assess(incumbent, self._source.assessor, [])
-        draws_by_scenario = tested_draws(self._evaluator, incumbent.x, self.posterior.target_points)
+        draws_by_scenario = nearby_draws(self._evaluator, self.posterior, incumbent.x)
         for test in untried:
-            self._tested_designs[test].add(incumbent)
+            self._tests_made[incumbent].append(test)
             if contexts := test(self.posterior, incumbent.x, draws_by_scenario):
                 spare_budget = self._remaining_budget - self._archive.count_missing_scenarios(incumbent)
                 affordable = contexts[: max(int(min(len(contexts), max_evaluations, spare_budget)), 0)]
@@ -499,24 +503,24 @@ class Racing:
         is_settled = self._stagnation.n_without_improvement >= AXIAL_TEST_STALL
         return self._test_tails(EARLY_TAIL_TESTS) if is_settled else None
 
-    def _first_narrowing_context(self) -> Context | None:
-        """Return a draw if an interval of the incumbent is past its threshold, but its estimate is not."""
+    def _first_narrowing_contexts(self) -> list[Context]:
+        """List draws if an interval of the incumbent is past its threshold, but its estimate is not."""
         front = self._archive.front
         can_afford_round = self._remaining_budget >= 1 and self._n_narrowing_rounds < MAX_NARROWING_ROUNDS
         if not (self._contexts.chance_constraints and front and can_afford_round):
-            return None
+            return []
         slack = tightest_chance_constraint(self._evaluator, front[0].x)
-        return slack.next_context if 0 < slack.ratio < 1 else None
+        return slack.next_contexts if 0 < slack.ratio < 1 else []
 
-    def _narrow_intervals(self, incumbent: Candidate, first_context: Context) -> Task[None]:
+    def _narrow_intervals(self, incumbent: Candidate, first_contexts: list[Context]) -> Task[None]:
         """Spend one round of evaluations on the incumbent's most informative draws.
 
         The thorough estimate chooses the first, since the race's own surrogate may not share its doubt.
         """
         self._n_narrowing_rounds += 1
         round_size = int(min(self._narrowing_round_size, self._remaining_budget))
-        yield from evaluate_in_context(incumbent.x, first_context)
-        for _ in range(round_size - 1):
+        yield from run_all(evaluate_in_context(incumbent.x, each) for each in first_contexts[:round_size])
+        for _ in range(round_size - len(first_contexts)):
             self._source.fit()
             self._archive.assess(incumbent, self._source.assessor, [])
             risks = incumbent.assessment.rejection_risks

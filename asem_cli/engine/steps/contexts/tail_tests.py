@@ -2,9 +2,12 @@
 
 A surrogate knows nothing of a failure that begins beyond its data. So each random input must have been
 evaluated at both its axial points in each scenario, at or near the design. Those are the draws that move it
-far down and far up. The probability beyond the nearest of them is untested. An input that does harm only far
-out is also tested for an interaction: by a draw that moves it together with the main failure mode. These
-rules are our own.
+far down and far up. The probability beyond the nearest of them is untested.
+
+One evaluation may move several inputs, as in Dorfman's group testing. If such a pooled test shows harm that
+the linear trend does not explain, it clears none of them, and they are tested singly. An input that does harm
+only far out is also tested for an interaction: by a draw that moves it together with the main failure mode.
+These rules are our own.
 """
 
 import math
@@ -30,31 +33,44 @@ from asem_cli.engine.steps.contexts.neighbourhood import (
 
 # No test goes farther than this. Only flat outputs of many inputs would need it, and they stay in doubt.
 MAX_AXIAL_DISTANCE = 20.0
-# A side gets at most so many tests, in the binding scenario and in each other one. Further inputs share them.
+# A side gets at most so many tests, in the binding scenario and in each other one. Further inputs are pooled.
 MAX_TESTS_PER_SIDE, MAX_TESTS_PER_SIDE_ELSEWHERE = 8, 2
+# The linear trend towards a pooled test is measured at this fraction of the way.
+TREND_FRACTION = 0.25
 # An input is tested for an interaction if it lifts g this many σ above the linear trend. At most so many are.
 MIN_NONLINEAR_EFFECT, MAX_INTERACTION_TESTS = 0.5, 3
 # Such an effect matters if it may add this fraction of the allowed probability of failure.
 INTERACTION_FRACTION = 0.5
-# An evaluation within this distance of a test, in standard normal scores, stands for it.
-MAX_TEST_DISTANCE = 0.4
+# An evaluation within the first distance of a test, in standard normal scores, stands for it. A thorough
+# estimate has another surrogate, which places the test a little elsewhere, so it allows the second.
+MAX_TEST_DISTANCE, MAX_THOROUGH_TEST_DISTANCE = 0.4, 1.0
 
 # A plan lists the contexts that the design x lacks. It gets the posterior, which has just assessed x,
 # then x, and then the draws that have been evaluated near x in each scenario.
 TailTestPlan = Callable[[Posterior, Vector, list[Vector]], list[Context]]
 
 
-def tested_draws(evaluator: Evaluator, x: Vector, target_points: list[TargetPoints]) -> list[Vector]:
-    """Return for each scenario the draws that count as tests of x, as (points, inputs)."""
-    axial_distance = max(map(required_axial_distance, target_points), default=0.0)
-    return Neighbourhood(evaluator, x, axial_distance).draws_by_scenario()
+def nearby_draws(evaluator: Evaluator, posterior: Posterior, x: Vector) -> list[Vector]:
+    """Return for each scenario the draws that have been evaluated near x, as (points, inputs)."""
+    return Neighbourhood(evaluator, x, _axial_distance(posterior)).draws_by_scenario()
+
+
+def untested_probabilities(posterior: Posterior, x: Vector, draws_by_scenario: list[Vector]) -> list[float]:
+    """Return for each probability how much may lie beyond the axial tests."""
+    from scipy.special import ndtr
+
+    tested_distance = min(
+        axial_distances(_conclusive_draws(posterior, x, scenario, draws)).min(initial=math.inf)
+        for scenario, draws in enumerate(draws_by_scenario)
+    )
+    return [float(ndtr(-tested_distance / _axis_intercept_factor(each))) for each in posterior.target_points]
 
 
 def axial_contexts(posterior: Posterior, x: Vector, draws_by_scenario: list[Vector]) -> list[Context]:
     """List the axial points that x lacks in its binding scenario."""
     binding_scenario = int(posterior.target_points[0].scenarios[0])
     draws = draws_by_scenario[binding_scenario]
-    return _missing_axial_points(posterior, binding_scenario, draws, MAX_TESTS_PER_SIDE)
+    return _missing_axial_points(posterior, x, binding_scenario, draws, MAX_TESTS_PER_SIDE)
 
 
 def other_axial_contexts(posterior: Posterior, x: Vector, draws_by_scenario: list[Vector]) -> list[Context]:
@@ -62,7 +78,7 @@ def other_axial_contexts(posterior: Posterior, x: Vector, draws_by_scenario: lis
     return [
         context
         for scenario, draws in enumerate(draws_by_scenario)
-        for context in _missing_axial_points(posterior, scenario, draws, MAX_TESTS_PER_SIDE_ELSEWHERE)
+        for context in _missing_axial_points(posterior, x, scenario, draws, MAX_TESTS_PER_SIDE_ELSEWHERE)
     ]
 
 
@@ -76,27 +92,32 @@ def target_point_contexts(posterior: Posterior, x: Vector, draws_by_scenario: li
     return [Context(scenario, posterior.fidelity, draw) for draw in draws.values() for scenario in scenarios]
 
 
-def interaction_contexts(posterior: Posterior, x: Vector, draws_by_scenario: list[Vector]) -> list[Context]:
-    """List the tests of interactions that x lacks.
+def interaction_contexts(
+    posterior: Posterior, x: Vector, draws_by_scenario: list[Vector], max_distance: float = MAX_TEST_DISTANCE
+) -> list[Context]:
+    """List the tests of interactions that have no evaluation within `max_distance` of them.
 
     Each probability is tested for its main failure mode alone, which is its first target point.
     """
     composite, estimator = posterior.composite, ReliabilityEstimator(posterior)
     directions, contexts = axial_directions(composite.n_uncertain_inputs), []
+    scenarios = np.arange(composite.n_scenarios)
     for index, points in enumerate(posterior.target_points):
         if points.distance <= 0 or points.is_flat:
             continue
-        target_draw, axial_distance = points.draws[0], required_axial_distance(points)
-        scenarios = np.arange(composite.n_scenarios) if composite.couples_scenarios else points.scenarios[:1]
+        target_draw, axial_distance = points.draws[0], _required_distance(points)
         draws = np.vstack([target_draw, np.zeros_like(target_draw), axial_distance * directions])
-        medians, _ = estimator.limit_states(index, x, scenarios, draws)
-        at_target, nominal, *axial = medians.max(axis=1) / points.limit_state_scales
-        governing_limit_state = at_target.argmax()
-        effects = (np.array(axial) - nominal)[:, governing_limit_state]
-        for draw in interaction_draws(target_draw, effects, axial_distance):
-            distances = np.linalg.norm(np.nan_to_num(draws_by_scenario[scenarios[0]] - draw), axis=1)
-            if distances.min(initial=math.inf) > MAX_TEST_DISTANCE:
-                contexts += [Context(int(scenario), posterior.fidelity, draw) for scenario in scenarios]
+        medians = estimator.limit_states(index, x, scenarios, draws)[0] / points.limit_state_scales
+        binding_scenario = points.scenarios[0]
+        governing_limit_state = medians[0, binding_scenario].argmax()
+        _, nominal, *axial = medians[..., governing_limit_state]
+        # Effects count from the binding scenario, so that a scenario's own slack is taken off them.
+        effects_by_scenario = np.transpose(axial) - nominal[binding_scenario]
+        for scenario, effects in enumerate(effects_by_scenario):
+            for draw in interaction_draws(target_draw, effects, axial_distance):
+                distances = np.linalg.norm(np.nan_to_num(draws_by_scenario[scenario] - draw), axis=1)
+                if distances.min(initial=math.inf) > max_distance:
+                    contexts.append(Context(scenario, posterior.fidelity, draw))
     return contexts
 
 
@@ -127,27 +148,46 @@ def interaction_draws(target_draw: Vector, effects: Vector, axial_distance: floa
     return draws[:MAX_INTERACTION_TESTS]
 
 
-def untested_probability(points: TargetPoints, tested_distance: float) -> float:
-    """Return the probability that may lie beyond the tests, if every axis is tested to this distance."""
-    from scipy.special import ndtr
-
-    return float(ndtr(-tested_distance / _axis_intercept_factor(points)))
-
-
 def _missing_axial_points(
-    posterior: Posterior, scenario: int, draws: Vector, max_tests_per_side: int
+    posterior: Posterior, x: Vector, scenario: int, draws: Vector, max_tests_per_side: int
 ) -> list[Context]:
-    axial_distance, contexts = max(map(required_axial_distance, posterior.target_points)), []
-    for sign, distances in zip((-1, 1), axial_distances(draws), strict=True):
+    conclusive = _conclusive_draws(posterior, x, scenario, draws)
+    n_pools = max_tests_per_side if len(conclusive) == len(draws) else draws.shape[1]
+    axial_distance, contexts = _axial_distance(posterior), []
+    for sign, distances in zip((-1, 1), axial_distances(conclusive), strict=True):
         untested = np.flatnonzero(distances < axial_distance)
-        for group in range(min(len(untested), max_tests_per_side)):
+        for pool in range(min(len(untested), n_pools)):
             draw = np.zeros(len(distances))
-            draw[untested[group::max_tests_per_side]] = sign * axial_distance
+            draw[untested[pool::n_pools]] = sign * axial_distance
             contexts.append(Context(scenario, posterior.fidelity, draw))
     return contexts
 
 
-def required_axial_distance(points: TargetPoints) -> float:
+def _conclusive_draws(posterior: Posterior, x: Vector, scenario: int, draws: Vector) -> Vector:
+    """Return the draws of one scenario, less the pooled tests that show harm beyond the linear trend."""
+    composite, estimator = posterior.composite, ReliabilityEstimator(posterior)
+    pooled_rows = np.flatnonzero((abs(draws) >= _axial_distance(posterior)).sum(axis=1) > 1)
+    if not len(pooled_rows):
+        return draws
+    scenarios = np.arange(composite.n_scenarios) if composite.couples_scenarios else np.array([scenario])
+    pooled = np.nan_to_num(draws[pooled_rows])
+    along_rays = np.vstack([fraction * pooled for fraction in (0.0, TREND_FRACTION, 1.0)])
+    is_positive = np.zeros(len(pooled), dtype=bool)
+    for index, points in enumerate(posterior.target_points):
+        medians, _ = estimator.limit_states(index, x, scenarios, along_rays)
+        nominal, near, far = np.split(medians.max(axis=1) / points.limit_state_scales, 3)
+        excesses = far - nominal - (near - nominal) / TREND_FRACTION
+        # An excess is harmless if it would leave the limit state beyond the reach of the draws.
+        is_harmful = (excesses > MIN_NONLINEAR_EFFECT) & (nominal + excesses > -_required_distance(points))
+        is_positive |= is_harmful.any(axis=1)
+    return np.delete(draws, pooled_rows[is_positive], axis=0)
+
+
+def _axial_distance(posterior: Posterior) -> float:
+    return max(map(_required_distance, posterior.target_points))
+
+
+def _required_distance(points: TargetPoints) -> float:
     """Return the distance beyond which lies `UNTESTED_FRACTION` of the allowed probability of failure."""
     from scipy.special import ndtr, ndtri
 
