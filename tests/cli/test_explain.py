@@ -184,3 +184,14 @@ def test_a_trial_shows_its_difference_from_the_best_and_what_it_violates(workspa
     stock = BEAM.replace("width: {bounds: [1, 5]}", "width: {values: [1, 2, 5]}")
     assert workspace.solve(stock, "--try", "--at", "width=3.5")["x"]["width"] == 3.5
     assert "a priori" in workspace.solve(stock, "--try", "--at", "width=0.5", status=2)["stderr"]
+
+
+def test_noisy_experiments_are_explained_with_their_caveats(workspace):
+    rng = np.random.default_rng(0)
+    rows = (f"{a},{b},{a + b + rng.normal(0, 0.19)}\n" for a, b in rng.uniform(size=(60, 2)))
+    workspace.write("runs.csv", "a,b,purity\n" + "".join(rows))
+    variables = "variables: {a: {bounds: [0, 1]}, b: {bounds: [0, 1]}}"
+    workspace.write("p.yaml", f"{variables}\nmaximize: purity\nnoisy: true\nknown: runs.csv")
+    printed = " ".join(workspace.invoke("explain", "p.yaml").stdout.split())
+    assert "The best design, whose readings may be lucky" in printed
+    assert "The Sobol indices for purity are rough" in printed

@@ -32,6 +32,7 @@ CORRELATION_NOTE = (
     "Over the problems, Wilcoxon's signed-rank test takes their effect sizes, and r is its rank-biserial "
     "correlation, from −1 to 1. It is positive if the solver leads."
 )
+ONE_RUN_NOTE = "A problem is left out if its runs count as one, as with two deterministic solvers."
 HOLM_NOTE = (
     f"A win needs Holm's p ≤ {SIGNIFICANCE_LEVEL}, which is corrected within each pair of solvers. A dash "
     "there says that the runs or the problems are too few for any win. A tie is no proof that two solvers "
@@ -198,7 +199,7 @@ class ExperimentStatistics:
         ]
         header = ["against", "problem", "test", "runs", "effect size", *TEST_HEADER]
         title = f"{first} against each other solver, on each problem"
-        return Table(title, header, rows, text_columns=3, legend=[EFFECT_SIZE_NOTE, HOLM_NOTE])
+        return Table(title, header, rows, text_columns=3, legend=[EFFECT_SIZE_NOTE, HOLM_NOTE, ONE_RUN_NOTE])
 
 
 def _test_cells(test: RankTest) -> list[str]:

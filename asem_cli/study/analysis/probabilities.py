@@ -6,7 +6,7 @@ Every design gets a quick estimate, and those that then look best get a thorough
 
 from collections.abc import Callable, Sequence
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,8 @@ from asem_cli.study.store.stochastic_outcome import as_unconfirmed
 
 # The designs that look best are estimated thoroughly, and chosen anew, in up to so many rounds.
 MAX_REFINEMENT_ROUNDS = 6
+# An unconfirmed design is mentioned if it beats the result by this fraction of the objective.
+MIN_NOTABLE_GAIN = 0.05
 DOUBT_ADVICE = "Allow more evaluations and run it again, or test it by `asem sample --draws`."
 RESOLVE_ADVICE = "Run `asem solve` again, which learns from them."
 NOW_CONFIRMED_MESSAGE = "Real draws have since confirmed it. Run `asem solve` again to record that."
@@ -35,12 +37,20 @@ NOW_CONFIRMED_MESSAGE = "Real draws have since confirmed it. Run `asem solve` ag
 ProbabilityRow = dict[str, Any]
 
 
+class BestProbabilities(NamedTuple):
+    """These are the rows of `result.chances` for the best design, or for each design of the front."""
+
+    rows: dict[DesignValues, list[ProbabilityRow]]
+    # This tells of a much better design that could not be confirmed.
+    note: str = ""
+
+
 @with_one_blas_thread
 @np.errstate(all="ignore")
 def estimate_best_probabilities(
     evaluator: Evaluator, evaluations: JournalView, real_draws: Callable[[DesignValues], list[JournalEntry]]
-) -> dict[DesignValues, list[ProbabilityRow]]:
-    """Return the rows of `result.chances` for the best design, or for each design of the front."""
+) -> BestProbabilities:
+    """Choose the best design or the front, and estimate their probabilities."""
     formulation = evaluations.worst_case_formulation
     shared_posterior = new_posterior(evaluator)
     # Each design that the problem allows is represented by its first complete replicate.
@@ -50,7 +60,7 @@ def estimate_best_probabilities(
         for _, merged in evaluations.complete_replicates(x)[:1]
     ]
     if not design_entries:
-        return {}
+        return BestProbabilities({})
 
     parsed = formulation.parsed_as_stated()
 
@@ -74,9 +84,40 @@ def estimate_best_probabilities(
         for entry in newcomers:
             rows[entry.x] = estimate(entry.x, is_thorough=True)
             finalists[entry.x] = entry
-    return {
-        entry.x: rows[entry.x] for entry in _select_best_designs(formulation, list(finalists.values()), rows)
-    }
+    best = _select_best_designs(formulation, list(finalists.values()), rows)
+    note = (
+        ""
+        if formulation.further_objectives
+        else _better_design_note(formulation, design_entries, rows, best[0])
+    )
+    return BestProbabilities({entry.x: rows[entry.x] for entry in best}, note)
+
+
+def _better_design_note(
+    formulation: Formulation,
+    design_entries: Sequence[JournalEntry],
+    rows: dict[DesignValues, list[ProbabilityRow]],
+    chosen: JournalEntry,
+) -> str:
+    """Return a sentence if a design that is not confirmed is, by its estimates, feasible and much better."""
+    chosen_rank, *ranks = (
+        formulation.ranking_value(entry.x, _at_estimates(formulation, entry, rows))
+        for entry in (chosen, *design_entries)
+    )
+    best_rank = min(ranks)
+    if best_rank.violation or best_rank.f >= chosen_rank.f - MIN_NOTABLE_GAIN * abs(chosen_rank.f):
+        return ""
+    objective = formulation.sign * best_rank.f + 0.0
+    return (
+        f"A design with the objective {objective:.4g} may meet the constraints too, but is not confirmed. "
+        "More evaluations may find a better result."
+    )
+
+
+def _at_estimates(
+    formulation: Formulation, entry: JournalEntry, rows: dict[DesignValues, list[ProbabilityRow]]
+) -> JournalEntry:
+    return with_probabilities(formulation, entry, [row["estimate"] for row in rows[entry.x]])
 
 
 def has_chance_constraints(formulation: Formulation) -> bool:
@@ -170,10 +211,7 @@ def _select_best_designs(
     """
     safe = [entry for entry in design_entries if not _doubtful_rows(formulation, entry, rows[entry.x])]
     candidates = safe or design_entries
-    entries = [
-        with_probabilities(formulation, entry, [row["estimate"] for row in rows[entry.x]])
-        for entry in candidates
-    ]
+    entries = [_at_estimates(formulation, entry, rows) for entry in candidates]
     ranks = [formulation.ranking_value(entry.x, entry) for entry in entries]
     feasible_rows = [row for row, rank in enumerate(ranks) if not rank.violation]
     if not (formulation.further_objectives and feasible_rows):

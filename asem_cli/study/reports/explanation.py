@@ -24,6 +24,8 @@ MIN_SHOWN_R_SQUARED = -9.99
 # The advice is to double the number of evaluations, within these bounds on how many to add.
 MIN_SAMPLES, MIN_SAMPLES_PER_VARIABLE, MAX_DOUBLING_SAMPLES = 20, 5, 100
 UNKNOWN_CELL = "?"
+# Below this R², Sobol' indices are given, but called rough.
+MIN_PRECISE_R_SQUARED = 0.9
 # An exact figure has so many digits. A smaller error than this fraction is rounded up, to keep cells short.
 EXACT_DIGITS, MIN_SHOWN_RELATIVE_ERROR = 3, 1e-2
 
@@ -58,6 +60,8 @@ def best_design_line(study: Study, subject: str = "The best design") -> str:
     outcome = study.outcome()
     if study.is_stochastic and outcome.get("status", Status.UNCONFIRMED) == Status.UNCONFIRMED:
         subject += ", which is not confirmed"
+    elif study.is_manual and study.is_noisy:
+        subject += ", whose readings may be lucky"
     return f"{subject}: {listed}. {objective_line(study.formulation, outcome, is_brief=True)}"
 
 
@@ -234,18 +238,23 @@ def _sobol_notes(study: Study, analysis: Explanation, predictor: Predictor, reme
     if not analysis.influence and (has_trusted or has_a_priori_equalities(predictor)):
         yield "There are no Sobol indices, since the a priori constraints let no variable vary alone."
         return
+    cure = "Add experiments across the whole ranges." if study.is_manual else f"{remedy} would help."
     if analysis.unexplored:
         outputs = _list_briefly(list(map(analysis.display_name, analysis.unexplored)))
         labels = dict.fromkeys(chain.from_iterable(analysis.unexplored.values()))
         variables = _list_briefly([study.design_space.display_labels[label] for label in labels])
-        cure = "Add measurements there." if study.is_manual else f"{remedy} would help."
         yield (
             f"There are no Sobol indices for {outputs}, whose evaluations leave much of the range of "
             f"{variables} unexplored. {cure}"
         )
+    if rough := [name for name in analysis.influence if (analysis.trust[name] or 0) < MIN_PRECISE_R_SQUARED]:
+        yield (
+            f"The Sobol indices for {_list_briefly(list(map(analysis.display_name, rough)))} are rough. With "
+            f"R² under {MIN_PRECISE_R_SQUARED}, one variable may get a part of another's share."
+        )
     if poorly_fitted := [name for name in untrusted if name not in analysis.unexplored]:
         outputs = _list_briefly(list(map(analysis.display_name, poorly_fitted)))
-        yield f"The surrogate is not trusted for {outputs}, and gives no Sobol indices. {remedy} would help."
+        yield f"The surrogate is not trusted for {outputs}, and gives no Sobol indices. {cure}"
 
 
 def _shadow_price_notes(study: Study, analysis: Explanation, predictor: Predictor) -> Iterator[str]:

@@ -33,6 +33,8 @@ class ResultDesigns(NamedTuple):
     probabilities: dict[DesignValues, list[dict[str, Any]]]
     # A stochastic problem's result is this, of which `best` has only the design and its entries.
     conclusion: Conclusion | None = None
+    # This is added to the result's message.
+    note: str = ""
 
     @property
     def designs(self) -> list[DesignValues]:
@@ -49,10 +51,12 @@ def select_result_designs(search: ReplayedSearch) -> ResultDesigns:
         x = formulation.design_space.decode(evaluator.result().x)
         return ResultDesigns(view.rate_design(x), [], {}, evaluator.conclusion())
     real_draws = partial(stored_draws, search.problem, view)
-    probabilities = estimate_best_probabilities(evaluator, view, real_draws) if has_probabilities else {}
+    probabilities, note = (
+        estimate_best_probabilities(evaluator, view, real_draws) if has_probabilities else ({}, "")
+    )
     estimates = {x: [row["estimate"] for row in rows] for x, rows in probabilities.items()}
     front = view.front(estimates)
-    return ResultDesigns(view.best(front, estimates), front, probabilities)
+    return ResultDesigns(view.best(front, estimates), front, probabilities, note=note)
 
 
 def build_result(search: ReplayedSearch, selection: ResultDesigns) -> Result:
@@ -76,6 +80,7 @@ def build_result(search: ReplayedSearch, selection: ResultDesigns) -> Result:
     return replace(
         result,
         fun=formulation.sign * result.fun + 0.0,
+        message=f"{result.message} {selection.note}".rstrip(),
         design=formulation.masked_design(best.x if best else formulation.design_space.decode(result.x)),
         **(best.outputs() if best else {}),
         front=front,

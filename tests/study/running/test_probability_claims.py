@@ -118,6 +118,21 @@ def test_a_pooled_test_that_shows_a_jump_clears_none_of_its_inputs():
     assert_holds(result, (1 - jump) * norm.cdf(x / deviation) + jump * norm.cdf((x - 2.5) / deviation))
 
 
+def test_a_result_tells_of_a_much_better_design_that_is_not_confirmed(tmp_path):
+    problem = {
+        "uncertain": dict.fromkeys("uvwy", STANDARD["u"]),
+        "objective": lambda x, u, v, w, y: {"g": (u + v + w + y) / 2 - x},
+        "minimize": "x",
+        "subject_to": ["chance(g <= 0) >= 0.9"],
+    }
+    first = solve(problem | {"variables": {"x": {"bounds": [5, 6]}}, "max_evaluations": 30}, out=tmp_path)
+    assert first.success and "not confirmed" not in first.message
+    # This budget finds a better design, but cannot test its tails.
+    second = solve(problem | {"variables": {"x": {"bounds": [0, 6]}}, "max_evaluations": 7}, out=tmp_path)
+    assert second.success and second.fun == pytest.approx(5, abs=0.1)
+    assert "may meet the constraints too, but is not confirmed" in second.message
+
+
 def test_scenarios_that_the_surrogate_cannot_tell_apart_are_refused():
     sites = [f"site {number}" for number in range(101)]
     with pytest.raises(InputError, match="at most 100 labels"):
