@@ -21,7 +21,7 @@ from asem_cli.engine.steps.contexts.probability_intervals import learn_mispredic
 def count_draws_until_decided(archive, feasibility, chance_constraint_risk):
     """Race the candidates while no draw changes their assessment."""
     risks = ((1 - feasibility, Context(0, 0, np.ones(1))),)
-    assessment = Assessment(np.zeros(1), math.log(feasibility), 1.0, 0.0, chance_constraint_risk, risks)
+    assessment = Assessment(np.zeros(1), math.log(feasibility), 1.0, 0.0, chance_constraint_risk, risks, 0.0)
     assessor, n_draws = SimpleNamespace(assess=lambda *_: assessment), 0
     while undecided := archive.race(assessor, [], may_evaluate=True):
         undecided[0].n_draws += 1
@@ -31,8 +31,13 @@ def count_draws_until_decided(archive, feasibility, chance_constraint_risk):
 
 @pytest.mark.parametrize(
     ("feasibility", "risk", "n_draws", "stays"),
-    [(0.9, 0.0, 0, True), (0.9, 0.05, DRAWS_PER_PROPOSAL, False), (0.01, 0.99, 0, False)],
-    ids=["safe", "doubtful", "refuted"],
+    [
+        (0.9, 0.0, 0, True),
+        (0.55, 0.0, 0, True),
+        (0.9, 0.05, DRAWS_PER_PROPOSAL, False),
+        (0.01, 0.99, 0, False),
+    ],
+    ids=["safe", "safe but for sampling error", "doubtful", "refuted"],
 )
 def test_a_tested_incumbent_gets_new_draws_only_if_it_falls_into_doubt(feasibility, risk, n_draws, stays):
     archive = CandidateArchive(SimpleNamespace(n_scenarios=1, n_probabilities=1), 1)

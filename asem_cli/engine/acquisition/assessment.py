@@ -53,6 +53,8 @@ class Assessment(NamedTuple):
     chance_constraint_risk: float = 0.0
     # For each context that is left, the probability that it would reject the design. The highest is first.
     rejection_risks: tuple[tuple[float, Context], ...] = ()
+    # This is `log_feasibility` without the chance constraints.
+    log_ordinary_feasibility: float = -np.inf
 
 
 class Assessor:
@@ -83,10 +85,12 @@ class Assessor:
         # The objectives and the constraints are (levels, scenarios, columns).
         objectives, constraints = posterior.evaluate(inputs, outputs, betas[:, None])
         chance_constraints = posterior.chance_constraint_values(betas)
-        log_constraints_hold = np.append(
-            log_feasibility_probabilities(constraints), log_feasibility_probabilities(chance_constraints)
+        log_ordinary_hold = log_feasibility_probabilities(constraints).ravel()
+        log_all_hold = np.append(log_ordinary_hold, log_feasibility_probabilities(chance_constraints))
+        log_feasibility, log_ordinary_feasibility = (
+            joint_log_probability(log_hold, n_variables) + log_success.min()
+            for log_hold in (log_all_hold, log_ordinary_hold)
         )
-        log_feasibility = joint_log_probability(log_constraints_hold, n_variables) + log_success.min()
         worst_objectives = np.sort(objectives.max(axis=1), axis=0)
         median_constraints = np.sort(constraints, axis=0)[MEDIAN_INDEX]
         scaled_worst = self._scale_worst_constraints(median_constraints)
@@ -113,6 +117,7 @@ class Assessor:
             violation=violation,
             chance_constraint_risk=self._chance_constraint_risk(estimates),
             rejection_risks=tuple(sorted(risks, key=lambda risk_and_context: -risk_and_context[0])),
+            log_ordinary_feasibility=float(log_ordinary_feasibility),
         )
 
     def _chance_constraint_risk(self, estimates: list[ReliabilityEstimate]) -> float:

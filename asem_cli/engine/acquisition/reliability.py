@@ -54,8 +54,8 @@ MAX_FLAT_RELATIVE_STD = 0.01
 MIN_TAIL_DRAWS, MAX_CENTROID_STRETCH = 2 * N_BATCHES, 1.5
 # The interval allows for an error of this many standard deviations, to the same side at every draw.
 INTERVAL_Z_SCORE = 2.5
-# The search's β is lower than its estimate by this many sampling errors.
-SAMPLING_Z_SCORE = 1.0
+# The search's β is lower than its estimate by this many sampling errors, so that a thorough estimate agrees.
+SAMPLING_Z_SCORE = 1.5
 # A few earlier target points are kept, if their cosine to each new one in their scenario is at most this.
 MAX_EARLIER_POINTS, MAX_COSINE = 4, 0.9
 # With no target, r is at most this.

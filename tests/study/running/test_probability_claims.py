@@ -133,6 +133,32 @@ def test_a_result_tells_of_a_much_better_design_that_is_not_confirmed(tmp_path):
     assert "may meet the constraints too, but is not confirmed" in second.message
 
 
+@pytest.mark.slow
+def test_the_sampling_error_does_not_keep_a_safe_design_from_acceptance():
+    result = least_x(
+        lambda x, u, v, w, y, k: {"g": u + 0.08 * (v * v + w * w + y * y) - x - 0.3 * k},
+        "chance(g <= 0) >= 0.99",
+        130,
+        (0, 9),
+        uncertain=dict.fromkeys("uvwy", STANDARD["u"]),
+        scenarios={"k": [0, 1, 2]},
+    )
+    assert 2.61 < result.fun < 2.8
+
+
+@pytest.mark.slow
+def test_a_front_keeps_both_ends_of_a_variable_with_a_tolerance():
+    problem = {
+        "variables": {"x": {"bounds": [0, 1], "tolerance": {"sd": 0.03}}},
+        "objective": lambda x: {"a": x, "b": (1 - x) ** 2, "g": x - 1.3},
+        "minimize": ["a", "b"],
+        "subject_to": ["chance(g <= 0) >= 0.99"],
+        "max_evaluations": 40,
+    }
+    designs = [row["design"]["x"] for row in solve(problem).front]
+    assert min(designs) < 0.05 and max(designs) > 0.95
+
+
 def test_scenarios_that_the_surrogate_cannot_tell_apart_are_refused():
     sites = [f"site {number}" for number in range(101)]
     with pytest.raises(InputError, match="at most 100 labels"):

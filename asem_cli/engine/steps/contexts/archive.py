@@ -24,7 +24,7 @@ from asem_cli.engine.core.pareto import well_spread_rows
 from asem_cli.engine.core.space import Vector
 
 # A candidate is accepted once no context would reject it with a higher probability than the first, and if it
-# is feasible with at least the second.
+# meets the ordinary constraints with at least the second.
 MAX_REJECTION_RISK, MIN_ACCEPTED_FEASIBILITY = 0.05, 0.8
 # A chance constraint must hold at the cautious end of its interval, which allows only this risk.
 MAX_CHANCE_CONSTRAINT_RISK = 0.006
@@ -51,7 +51,12 @@ class Candidate:
     is_accepted: bool = False
 
     @property
+    def may_violate_ordinary_constraint(self) -> bool:
+        return math.exp(self.assessment.log_ordinary_feasibility) < MIN_ACCEPTED_FEASIBILITY
+
+    @property
     def may_violate_chance_constraint(self) -> bool:
+        """Judge by the surrogate's error alone, since no evaluation would narrow the sampling error."""
         return self.assessment.chance_constraint_risk > MAX_CHANCE_CONSTRAINT_RISK
 
 
@@ -204,7 +209,7 @@ class CandidateArchive:
     def _accept_drop_or_continue(self, candidate: Candidate) -> Context | None:
         """Accept the candidate or drop it, or else return the context in which to evaluate it."""
         feasibility = math.exp(candidate.assessment.log_feasibility)
-        is_doubtful = feasibility < MIN_ACCEPTED_FEASIBILITY or candidate.may_violate_chance_constraint
+        is_doubtful = candidate.may_violate_ordinary_constraint or candidate.may_violate_chance_constraint
         if candidate.is_accepted and is_doubtful and self._composite.n_probabilities:
             # Tail tests count as draws and have used up its allowance, so that is reset.
             candidate.n_draws, candidate.n_proposals = 0, 1

@@ -20,7 +20,7 @@ ROUNDING_ALLOWANCE = 1e-4
 class Neighbourhood:
     """A neighbourhood is a box of modelled inputs, around one design in all its scenarios and draws.
 
-    The designs of a Pareto front are too many to test, so they share one neighbourhood that has no bounds.
+    The designs of a Pareto front are too many to test, so with several objectives the box has no bounds.
     """
 
     def __init__(self, evaluator: Evaluator, x: Vector, axial_distance: float = 0.0) -> None:
@@ -52,8 +52,7 @@ class Neighbourhood:
     def draws_by_scenario(self) -> list[Vector]:
         """Return for each scenario its evaluations in here, as draws about the design: (points, inputs).
 
-        A draw has standard normal scores. An input that the simulator never gets needs no test, and has the
-        score NaN.
+        A draw has standard normal scores. An input that no draw can move needs no test, and scores NaN.
         """
         points = np.reshape([point.x for point in self.evaluated()], (-1, len(self._low)))
         distances = np.full((len(points), len(self._axes)), np.nan)

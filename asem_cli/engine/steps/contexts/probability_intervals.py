@@ -5,7 +5,6 @@ tested (see `tail_tests`).
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +27,7 @@ from asem_cli.engine.steps.contexts.tail_tests import (
     MAX_THOROUGH_TEST_DISTANCE,
     interaction_contexts,
     nearby_draws,
+    other_axial_contexts,
     untested_probabilities,
 )
 from asem_cli.engine.subproblem.errors import MODEL_FIT_ERRORS
@@ -37,14 +37,6 @@ UNINFORMATIVE_INTERVAL = ProbabilityInterval(0.0, 0.0, 1.0)
 MAX_STANDARDISED_ERROR = 4.0
 # The worst few of those join the training set, in each of a few rounds.
 MISPREDICTED_PER_ROUND, MAX_VALIDATION_ROUNDS = 12, 4
-
-
-class Slack(NamedTuple):
-    """A slack says how safely a design meets a chance constraint, and which evaluations would teach most."""
-
-    # From 1 up the whole interval holds, and below 0 not even the estimate does. It is NaN with no surrogate.
-    ratio: float
-    next_contexts: list[Context]
 
 
 def estimate_intervals(
@@ -63,23 +55,37 @@ def estimate_intervals(
     return [estimate.interval for estimate in estimates]
 
 
-def tightest_chance_constraint(evaluator: Evaluator, x: Vector) -> Slack:
-    """Return the least slack that any chance constraint has by the thorough estimate."""
+def narrowing_contexts(evaluator: Evaluator, x: Vector) -> list[Context]:
+    """List what to evaluate so as to narrow the thorough intervals of x, if that may settle a doubt.
+
+    It may if the estimate meets a chance constraint but its confidence bound does not. With no chance
+    constraint, only a missing tail test is worth making.
+    """
     try:
         estimates, missing_tests = _estimate(evaluator, x, None)
     except MODEL_FIT_ERRORS:
-        return Slack(math.nan, [])
-    slacks = []
-    for constraint in evaluator.context_history.contexts.chance_constraints:
-        estimate = estimates[constraint.probability]
-        slacks.append(
-            Slack(slack_ratio(constraint, estimate.interval), missing_tests or [estimate.next_context])
-        )
-    return min(slacks, key=lambda slack: slack.ratio)
+        return []
+    if not (constraints := evaluator.context_history.contexts.chance_constraints):
+        return missing_tests
+    ratios = [slack_ratio(each, estimates[each.probability].interval) for each in constraints]
+    tightest = estimates[constraints[int(np.argmin(ratios))].probability]
+    return (missing_tests or [tightest.next_context]) if 0 < min(ratios) < 1 else []
+
+
+def least_slack_ratio(evaluator: Evaluator, x: Vector) -> float:
+    """Return the least `slack_ratio` by the thorough estimate, or NaN if the surrogate cannot be fitted."""
+    intervals = estimate_intervals(evaluator, x)
+    if UNINFORMATIVE_INTERVAL in intervals:
+        return math.nan
+    constraints = evaluator.context_history.contexts.chance_constraints
+    return min(slack_ratio(each, intervals[each.probability]) for each in constraints)
 
 
 def slack_ratio(constraint: ChanceConstraint, interval: ProbabilityInterval) -> float:
-    """Return the estimate's slack over its distance to the less favourable confidence bound."""
+    """Return the estimate's slack over its distance to the less favourable confidence bound.
+
+    From 1 up the whole interval meets the constraint, and below 0 not even the estimate does.
+    """
     from scipy.special import ndtr
 
     estimate, low, high = interval
@@ -91,7 +97,7 @@ def slack_ratio(constraint: ChanceConstraint, interval: ProbabilityInterval) -> 
 def _estimate(
     evaluator: Evaluator, x: Vector, shared_posterior: Posterior | None
 ) -> tuple[list[ReliabilityEstimate], list[Context]]:
-    """Return each probability's estimate, widened for what is untested, and any missing interaction tests."""
+    """Return each probability's estimate, widened for what is untested, and the missing tail tests."""
     history, contexts = evaluator.context_history, evaluator.context_history.contexts
     n_fidelities, is_thorough = len(contexts.costs), shared_posterior is None
     posterior = shared_posterior or new_posterior(evaluator)
@@ -110,14 +116,13 @@ def _estimate(
     posterior.target_points = [estimate.target_points for estimate in estimates]
     draws_by_scenario = nearby_draws(evaluator, posterior, x)
     untested = untested_probabilities(posterior, x, draws_by_scenario)
-    missing_tests = (
-        interaction_contexts(posterior, x, draws_by_scenario, MAX_THOROUGH_TEST_DISTANCE)
-        if is_thorough
-        else []
-    )
-    if missing_tests:
-        # The harm that an axial point has shown may begin anywhere on that side.
-        untested = [0.5] * len(estimates)
+    missing_tests = []
+    if is_thorough:
+        missing_tests = interaction_contexts(posterior, x, draws_by_scenario, MAX_THOROUGH_TEST_DISTANCE)
+        if missing_tests:
+            # The harm that an axial point has shown may begin anywhere on that side.
+            untested = [0.5] * len(estimates)
+        missing_tests += other_axial_contexts(posterior, x, draws_by_scenario)
 
     def widened(estimate: ReliabilityEstimate, margin: float) -> ReliabilityEstimate:
         value, low, high = estimate.interval

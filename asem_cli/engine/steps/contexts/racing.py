@@ -42,7 +42,7 @@ from asem_cli.engine.steps.bayesian.step import BayesianStep, StagnationCriterio
 from asem_cli.engine.steps.contexts import fidelities
 from asem_cli.engine.steps.contexts.acquisition_source import ContextAcquisitionSource
 from asem_cli.engine.steps.contexts.archive import Candidate, CandidateArchive
-from asem_cli.engine.steps.contexts.probability_intervals import tightest_chance_constraint
+from asem_cli.engine.steps.contexts.probability_intervals import least_slack_ratio, narrowing_contexts
 from asem_cli.engine.steps.contexts.tail_tests import (
     TailTestPlan,
     axial_contexts,
@@ -451,9 +451,7 @@ class Racing:
         candidate = archive.next_to_confirm(self._remaining_budget)
         if candidate is None or candidate.is_infeasible or not candidate.is_accepted:
             return False
-        candidate.is_infeasible = (
-            tightest_chance_constraint(self._evaluator, candidate.x).ratio < MIN_SLACK_RATIO
-        )
+        candidate.is_infeasible = least_slack_ratio(self._evaluator, candidate.x) < MIN_SLACK_RATIO
         if candidate.is_infeasible:
             archive.front = [other for other in archive.front if other is not candidate]
         return candidate.is_infeasible
@@ -474,24 +472,39 @@ class Racing:
     def _test_tails(
         self, tests: Sequence[TailTestPlan], max_evaluations: float = math.inf
     ) -> RacingTask | None:
-        """Make the next of these tests that the incumbent has not had, and that needs an evaluation."""
+        """Make the next of these tests for the incumbent, and then any axial tests for a front's extremes."""
         front = self._archive.front
         if not (self._contexts.n_probabilities and self._is_at_highest_fidelity and front):
             return None
-        incumbent, untried = front[0], list(tests)
-        for test in self._tests_made[incumbent]:
+        schedule = [(front[0], tests)]
+        if len(front) > 1 and other_axial_contexts in tests:
+            # A front shares its tests, but a tolerance must be tested outward from both ends of its variable.
+            designs = np.array([candidate.x for candidate in front])
+            extreme_rows = np.union1d(designs.argmin(axis=0), designs.argmax(axis=0))
+            schedule += [(front[row], [other_axial_contexts]) for row in extreme_rows]
+        tasks = (
+            self._next_tail_test(candidate, its_tests, max_evaluations) for candidate, its_tests in schedule
+        )
+        return next(filter(None, tasks), None)
+
+    def _next_tail_test(
+        self, candidate: Candidate, tests: Sequence[TailTestPlan], max_evaluations: float
+    ) -> RacingTask | None:
+        """Make the first of these tests that a candidate has not had, and that needs an evaluation."""
+        untried = list(tests)
+        for test in self._tests_made[candidate]:
             with suppress(ValueError):
                 untried.remove(test)
         if not untried:
             return None
-        self._archive.assess(incumbent, self._source.assessor, [])
-        draws_by_scenario = nearby_draws(self._evaluator, self.posterior, incumbent.x)
+        self._archive.assess(candidate, self._source.assessor, [])
+        draws_by_scenario = nearby_draws(self._evaluator, self.posterior, candidate.x)
         for test in untried:
-            self._tests_made[incumbent].append(test)
-            if contexts := test(self.posterior, incumbent.x, draws_by_scenario):
-                spare_budget = self._remaining_budget - self._archive.count_missing_scenarios(incumbent)
+            self._tests_made[candidate].append(test)
+            if contexts := test(self.posterior, candidate.x, draws_by_scenario):
+                spare_budget = self._remaining_budget - self._archive.count_missing_scenarios(candidate)
                 affordable = contexts[: max(int(min(len(contexts), max_evaluations, spare_budget)), 0)]
-                return run_all([evaluate_in_context(incumbent.x, context) for context in affordable])
+                return run_all([evaluate_in_context(candidate.x, context) for context in affordable])
         return None
 
     def _test_tails_if_due(self) -> RacingTask | None:
@@ -504,13 +517,11 @@ class Racing:
         return self._test_tails(EARLY_TAIL_TESTS) if is_settled else None
 
     def _first_narrowing_contexts(self) -> list[Context]:
-        """List draws if an interval of the incumbent is past its threshold, but its estimate is not."""
         front = self._archive.front
         can_afford_round = self._remaining_budget >= 1 and self._n_narrowing_rounds < MAX_NARROWING_ROUNDS
-        if not (self._contexts.chance_constraints and front and can_afford_round):
+        if not (self._contexts.n_probabilities and front and can_afford_round):
             return []
-        slack = tightest_chance_constraint(self._evaluator, front[0].x)
-        return slack.next_contexts if 0 < slack.ratio < 1 else []
+        return narrowing_contexts(self._evaluator, front[0].x)
 
     def _narrow_intervals(self, incumbent: Candidate, first_contexts: list[Context]) -> Task[None]:
         """Spend one round of evaluations on the incumbent's most informative draws.

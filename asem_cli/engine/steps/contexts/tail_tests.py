@@ -111,7 +111,7 @@ def interaction_contexts(
         binding_scenario = points.scenarios[0]
         governing_limit_state = medians[0, binding_scenario].argmax()
         _, nominal, *axial = medians[..., governing_limit_state]
-        # Effects count from the binding scenario, so that a scenario's own slack is taken off them.
+        # Each rise counts from the binding scenario's nominal g, so a safer scenario needs a larger one.
         effects_by_scenario = np.transpose(axial) - nominal[binding_scenario]
         for scenario, effects in enumerate(effects_by_scenario):
             for draw in interaction_draws(target_draw, effects, axial_distance):
@@ -152,7 +152,8 @@ def _missing_axial_points(
     posterior: Posterior, x: Vector, scenario: int, draws: Vector, max_tests_per_side: int
 ) -> list[Context]:
     conclusive = _conclusive_draws(posterior, x, scenario, draws)
-    n_pools = max_tests_per_side if len(conclusive) == len(draws) else draws.shape[1]
+    has_harmful_pool, n_inputs = len(conclusive) < len(draws), draws.shape[1]
+    n_pools = n_inputs if has_harmful_pool else max_tests_per_side
     axial_distance, contexts = _axial_distance(posterior), []
     for sign, distances in zip((-1, 1), axial_distances(conclusive), strict=True):
         untested = np.flatnonzero(distances < axial_distance)
