@@ -24,10 +24,9 @@ from asem_cli.engine.steps.contexts.acquisition_source import fit_around_design,
 from asem_cli.engine.steps.contexts.neighbourhood import Neighbourhood
 from asem_cli.engine.steps.contexts.tail_tests import (
     MAX_AXIAL_DISTANCE,
-    MAX_THOROUGH_TEST_DISTANCE,
-    interaction_contexts,
     nearby_draws,
     other_axial_contexts,
+    unsettled_interactions,
     untested_probabilities,
 )
 from asem_cli.engine.subproblem.errors import MODEL_FIT_ERRORS
@@ -118,7 +117,7 @@ def _estimate(
     untested = untested_probabilities(posterior, x, draws_by_scenario)
     missing_tests = []
     if is_thorough:
-        missing_tests = interaction_contexts(posterior, x, draws_by_scenario, MAX_THOROUGH_TEST_DISTANCE)
+        missing_tests = unsettled_interactions(posterior, x, draws_by_scenario)
         if missing_tests:
             # The harm that an axial point has shown may begin anywhere on that side.
             untested = [0.5] * len(estimates)

@@ -11,7 +11,7 @@ These rules are our own.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -92,33 +92,61 @@ def target_point_contexts(posterior: Posterior, x: Vector, draws_by_scenario: li
     return [Context(scenario, posterior.fidelity, draw) for draw in draws.values() for scenario in scenarios]
 
 
-def interaction_contexts(
-    posterior: Posterior, x: Vector, draws_by_scenario: list[Vector], max_distance: float = MAX_TEST_DISTANCE
-) -> list[Context]:
-    """List the tests of interactions that have no evaluation within `max_distance` of them.
+def interaction_contexts(posterior: Posterior, x: Vector, draws_by_scenario: list[Vector]) -> list[Context]:
+    """List the tests of interactions that x lacks."""
+    return [
+        test
+        for index in range(len(posterior.target_points))
+        for test, _ in _interaction_tests(posterior, x, index)
+        if not _has_been_made(test, draws_by_scenario, MAX_TEST_DISTANCE)
+    ]
 
-    Each probability is tested for its main failure mode alone, which is its first target point.
+
+def unsettled_interactions(posterior: Posterior, x: Vector, draws_by_scenario: list[Vector]) -> list[Context]:
+    """List the tests of interactions that x lacks or fails. After either, the harm may begin anywhere."""
+    return [
+        test
+        for index in range(len(posterior.target_points))
+        for test, passes in _interaction_tests(posterior, x, index)
+        if not (passes and _has_been_made(test, draws_by_scenario, MAX_THOROUGH_TEST_DISTANCE))
+    ]
+
+
+def _has_been_made(test: Context, draws_by_scenario: list[Vector], max_distance: float) -> bool:
+    distances = np.linalg.norm(
+        np.nan_to_num(draws_by_scenario[test.scenario] - np.asarray(test.draw)), axis=1
+    )
+    return bool(distances.min(initial=math.inf) <= max_distance)
+
+
+def _interaction_tests(posterior: Posterior, x: Vector, index: int) -> Iterator[tuple[Context, bool]]:
+    """Yield each test of an interaction for one probability, and whether the surrogate has x pass it.
+
+    The tests are for the main failure mode alone, which is the first target point.
     """
-    composite, estimator = posterior.composite, ReliabilityEstimator(posterior)
-    directions, contexts = axial_directions(composite.n_uncertain_inputs), []
-    scenarios = np.arange(composite.n_scenarios)
-    for index, points in enumerate(posterior.target_points):
-        if points.distance <= 0 or points.is_flat:
-            continue
-        target_draw, axial_distance = points.draws[0], _required_distance(points)
-        draws = np.vstack([target_draw, np.zeros_like(target_draw), axial_distance * directions])
-        medians = estimator.limit_states(index, x, scenarios, draws)[0] / points.limit_state_scales
-        binding_scenario = points.scenarios[0]
-        governing_limit_state = medians[0, binding_scenario].argmax()
-        _, nominal, *axial = medians[..., governing_limit_state]
-        # Each rise counts from the binding scenario's nominal g, so a safer scenario needs a larger one.
-        effects_by_scenario = np.transpose(axial) - nominal[binding_scenario]
-        for scenario, effects in enumerate(effects_by_scenario):
-            for draw in interaction_draws(target_draw, effects, axial_distance):
-                distances = np.linalg.norm(np.nan_to_num(draws_by_scenario[scenario] - draw), axis=1)
-                if distances.min(initial=math.inf) > max_distance:
-                    contexts.append(Context(scenario, posterior.fidelity, draw))
-    return contexts
+    composite, points = posterior.composite, posterior.target_points[index]
+    if points.distance <= 0 or points.is_flat:
+        return
+    estimator, scenarios = ReliabilityEstimator(posterior), np.arange(composite.n_scenarios)
+
+    def medians_at(draws: Vector, scenarios: np.ndarray) -> Vector:
+        return np.asarray(estimator.limit_states(index, x, scenarios, draws)[0] / points.limit_state_scales)
+
+    target_draw, binding_scenario = points.draws[0], points.scenarios[0]
+    axial_distance = _required_distance(points)
+    axial_draws = axial_distance * axial_directions(composite.n_uncertain_inputs)
+    medians = medians_at(np.vstack([target_draw, np.zeros_like(target_draw), axial_draws]), scenarios)
+    limit_state = medians[0, binding_scenario].argmax()
+    at_target, nominal = medians[:2, binding_scenario, limit_state]
+    # Each rise counts from the nominal g of a design that is just feasible, so any slack needs a larger one.
+    effects_by_scenario = medians[2:, :, limit_state].T - (nominal - min(at_target, 0.0))
+    for scenario, effects in enumerate(effects_by_scenario):
+        for draw in interaction_draws(target_draw, effects, axial_distance):
+            at_test = medians_at(
+                draw[None], scenarios if composite.couples_scenarios else scenarios[[scenario]]
+            )
+            passes = at_test[..., limit_state].max() <= max(at_target, 0.0)
+            yield Context(scenario, posterior.fidelity, draw), bool(passes)
 
 
 def interaction_draws(target_draw: Vector, effects: Vector, axial_distance: float) -> list[Vector]:
