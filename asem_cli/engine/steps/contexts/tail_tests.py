@@ -41,6 +41,8 @@ TREND_FRACTION = 0.25
 MIN_NONLINEAR_EFFECT, MAX_INTERACTION_TESTS = 0.5, 3
 # Such an effect matters if it may add this fraction of the allowed probability of failure.
 INTERACTION_FRACTION = 0.5
+# Less slack than this many σ is ignored, or a test would come and go as the surrogate changes.
+MIN_SLACK = 0.5
 # An evaluation within the first distance of a test, in standard normal scores, stands for it. A thorough
 # estimate has another surrogate, which places the test a little elsewhere, so it allows the second.
 MAX_TEST_DISTANCE, MAX_THOROUGH_TEST_DISTANCE = 0.4, 1.0
@@ -138,8 +140,9 @@ def _interaction_tests(posterior: Posterior, x: Vector, index: int) -> Iterator[
     medians = medians_at(np.vstack([target_draw, np.zeros_like(target_draw), axial_draws]), scenarios)
     limit_state = medians[0, binding_scenario].argmax()
     at_target, nominal = medians[:2, binding_scenario, limit_state]
+    slack = -at_target if -at_target > MIN_SLACK else 0.0
     # Each rise counts from the nominal g of a design that is just feasible, so any slack needs a larger one.
-    effects_by_scenario = medians[2:, :, limit_state].T - (nominal - min(at_target, 0.0))
+    effects_by_scenario = medians[2:, :, limit_state].T - (nominal + slack)
     for scenario, effects in enumerate(effects_by_scenario):
         for draw in interaction_draws(target_draw, effects, axial_distance):
             at_test = medians_at(
