@@ -219,9 +219,13 @@ class Racing:
             return spent + cost > self._low_fidelity_budget or remaining - cost < n_scenarios
         if remaining < n_scenarios:
             return True
-        if self._contexts.chance_constraints and archive.front and remaining <= self._narrowing_round_size:
-            # The thorough estimate may find a wider interval than the race's.
-            return True
+        if self._contexts.chance_constraints and archive.front:
+            # The target points are still to be tested, and a thorough interval may then need narrowing.
+            n_target_tests = n_scenarios * sum(len(each.draws) for each in self.posterior.target_points)
+            if remaining <= self._narrowing_round_size + min(
+                n_target_tests, MAX_TAIL_TEST_FRACTION * self._budget
+            ):
+                return True
         n_missing = sum(map(archive.count_missing_scenarios, archive.front)) if archive.front else n_scenarios
         every_evaluation_confirms = n_scenarios == 1 and not self._state.uses(Step.RELIABILITY)
         if not n_missing or every_evaluation_confirms:
