@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,15 @@ UNREAD_FIELDS = ("x", "stages", "curve", "start_value")
 def without_unread_fields(line: str) -> str:
     record = {name: value for name, value in json.loads(line).items() if name not in UNREAD_FIELDS}
     return json.dumps(record, separators=(",", ":")) + "\n"
+
+
+def recompress(wheel: str) -> None:
+    """Write the wheel again at the highest level of compression, for which hatchling has no option."""
+    with zipfile.ZipFile(wheel) as archive:
+        members = [(member, archive.read(member)) for member in archive.infolist()]
+    with zipfile.ZipFile(wheel, "w") as archive:
+        for member, content in members:
+            archive.writestr(member, content, compresslevel=9)
 
 
 class BaselinesHook(BuildHookInterface):
@@ -33,3 +43,4 @@ class BaselinesHook(BuildHookInterface):
 
     def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
         self._scratch.cleanup()
+        recompress(artifact_path)
