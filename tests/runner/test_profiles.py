@@ -184,6 +184,7 @@ def test_cocos_other_suites(here):
     assert list(runs.n) == [5, 5, 5, 20, 5] and (runs.error > 0).all() and (runs.violation == 0).all()
 
 
+@pytest.mark.slow
 def test_targets_with_no_minimum_go_by_the_best_value_found(own):
     own.write("suite.py", SUITE.replace(', "minimum": 0', ""))
     printed = " ".join(run_config(own, PROFILES.replace("profiles", "targets")).stdout.split())

@@ -109,6 +109,7 @@ def test_the_factorial_model_adds_effects_and_keeps_an_evaluated_interaction():
     assert np.median(draws[4]) == pytest.approx(5, abs=0.2) and draws[4].std() > 0.1
 
 
+@pytest.mark.slow
 def test_the_price_of_a_water_network_is_that_of_solving_again(tmp_path):
     network = SIZINGS["Hanoi network"]
     stated = network.stated(0) | {"max_evaluations": 1}

@@ -260,6 +260,7 @@ def test_highs_gets_on_with_a_fork_and_with_the_simulators_own(here):
     subprocess.run([sys.executable, here.write("forking.py", FORKING)], check=True, timeout=100)
 
 
+@pytest.mark.slow
 def test_a_seed_gives_one_design_whatever_the_threads_of_blas():
     def simulator(x):
         seen.extend(each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas")
