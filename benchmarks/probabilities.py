@@ -12,7 +12,7 @@ from joblib import Parallel, delayed
 from benchmarks import print_verdict
 from benchmarks.suites.reliability import FAMILIES, Verdict, run_case
 
-HALVES = {"development": range(200), "held-out": range(2000, 2200)}
+HALVES = {"development": range(250), "held-out": range(3000, 3250)}
 TARGET_COVERAGE = 0.93
 # No design may be claimed to hold if it fails this many times more often than is allowed.
 GROSS_FAILURE_RATIO = 3

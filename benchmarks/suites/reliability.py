@@ -5,7 +5,7 @@ are standard normal, and z is their sum along a random direction. A family gives
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,9 @@ class Load(NamedTuple):
     n_inputs: int
     # The simulator says only whether the design holds.
     is_pass_fail: bool = False
+    # These are the loads of any further scenarios. The tail is that of the largest.
+    other_scenarios: Sequence[Callable[[Vector], float]] = ()
+    extra_budget: int = 0
 
 
 def _monotone(rng: np.random.Generator, transform: Callable[[float], float]) -> Load:
@@ -90,14 +93,48 @@ def crashing(rng: np.random.Generator, beta: float) -> Load:
 def mixture(rng: np.random.Generator, beta: float) -> Load:
     """Return a load that jumps in a rare regime."""
     edge, jump = max(beta - rng.uniform(0, 1.5), 0), rng.uniform(1, 4)
+    return Load(lambda u: float(u[0] + jump * (u[1] > edge)), _tail_with_jump(edge, jump), 2)
+
+
+def oblique_jump(rng: np.random.Generator, beta: float) -> Load:
+    """Return a load that jumps far out along a random direction, at a right angle to its own."""
+    n_inputs = int(rng.integers(2, 7))
+    direction, across, *_ = np.linalg.qr(rng.normal(size=(n_inputs, n_inputs)))[0]
+    edge, jump = max(beta - rng.uniform(0.3, 1.3), 0), rng.uniform(1, 6)
     return Load(
-        lambda u: float(u[0] + jump * (u[1] > edge)),
-        lambda x: float(ndtr(edge) * ndtr(-x) + ndtr(-edge) * ndtr(jump - x)),
-        2,
+        lambda u: float(direction @ u + jump * (across @ u > edge)),
+        _tail_with_jump(edge, jump),
+        n_inputs,
+        extra_budget=10 * n_inputs,
     )
 
 
-FAMILIES = (skewed, curved, kinked, flat, pass_fail, several_modes, crashing, mixture)
+def scenario_jump(rng: np.random.Generator, beta: float) -> Load:
+    """Return loads whose scenarios differ by a constant. In a milder one, the tail of one input jumps."""
+    n_inputs, n_scenarios = int(rng.integers(2, 7)), int(rng.integers(2, 6))
+    direction = np.append(0.0, rng.normal(size=n_inputs - 1))
+    direction /= np.linalg.norm(direction)
+    edge, jump, side = max(beta - rng.uniform(0.3, 1.3), 0), rng.uniform(1, 6), rng.choice([-1, 1])
+
+    def load(slack: float, rise: float) -> Callable[[Vector], float]:
+        return lambda u: float(direction @ u - slack + rise * (side * u[0] > edge))
+
+    first, *others = rng.uniform(0.5, 4, n_scenarios - 1)
+    loads = [load(0, 0), load(first, first + jump), *(load(slack, 0) for slack in others)]
+    value, *other_scenarios = (loads[index] for index in rng.permutation(n_scenarios))
+    return Load(value, _tail_with_jump(edge, jump), n_inputs, False, other_scenarios, 20 * n_scenarios)
+
+
+def _tail_with_jump(edge: float, jump: float) -> Callable[[float], float]:
+    """Return the tail of a standard normal load that jumps where an independent one exceeds the edge."""
+    return lambda x: float(ndtr(edge) * ndtr(-x) + ndtr(-edge) * ndtr(jump - x))
+
+
+Family = Callable[[np.random.Generator, float], Load]
+FAMILIES: Sequence[Family] = (
+    *(skewed, curved, kinked, flat, pass_fail, several_modes, crashing),
+    *(mixture, oblique_jump, scenario_jump),
+)
 
 
 class Verdict(NamedTuple):
@@ -118,18 +155,23 @@ class Verdict(NamedTuple):
         return self.least - 1e-12 <= self.truth <= self.most + 1e-12
 
 
-def run_case(number: int) -> Verdict:
-    """Generate the problem with this number, solve it, and compare the result with the truth."""
+def run_case(number: int, family: Family | None = None) -> Verdict:
+    """Generate the problem with this number, solve it, and compare the result with the truth.
+
+    By default the families take turns.
+    """
     rng = np.random.default_rng(number)
-    family, allowed = FAMILIES[number % len(FAMILIES)], float(rng.choice(FAILURE_PROBABILITIES))
+    family, allowed = family or FAMILIES[number % len(FAMILIES)], float(rng.choice(FAILURE_PROBABILITIES))
     load = family(rng, float(-ndtri(allowed)))
     best = brentq(lambda x: load.tail(x) - allowed, -10, 50)
     span = max(abs(best), 1.0)
     low, high = best - rng.uniform(0.3, 1) * span, best + rng.uniform(0.5, 1.5) * span
     names = [f"u{index}" for index in range(load.n_inputs)]
 
-    def simulator(x: float, **inputs: float) -> dict[str, float]:
-        excess = load.value(np.array([inputs[name] for name in names])) - x
+    values = [load.value, *load.other_scenarios]
+
+    def simulator(x: float, scenario: int = 0, **inputs: float) -> dict[str, float]:
+        excess = values[scenario](np.array([inputs[name] for name in names])) - x
         return {"g": float(excess > 0) - 0.5 if load.is_pass_fail else excess}
 
     problem: dict[str, Any] = {
@@ -138,9 +180,11 @@ def run_case(number: int) -> Verdict:
         "objective": simulator,
         "minimize": "x",
         "subject_to": [f"chance(g <= 0) >= {1 - allowed!r}"],
-        "max_evaluations": int(rng.choice([30, 40, 60])),
+        "max_evaluations": int(rng.choice([30, 40, 60])) + load.extra_budget,
         "seed": number,
     }
+    if load.other_scenarios:
+        problem["scenarios"] = {"scenario": list(range(len(values)))}
     result = solve(problem)
     x, (row,) = result.design["x"], result.chances
     return Verdict(

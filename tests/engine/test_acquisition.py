@@ -11,6 +11,7 @@ from asem_cli.engine.acquisition.expected_improvement import ExpectedImprovement
 from asem_cli.engine.acquisition.posterior import QUADRATURE_NODES, Posterior, Prediction
 from asem_cli.engine.acquisition.reliability import (
     INTERVAL_Z_SCORE,
+    LimitStates,
     _most_informative_context,
     importance_sample,
     probability_interval,
@@ -57,8 +58,9 @@ def test_the_interval_of_a_linear_limit_state_has_the_surrogates_error_in_it(bet
     direction = np.array([0.6, -0.8])
     draws, weights = importance_sample(beta * direction[None], 2, 1024)
     states = (draws @ direction - beta)[:, None, None]
-    estimate, low, high = probability_interval(states, np.full_like(states, error), weights)
     shift = INTERVAL_Z_SCORE * error
+    limit_states = LimitStates(states - shift, states, states + shift, np.full_like(states, error))
+    estimate, low, high = probability_interval(limit_states, weights)
     assert 1 - estimate == pytest.approx(norm.sf(beta), rel=0.03)
     assert 0.99 < (1 - low) / norm.sf(beta - shift) < 1.15
     assert 0.85 < (1 - high) / norm.sf(beta + shift) < 1.01

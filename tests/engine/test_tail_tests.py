@@ -8,9 +8,10 @@ from scipy.stats import norm
 
 from asem_cli.engine.acquisition.posterior import QUADRATURE_NODES, TargetPoints
 from asem_cli.engine.steps.contexts.tail_tests import (
-    interaction_contexts,
+    axial_contexts,
+    count_missing_axial_points,
+    oblique_draws,
     other_axial_contexts,
-    unsettled_interactions,
     untested_probabilities,
 )
 
@@ -18,19 +19,20 @@ BETA, N_INPUTS, X = 3.0, 4, np.zeros(1)
 NO_DRAWS = [np.zeros((0, N_INPUTS))] * 2
 
 
-def exact_posterior(jump, onset=2.0, slack=0.0):
+def exact_posterior(jump):
     """The first input is the load. Scenario 1 is safer by 2, but jumps in the last input's upper tail."""
 
-    def limit_states(_, inputs, levels):
+    def limit_states(_, inputs, z_scores):
         load, *_, last, scenario = inputs.T
-        g = load - BETA - slack + scenario * (jump * (last > onset) - 2)
-        return np.tile(g[:, None], (len(QUADRATURE_NODES[levels]), 1, 1))
+        g = load - BETA + scenario * (jump * (last > 2) - 2)
+        return np.tile(g[:, None], (len(z_scores), 1, 1))
 
     target_point = BETA * np.eye(1, N_INPUTS)
     return SimpleNamespace(
         composite=SimpleNamespace(n_scenarios=2, n_uncertain_inputs=N_INPUTS, couples_scenarios=False),
         fidelity=0,
-        target_points=[TargetPoints(np.zeros(1, dtype=int), target_point, np.ones(1), BETA, False, 0.0)],
+        nodes=QUADRATURE_NODES[:, None],
+        target_points=[TargetPoints(np.zeros(1, dtype=int), target_point, np.ones(1), BETA, False)],
         inputs=lambda _, scenarios, draws: np.column_stack([draws, scenarios]),
         limit_states=limit_states,
     )
@@ -56,17 +58,29 @@ def test_a_pool_is_tested_singly_only_if_it_shows_harm_that_may_matter(jump, n_r
     assert before == (0.5 if n_retests else in_the_end)
 
 
-@pytest.mark.parametrize(("onset", "is_settled"), [(2.0, False), (3.5, True)])
-def test_an_interaction_is_settled_only_by_a_test_that_the_design_passes(onset, is_settled):
-    posterior = exact_posterior(4, onset)
-    (test,) = interaction_contexts(posterior, X, NO_DRAWS)
-    assert test.scenario == 1 and np.linalg.norm(test.draw) == pytest.approx(BETA)
-    assert unsettled_interactions(posterior, X, NO_DRAWS)
-    assert not interaction_contexts(posterior, X, after([test]))
-    assert bool(unsettled_interactions(posterior, X, after([test]))) != is_settled
+def test_the_count_of_missing_axial_points_needs_no_surrogate():
+    posterior = exact_posterior(0)
+    tests = axial_contexts(posterior, X, NO_DRAWS)
+    tests += other_axial_contexts(posterior, X, after(tests))
+    del posterior.limit_states
+    assert count_missing_axial_points(posterior, NO_DRAWS) == len(tests) == 12
+    assert count_missing_axial_points(posterior, after(tests)) == 0
 
 
-def test_a_large_jump_is_an_interaction_for_a_design_with_slack():
-    counts = [len(interaction_contexts(exact_posterior(7, slack=slack), X, NO_DRAWS)) for slack in (0, 3, 8)]
-    # With no slack, the jump fails on its own axis. With much, it does no harm.
-    assert counts == [0, 1, 0]
+def test_oblique_tests_reach_the_half_spaces_between_the_axes():
+    normals = np.random.default_rng(0).normal(size=(2000, 3))
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+
+    def reached_fraction(draws):
+        return (draws @ normals.T > BETA).any(axis=0).mean()
+
+    one_sided = 4 * np.eye(3)
+    tested = np.vstack([one_sided, *oblique_draws(one_sided, BETA, 4)])
+    assert reached_fraction(one_sided) < 0.4 and reached_fraction(tested) > 0.9
+    assert len(tested) < 16 and np.linalg.norm(tested, axis=1) == pytest.approx(4)
+    assert not list(oblique_draws(tested, BETA, 4))
+
+
+@pytest.mark.parametrize("n_inputs", [0, 1, 30])
+def test_no_oblique_test_is_made_where_it_would_show_next_to_nothing(n_inputs):
+    assert not list(oblique_draws(np.zeros((1, n_inputs)), BETA, 4))

@@ -66,7 +66,7 @@ class TargetPoints(NamedTuple):
     design.
 
     Each is a failure mode's worst draw at the target distance, and need not fail. The limit states at these
-    few points stand for a whole probability at the designs nearby: β = offset − a soft maximum, over the
+    few points stand for a whole probability at the designs nearby: β = an offset − a soft maximum, over the
     limit states, of the largest g/σ at any of the points.
     """
 
@@ -79,16 +79,17 @@ class TargetPoints(NamedTuple):
     distance: float
     # Whether no limit state responds to the draws, so that the points have no direction to go by.
     is_flat: bool
-    # The offset makes β agree with importance sampling at the design that the points were found for.
-    offset: float
+    # At each quadrature node, an offset makes β agree with importance sampling at the design that the points
+    # were found for.
+    offsets: Vector = np.zeros(len(QUADRATURE_NODES))
 
-    def betas(self, limit_states: Vector) -> Vector:
-        """Return β from g, which is (..., target points, limit states)."""
+    def soft_maximum(self, limit_states: Vector) -> Vector:
+        """Return the soft maximum of g/σ from g, which is (..., target points, limit states)."""
         from scipy.special import logsumexp
 
         sharpness = max(abs(self.distance), 1.0)
         scaled = sharpness * (limit_states / self.limit_state_scales).max(axis=-2)
-        return np.asarray(self.offset - logsumexp(scaled, axis=-1) / sharpness)
+        return np.asarray(logsumexp(scaled, axis=-1) / sharpness)
 
 
 class Posterior:
@@ -116,6 +117,11 @@ class Posterior:
     def n_contexts(self) -> int:
         """Return the number of contexts in which a prediction looks at each design."""
         return len(self.active_scenarios) + sum(len(points.draws) for points in self.target_points)
+
+    @property
+    def nodes(self) -> Vector:
+        """Return each output's z-score at each quadrature node, as (levels, outputs)."""
+        return _nodes_by_output(self.surrogate.n_outputs)
 
     def predict(self, points: Vector) -> Prediction:
         objectives, constraints, log_success = self._quantiles(points, ALL_LEVELS)
@@ -151,8 +157,7 @@ class Posterior:
 
     def output_quantiles(self, inputs: Vector, levels: slice = ALL_LEVELS) -> Vector:
         """Return the outputs at the quadrature nodes, as (levels, rows, outputs). They are not in order."""
-        nodes = _nodes_by_output(self.surrogate.n_outputs)[levels]
-        return self.surrogate.quantiles(inputs[:, self.composite.modelled], nodes)
+        return self.surrogate.quantiles(inputs[:, self.composite.modelled], self.nodes[levels])
 
     def log_success_probabilities(self, inputs: Vector) -> Vector:
         """Return the log of the probability that each evaluation succeeds."""
@@ -172,9 +177,12 @@ class Posterior:
         )
         return objectives, constraints
 
-    def limit_states(self, probability_index: int, inputs: Vector, levels: slice) -> Vector:
-        """Return g as (levels, rows, limit states). Once evaluations have failed, failing is one more."""
-        outputs = self.output_quantiles(inputs, levels)
+    def limit_states(self, probability_index: int, inputs: Vector, z_scores: Vector) -> Vector:
+        """Return g as (levels, rows, limit states), with the outputs at `z_scores`, (levels, outputs).
+
+        Once evaluations have failed, failing is one more limit state.
+        """
+        outputs = self.surrogate.quantiles(inputs[:, self.composite.modelled], z_scores)
         n_levels, n_rows = len(outputs), len(inputs)
         flat_inputs, flat_outputs = np.tile(inputs, (n_levels, 1)), outputs.reshape(n_levels * n_rows, -1)
         flat_states = self.composite.limit_states(probability_index, flat_inputs, flat_outputs)
@@ -182,7 +190,7 @@ class Posterior:
         probits = self.surrogate.failure_probits(inputs[:, self.composite.modelled])
         if probits is None:
             return states
-        return np.dstack([states, probits + FAILURE_PROBIT_STD * QUADRATURE_NODES[levels, None]])
+        return np.dstack([states, probits + FAILURE_PROBIT_STD * z_scores[:, :1]])
 
     def chance_constraint_values(self, betas: Vector, held_back: float = AIMING_FRACTION) -> Vector:
         """Map β, (..., probabilities), to (..., chance constraints). Each holds where its value is ≤ 0."""
@@ -223,10 +231,12 @@ class Posterior:
         betas = np.zeros((n_levels, len(points), self.composite.n_probabilities))
         for probability_index, target_points in enumerate(self.target_points):
             inputs = self.inputs(points, target_points.scenarios, target_points.draws)
-            states = np.sort(self.limit_states(probability_index, inputs, levels), axis=0)
+            states = np.sort(self.limit_states(probability_index, inputs, self.nodes[levels]), axis=0)
             states = states.reshape(n_levels, len(points), len(target_points.draws), -1)
-            betas[..., probability_index] = target_points.betas(states)
-        return betas
+            offsets = target_points.offsets[levels, None]
+            betas[..., probability_index] = offsets - target_points.soft_maximum(states)
+        # An offset may outweigh a spread that is narrower here than at its own design.
+        return np.sort(betas, axis=0)[::-1]
 
 
 def log_feasibility_probabilities(constraints: Vector) -> Vector:

@@ -11,9 +11,6 @@ In place of the reliability index Φ⁻¹(P), the search uses β = r − q, wher
 Choi and Park, "A new study on reliability-based design optimization", 1999. The two agree where q is 0, and
 this one keeps a gradient where all draws pass or all fail. Most draws are made around the most probable point
 of each failure mode, which lies at the distance r.
-
-Throughout, `medians` and `errors` are the surrogate's median and standard deviation of g, or of g/σ, as
-(draws, scenarios, limit states).
 """
 
 from functools import cache
@@ -23,7 +20,6 @@ import numpy as np
 
 from asem_cli.engine.acquisition.posterior import (
     MEDIAN_INDEX,
-    MEDIAN_LEVEL,
     QUADRATURE_NODES,
     Posterior,
     TargetPoints,
@@ -54,6 +50,8 @@ MAX_FLAT_RELATIVE_STD = 0.01
 MIN_TAIL_DRAWS, MAX_CENTROID_STRETCH = 2 * N_BATCHES, 1.5
 # The interval allows for an error of this many standard deviations, to the same side at every draw.
 INTERVAL_Z_SCORE = 2.5
+# An error is also measured this near to the median, since an output that may jump is far from normal.
+INNER_Z_SCORE = 0.6
 # The search's β is lower than its estimate by this many sampling errors, so that a thorough estimate agrees.
 SAMPLING_Z_SCORE = 1.5
 # A few earlier target points are kept, if their cosine to each new one in their scenario is at most this.
@@ -72,6 +70,20 @@ class ProbabilityInterval(NamedTuple):
     estimate: float
     low: float
     high: float
+
+
+class LimitStates(NamedTuple):
+    """Limit states are the surrogate's posterior of g or g/σ. Each is (draws, scenarios, limit states)."""
+
+    lows: Vector
+    medians: Vector
+    highs: Vector
+    # These stand for standard deviations, while the bounds lie at `INTERVAL_Z_SCORE` and may be skewed.
+    errors: Vector
+
+    def worst(self) -> list[Vector]:
+        """Return each draw's worst limit state three times: optimistic, median and pessimistic."""
+        return [states.max(axis=(1, 2)) for states in (self.lows, self.medians, self.highs)]
 
 
 class ReliabilityEstimate(NamedTuple):
@@ -134,23 +146,23 @@ class ReliabilityEstimator:
         modes = self._with_nonlinear_modes(probability_index, x, modes, scenarios, max_scenarios)
         centres = modes.draws[modes.is_critical]
         draws, weights = importance_sample(centres, composite.n_uncertain_inputs, batch_size)
-        medians, errors = self.limit_states(probability_index, x, modes.scenarios, draws)
-        medians, errors = medians / modes.limit_state_scales, errors / modes.limit_state_scales
-        interval = probability_interval(medians, errors, weights)
+        unscaled = self.limit_states(probability_index, x, modes.scenarios, draws)
+        states = LimitStates(*(each / modes.limit_state_scales for each in unscaled))
+        medians, interval = states.medians, probability_interval(states, weights)
         r = float(ndtri(interval.estimate).clip(0, MAX_BETA)) if target_beta is None else target_beta
-        betas, model_betas = _betas(r, medians, errors, weights)
+        betas, model_betas = _betas(r, states, weights)
 
         worst = medians.max(axis=(1, 2))
         is_in_tail = worst >= _weighted_quantile(worst, weights, ndtr(r))
         points = self._target_points(modes, draws, weights * is_in_tail, medians, r)
         if earlier is not None and not composite.couples_scenarios:
             points = _merge_earlier_failure_points(points, earlier)
-        # The offset is set so that the target points give the sampled β at this design.
+        # The offsets are set so that the target points give the sampled quantiles of β at this design.
         inputs = posterior.inputs(x[None], points.scenarios, points.draws)
-        (states,) = posterior.limit_states(probability_index, inputs, MEDIAN_LEVEL)
-        points = points._replace(offset=float(betas[MEDIAN_INDEX] - points.betas(states)))
+        at_points = np.sort(posterior.limit_states(probability_index, inputs, posterior.nodes), axis=0)
+        points = points._replace(offsets=betas + points.soft_maximum(at_points))
 
-        draw_index, scenario_index = _most_informative_context(draws, medians, errors, r)
+        draw_index, scenario_index = _most_informative_context(draws, medians, states.errors, r)
         if composite.couples_scenarios:
             # A formula that joins the scenarios has the same error in all of them.
             scenario_index = self._least_known_scenario(x, modes.scenarios, draws[draw_index])
@@ -172,18 +184,20 @@ class ReliabilityEstimator:
 
     def limit_states(
         self, probability_index: int, x: Vector, scenarios: np.ndarray, draws: Vector
-    ) -> tuple[Vector, Vector]:
-        """Return the medians and the errors of g at each draw in each scenario.
+    ) -> LimitStates:
+        """Return the posterior of g at each draw in each scenario.
 
-        The error is the largest that any of a few nodes implies, since the outputs' errors may cancel at one.
+        It is the widest that any of a few patterns of signs implies, since the outputs' errors may cancel.
         """
         repeated_draws = np.repeat(draws, len(scenarios), axis=0)
         inputs = self._posterior.inputs(x[None], np.tile(scenarios, len(draws)), repeated_draws)
-        quantiles = self._posterior.limit_states(probability_index, inputs, slice(1, MEDIAN_INDEX + 1))
-        quantiles = quantiles.reshape(MEDIAN_INDEX, len(draws), len(scenarios), -1)
-        medians, z_scores = quantiles[-1], QUADRATURE_NODES[1:MEDIAN_INDEX, None, None, None]
-        errors = abs(quantiles[:-1] - medians) / abs(z_scores)
-        return medians, errors.max(axis=0)
+        signs = np.unique(np.sign(np.delete(self._posterior.nodes, MEDIAN_INDEX, axis=0)), axis=0)
+        z_scores = np.vstack([0 * signs[:1], INNER_Z_SCORE * signs, INTERVAL_Z_SCORE * signs])
+        quantiles = self._posterior.limit_states(probability_index, inputs, z_scores)
+        quantiles = quantiles.reshape(len(z_scores), len(draws), len(scenarios), -1)
+        magnitudes = np.repeat([INNER_Z_SCORE, INTERVAL_Z_SCORE], len(signs))[:, None, None, None]
+        errors = abs(quantiles[1:] - quantiles[0]) / magnitudes
+        return LimitStates(quantiles.min(axis=0), quantiles[0], quantiles.max(axis=0), errors.max(axis=0))
 
     def _screen_scenarios(self, probability_index: int, x: Vector, target_beta: float | None) -> np.ndarray:
         """Return all scenarios or, of very many, those that rank worst in any limit state at a few draws.
@@ -197,7 +211,7 @@ class ReliabilityEstimator:
         dimension = composite.n_uncertain_inputs
         radius = abs(MAX_BETA if target_beta is None else target_beta) + SCAN_MARGIN
         draws = np.vstack([np.zeros(dimension), radius * axial_directions(dimension)])
-        medians, errors = self.limit_states(probability_index, x, scenarios, draws)
+        _, medians, _, errors = self.limit_states(probability_index, x, scenarios, draws)
         upper_bounds = medians + errors
         ranks = np.argsort(np.argsort(-upper_bounds, axis=1), axis=1)
         n_violations = (upper_bounds > 0).sum(axis=(0, 2))
@@ -214,7 +228,7 @@ class ReliabilityEstimator:
     ) -> FailureModes:
         """Find the modes that may decide the probability, by their mean-value β in a small pilot sample."""
         draws = _pilot_draws(self._composite.n_uncertain_inputs)
-        samples, errors = self.limit_states(probability_index, x, scenarios, draws)
+        _, samples, _, errors = self.limit_states(probability_index, x, scenarios, draws)
         # These arrays are (scenarios, limit states).
         centres, stds = np.median(samples, axis=0), samples.std(axis=0)
         scales = _limit_state_scales(centres, stds)
@@ -267,7 +281,7 @@ class ReliabilityEstimator:
         radius = abs(modes.distance) + SCAN_MARGIN
         n_kept = len(modes.scenarios)
         scenarios = np.append(modes.scenarios, np.setdiff1d(scenarios, modes.scenarios))
-        medians, errors = self.limit_states(probability_index, x, scenarios, radius * directions)
+        _, medians, _, errors = self.limit_states(probability_index, x, scenarios, radius * directions)
         scanned = (medians + errors) / modes.limit_state_scales
         worst_by_scenario = scanned.max(axis=(0, 2))
         further = n_kept + np.argsort(-worst_by_scenario[n_kept:], kind="stable")[:max_scenarios]
@@ -298,7 +312,7 @@ class ReliabilityEstimator:
     ) -> TargetPoints:
         """Correct each mode's target point by the draws in the tail at which its limit state is the worst.
 
-        `tail_weights` are the draws' weights, with 0 outside the tail. The result has no offset yet.
+        `tail_weights` are the draws' weights, with 0 outside the tail. The result has no offsets yet.
         """
         failure_draws = modes.draws.copy()
         worst_limit_states = medians.max(axis=1).argmax(axis=1)
@@ -318,12 +332,17 @@ class ReliabilityEstimator:
             # A formula that joins the scenarios needs each draw in all of them.
             scenarios = np.tile(modes.scenarios, len(failure_draws))
             failure_draws = np.repeat(failure_draws, len(modes.scenarios), axis=0)
-        return TargetPoints(scenarios, failure_draws, modes.limit_state_scales, r, modes.is_flat, offset=0.0)
+        return TargetPoints(scenarios, failure_draws, modes.limit_state_scales, r, modes.is_flat)
 
 
 def axial_directions(dimension: int) -> Vector:
     """Return the unit draws that move one input alone: first each one down, and then each one up."""
     return np.vstack([-np.eye(dimension), np.eye(dimension)])
+
+
+def sphere_directions(dimension: int, count: int) -> Vector:
+    """Return unit draws that are spread evenly over all directions, as (count, dimension)."""
+    return _normalise_rows(_normal_sobol(dimension, count, 0))
 
 
 def importance_sample(centres: Vector, dimension: int, batch_size: int) -> tuple[Vector, Vector]:
@@ -344,16 +363,16 @@ def importance_sample(centres: Vector, dimension: int, batch_size: int) -> tuple
     return draws, np.exp(-logsumexp(log_density_ratios, axis=1, b=mixture_weights))
 
 
-def probability_interval(medians: Vector, errors: Vector, weights: Vector) -> ProbabilityInterval:
+def probability_interval(states: LimitStates, weights: Vector) -> ProbabilityInterval:
     """Return the probability that a draw passes. Each bound has both kinds of error to its own side."""
-    optimistic, median, pessimistic = _worst_limit_states(medians, errors)
+    optimistic, median, pessimistic = states.worst()
     # Failures may be too rare to have been drawn. The rule of three allows for three of them, with the weight
     # of a typical draw among the tenth that lie nearest to failure's boundary.
     near_boundary = np.lexsort((weights, abs(median)))[: len(median) // 10]
     rule_of_three_bound = 3 * np.median(weights[near_boundary]) / weights.sum()
 
-    def pass_probability(states: Vector, side: float) -> float:
-        has_failed = (states > 0).reshape(N_BATCHES, -1)
+    def pass_probability(worst: Vector, side: float) -> float:
+        has_failed = (worst > 0).reshape(N_BATCHES, -1)
         failure_fractions = np.average(has_failed, axis=1, weights=weights.reshape(N_BATCHES, -1))
         sampling_margin = INTERVAL_Z_SCORE * failure_fractions.std(ddof=1) / N_BATCHES**0.5
         margin = np.hypot(sampling_margin, rule_of_three_bound)
@@ -384,12 +403,7 @@ def _rank_modes(betas: Vector, is_worst: Mask, is_critical: Mask) -> tuple[np.nd
     return rows, columns
 
 
-def _worst_limit_states(medians: Vector, errors: Vector) -> list[Vector]:
-    """Return each draw's worst limit state three times: optimistic, median and pessimistic."""
-    return [(medians + side * INTERVAL_Z_SCORE * errors).max(axis=(1, 2)) for side in (-1, 0, 1)]
-
-
-def _betas(r: float, medians: Vector, errors: Vector, weights: Vector) -> tuple[Vector, Vector]:
+def _betas(r: float, states: LimitStates, weights: Vector) -> tuple[Vector, Vector]:
     """Return β = r − q at each quadrature node: with both kinds of error, and with the surrogate's alone.
 
     A thorough estimate has other draws, so both keep a margin for the sampling error.
@@ -397,12 +411,12 @@ def _betas(r: float, medians: Vector, errors: Vector, weights: Vector) -> tuple[
     from scipy.special import ndtr
 
     probability = ndtr(r)
-    optimistic, median, pessimistic = _worst_limit_states(medians, errors)
+    optimistic, median, pessimistic = states.worst()
     low, q, high = (
-        _weighted_quantile(states, weights, probability) for states in (optimistic, median, pessimistic)
+        _weighted_quantile(worst, weights, probability) for worst in (optimistic, median, pessimistic)
     )
     batches = zip(np.split(median, N_BATCHES), np.split(weights, N_BATCHES), strict=True)
-    q_by_batch = [_weighted_quantile(states, batch_weights, probability) for states, batch_weights in batches]
+    q_by_batch = [_weighted_quantile(worst, batch_weights, probability) for worst, batch_weights in batches]
     sampling_error = np.std(q_by_batch, ddof=1) / N_BATCHES**0.5
     model_error = np.where(QUADRATURE_NODES < 0, q - low, high - q) / INTERVAL_Z_SCORE
     # Designs share their draws, so only a part of the sampling error is in their differences.

@@ -6,6 +6,7 @@ The global surrogate serves Bayesian optimisation and the analysis of a study:
     surrogate          joins a Gaussian process for each group of outputs to a classifier of failures
     multi_fidelity     extends it to several fidelities, each by a scale and a difference
     gaussian_process   is the regression of one group of outputs
+    piecewise_process  extends it to outputs that jump, where they decide probabilities
     extrapolation      tells which points lie far beyond the training points
     kernel             has the covariance function, the prior of its hyperparameters, and their estimation
     classifier         is a Gaussian process classifier, for failures and pass/fail outputs

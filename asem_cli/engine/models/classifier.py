@@ -35,6 +35,9 @@ REFERENCE_DIMENSION = 4
 MAX_REWEIGHTINGS, MIN_RELEVANCE = 3, 0.1
 # Each iteration moves the sites by this fraction of their full update.
 EP_ITERATIONS, EP_DAMPING = 12, 0.7
+# A sharp boundary lies anywhere in the gap between the classes, whose ends are √3 standard deviations from
+# its middle. EP's normal tails reach beyond them, so its probits are scaled to be about 2.5 there.
+SHARP_PROBIT_SCALE = 1.5
 MIN_MARGINAL_VARIANCE, MIN_CAVITY_PRECISION = 1e-9, 1e-12
 
 
@@ -132,6 +135,15 @@ class GaussianProcessClassifier:
         prior_variances = prior.variance * prior.kernel.variances(columns)
         means, variances = posterior.moments(prior.covariance(columns, training_columns), prior_variances)
         return means / np.sqrt(1 + variances)
+
+    def sharp_probits(self, inputs: EncodedInputs) -> Vector:
+        """Return the probits for confidence bounds on a sharp boundary, which evaluations must narrow."""
+        return SHARP_PROBIT_SCALE * self.probits(inputs)
+
+    @property
+    def leave_one_out_score(self) -> float:
+        assert self._fit is not None
+        return self._fit.leave_one_out_score
 
     def leave_out_probits(self, is_left_out: Mask) -> Vector:
         """Return the probits at some of the training points, from the sites of the others alone."""

@@ -7,12 +7,13 @@ Physical quantities often act through their powers, so a positive column is also
 the global surrogate) or under a Box–Cox transform (to the local model).
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from asem_cli.engine.core.problem import GreyBoxProblem
-from asem_cli.engine.core.space import Space, Vector
+from asem_cli.engine.core.space import Mask, Space, Vector
 
 # A column whose range starts at 0 is shifted by this fraction of that range before its logarithm is taken.
 LOG_SHIFT_FRACTION = 0.02
@@ -28,6 +29,10 @@ class EncodedInputs(NamedTuple):
         """Interpolate each column between its linear form, at a blend of 0, and its logarithm, at 1."""
         blended: Vector = self.linear + blends * (self.logarithmic - self.linear)
         return blended
+
+    def with_indicator(self, is_set: Mask) -> "EncodedInputs":
+        """Append a column that is ½ where the indicator is set, and −½ elsewhere."""
+        return EncodedInputs(*(np.column_stack([columns, is_set - 0.5]) for columns in self))
 
     def take(self, rows: np.ndarray) -> "EncodedInputs":
         return EncodedInputs(self.linear[rows], self.logarithmic[rows])
@@ -63,6 +68,14 @@ class InputEncoding:
         self._log_shifts = np.where(low == 0, LOG_SHIFT_FRACTION * self._high, 0.0)
         # The steps from a catalogue's first row to its last are a distance that its columns share.
         self._steps_per_range = ((space.upper - space.lower) / np.sqrt(np.bincount(variables)))[variables]
+
+    def with_indicator(self) -> "InputEncoding":
+        """Return the encoding that describes to a kernel the columns of `EncodedInputs.with_indicator`."""
+        extended = copy(self)
+        extended.column_variables = np.append(self.column_variables, self.column_variables.max() + 1)
+        extended.is_categorical = np.append(self.is_categorical, False)
+        extended.is_positive = np.append(self.is_positive, False)
+        return extended
 
     def linear_columns(self, points: Vector) -> Vector:
         """Return (points, columns). A fractional index interpolates between two rows of its table."""

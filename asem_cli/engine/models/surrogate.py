@@ -19,6 +19,7 @@ from asem_cli.engine.core.space import Mask, Space, Vector
 from asem_cli.engine.models.classifier import GaussianProcessClassifier
 from asem_cli.engine.models.encoding import InputEncoding
 from asem_cli.engine.models.gaussian_process import GaussianProcess
+from asem_cli.engine.models.piecewise_process import PiecewiseProcess
 
 # Up to this many outputs each get a kernel. Of more, the first few do, one per objective. The rest share one.
 MAX_SEPARATE_KERNELS = 8
@@ -95,13 +96,9 @@ class Surrogate:
             self._output_groups = self._default_groups(outputs.shape[1])
         groups = self._output_groups
         if not self._processes:
+            model = PiecewiseProcess if self._models_tails else GaussianProcess
             self._processes = [
-                GaussianProcess(
-                    self._encoding,
-                    is_noisy=self.is_noisy,
-                    may_be_binary=self.may_be_binary,
-                    models_tails=self._models_tails,
-                )
+                model(self._encoding, is_noisy=self.is_noisy, may_be_binary=self.may_be_binary)
                 for _ in groups
             ]
 

@@ -8,8 +8,8 @@ import pytest
 from scipy.stats import norm
 
 from asem_cli import InputError, solve
-from asem_cli.engine.steps.contexts.tail_tests import interaction_draws
 from asem_cli.study.reports.estimates import format_probability
+from benchmarks.suites import reliability
 from benchmarks.suites.reliability import FAMILIES, run_case
 
 STANDARD = {"u": {"mean": 0, "sd": 1}}
@@ -166,28 +166,48 @@ def test_scenarios_that_the_surrogate_cannot_tell_apart_are_refused():
 
 
 def test_a_flat_load_is_tested_far_enough_to_meet_an_oblique_boundary():
-    verdict = run_case(1171)
-    assert (verdict.family, verdict.allowed) == ("flat", 1e-7)
+    verdict = run_case(1171, reliability.flat)
+    assert verdict.allowed == 1e-7
     assert verdict.is_covered
 
 
-@pytest.mark.parametrize("mixture", [143, 271])
-def test_a_rare_jump_is_tested_together_with_the_main_load(mixture):
-    verdict = run_case(mixture)
-    assert verdict.family == "mixture"
-    assert not verdict.is_claimed or verdict.truth < 1.5 * verdict.allowed
+@pytest.mark.parametrize(
+    ("family", "number"),
+    [
+        (reliability.mixture, 143),
+        pytest.param(reliability.mixture, 271, marks=pytest.mark.slow),
+        pytest.param(reliability.oblique_jump, 8, marks=pytest.mark.slow),
+    ],
+)
+def test_a_design_is_confirmed_just_beyond_a_rare_jump(family, number):
+    verdict = run_case(number, family)
+    assert verdict.is_claimed and verdict.truth < verdict.allowed and verdict.excess < 0.1
 
 
-@pytest.mark.parametrize("cosine", [-0.5, 0, 0.5])
-def test_the_test_of_an_interaction_lies_on_the_target_sphere_and_fails_after_a_jump(cosine):
-    main_mode = np.array([math.sqrt(1 - cosine**2), cosine])
-    linear = 5 * np.append(-main_mode, main_mode)
-    jump_in_second_input = np.array([0, 0, 0, 1.5])
-    assert interaction_draws(4 * main_mode, linear, 5) == []
-    assert interaction_draws(4 * main_mode, linear - jump_in_second_input, 5) == []
-    (draw,) = interaction_draws(4 * main_mode, linear + jump_in_second_input, 5)
-    assert np.linalg.norm(draw) == pytest.approx(4) and draw[1] > 0
-    assert main_mode @ draw < 4 < main_mode @ draw + 1.5
+@pytest.mark.slow
+def test_a_jump_that_becomes_the_main_failure_mode_is_located():
+    def simulator(x, u, v, w, y, k):
+        return {"g": (u + v - w) / math.sqrt(3) - x - k + 6 * (k == 1 and y > 2.68)}
+
+    inputs, scenarios = dict.fromkeys("uvwy", STANDARD["u"]), {"k": [0, 1, 2]}
+    result = least_x(
+        simulator, "chance(g <= 0) >= 0.9999", 120, (0, 12), uncertain=inputs, scenarios=scenarios
+    )
+    x = result.design["x"]
+    assert_holds(result, norm.cdf(2.68) * norm.cdf(x) + norm.sf(2.68) * norm.cdf(x - 5))
+    assert result.success and 6.92 < x < 7.5
+
+
+@pytest.mark.slow
+def test_a_failure_that_needs_three_inputs_at_once_is_found():
+    # It lies beyond the reach of every axial test, and alone fails 0.1% of the time.
+    result = least_x(
+        lambda x, u, v, w, y: {"g": u - x + 20 * (v - w + y > 3.1 * math.sqrt(3))},
+        "chance(g <= 0) >= 0.9999",
+        80,
+        uncertain=dict.fromkeys("uvwy", STANDARD["u"]),
+    )
+    assert not result.success
 
 
 @pytest.mark.parametrize(

@@ -152,6 +152,17 @@ class CandidateArchive:
         challenger = next(filter(self._is_likely_to_win, affordable), None)
         return challenger or self._unconfirmed_incumbent(affordable) or self._unconfirmed_fallback(affordable)
 
+    def fallbacks(self, remaining_budget: float) -> list[Candidate]:
+        """List the affordable candidates that are worse than the incumbent and seemed feasible, in order."""
+        return [
+            candidate
+            for candidate in self.ranked
+            if candidate.assessment.log_feasibility > math.log(MIN_ACCEPTED_FEASIBILITY)
+            and self.count_missing_scenarios(candidate) <= remaining_budget
+            and self._is_dominated(candidate, self.front)
+            and not (candidate.is_infeasible or candidate in self.front)
+        ]
+
     def least_infeasible(self, remaining_budget: float) -> Candidate | None:
         """If no design has succeeded in every scenario, return one that still may, feasible or not."""
         never_failed = [

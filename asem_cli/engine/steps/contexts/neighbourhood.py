@@ -23,9 +23,9 @@ class Neighbourhood:
     The designs of a Pareto front are too many to test, so with several objectives the box has no bounds.
     """
 
-    def __init__(self, evaluator: Evaluator, x: Vector, axial_distance: float = 0.0) -> None:
+    def __init__(self, evaluator: Evaluator, x: Vector, axial_distance: float) -> None:
         """The box reaches at least to the axial points at `axial_distance`."""
-        self._grid = distance_grid(axial_distance)
+        self._grid = _distance_grid(axial_distance)
         self._history, contexts = evaluator.context_history, evaluator.context_history.contexts
         self._fidelity, n_inputs = len(contexts.costs) - 1, contexts.n_uncertain_inputs
         design, space = evaluator.with_fixed_variables(x), contexts.input_space
@@ -71,7 +71,7 @@ class Neighbourhood:
         return [draws[rows_by_scenario[tuple(inputs[is_scenario_input])]] for inputs in self._nominal_inputs]
 
 
-def distance_grid(distance: float = 0.0) -> Vector:
+def _distance_grid(distance: float) -> Vector:
     """Return the axial distances that can be measured, from 0 to `MIN_REACH` or else to this distance."""
     return DISTANCE_STEP * np.arange(round(max(distance, MIN_REACH) / DISTANCE_STEP) + 1.0)
 

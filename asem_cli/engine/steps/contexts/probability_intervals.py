@@ -26,7 +26,6 @@ from asem_cli.engine.steps.contexts.tail_tests import (
     MAX_AXIAL_DISTANCE,
     nearby_draws,
     other_axial_contexts,
-    unsettled_interactions,
     untested_probabilities,
 )
 from asem_cli.engine.subproblem.errors import MODEL_FIT_ERRORS
@@ -48,7 +47,8 @@ def estimate_intervals(
     evaluations alone. If the fit fails, each interval is [0, 1].
     """
     try:
-        estimates, _ = _estimate(evaluator, x, shared_posterior)
+        posterior = shared_posterior or new_posterior(evaluator)
+        estimates = _estimate(evaluator, posterior, x, is_thorough=shared_posterior is None)
     except MODEL_FIT_ERRORS:
         return [UNINFORMATIVE_INTERVAL] * evaluator.context_history.contexts.n_probabilities
     return [estimate.interval for estimate in estimates]
@@ -60,8 +60,10 @@ def narrowing_contexts(evaluator: Evaluator, x: Vector) -> list[Context]:
     It may if the estimate meets a chance constraint but its confidence bound does not. With no chance
     constraint, only a missing tail test is worth making.
     """
+    posterior = new_posterior(evaluator)
     try:
-        estimates, missing_tests = _estimate(evaluator, x, None)
+        estimates = _estimate(evaluator, posterior, x, is_thorough=True)
+        missing_tests = other_axial_contexts(posterior, x, nearby_draws(evaluator, posterior, x))
     except MODEL_FIT_ERRORS:
         return []
     if not (constraints := evaluator.context_history.contexts.chance_constraints):
@@ -71,13 +73,13 @@ def narrowing_contexts(evaluator: Evaluator, x: Vector) -> list[Context]:
     return (missing_tests or [tightest.next_context]) if 0 < min(ratios) < 1 else []
 
 
-def least_slack_ratio(evaluator: Evaluator, x: Vector) -> float:
-    """Return the least `slack_ratio` by the thorough estimate, or NaN if the surrogate cannot be fitted."""
-    intervals = estimate_intervals(evaluator, x)
-    if UNINFORMATIVE_INTERVAL in intervals:
-        return math.nan
+def meets_chance_constraints(
+    evaluator: Evaluator, x: Vector, shared_posterior: Posterior | None = None
+) -> bool:
+    """Return whether x meets each chance constraint at both bounds of its interval, as the result must."""
+    intervals = estimate_intervals(evaluator, x, shared_posterior)
     constraints = evaluator.context_history.contexts.chance_constraints
-    return min(slack_ratio(each, intervals[each.probability]) for each in constraints)
+    return all(slack_ratio(each, intervals[each.probability]) >= 1 for each in constraints)
 
 
 def slack_ratio(constraint: ChanceConstraint, interval: ProbabilityInterval) -> float:
@@ -94,12 +96,11 @@ def slack_ratio(constraint: ChanceConstraint, interval: ProbabilityInterval) -> 
 
 
 def _estimate(
-    evaluator: Evaluator, x: Vector, shared_posterior: Posterior | None
-) -> tuple[list[ReliabilityEstimate], list[Context]]:
-    """Return each probability's estimate, widened for what is untested, and the missing tail tests."""
+    evaluator: Evaluator, posterior: Posterior, x: Vector, *, is_thorough: bool
+) -> list[ReliabilityEstimate]:
+    """Fit the posterior around x, and return each probability's estimate, widened for what is untested."""
     history, contexts = evaluator.context_history, evaluator.context_history.contexts
-    n_fidelities, is_thorough = len(contexts.costs), shared_posterior is None
-    posterior = shared_posterior or new_posterior(evaluator)
+    n_fidelities = len(contexts.costs)
     posterior.fidelity = n_fidelities - 1
     posterior.active_scenarios = np.arange(contexts.n_scenarios)
     evaluated = _in_canonical_order(history.training_data(*range(n_fidelities)))
@@ -113,15 +114,7 @@ def _estimate(
         for probability_index in range(contexts.n_probabilities)
     ]
     posterior.target_points = [estimate.target_points for estimate in estimates]
-    draws_by_scenario = nearby_draws(evaluator, posterior, x)
-    untested = untested_probabilities(posterior, x, draws_by_scenario)
-    missing_tests = []
-    if is_thorough:
-        missing_tests = unsettled_interactions(posterior, x, draws_by_scenario)
-        if missing_tests:
-            # The harm that an axial point has shown may begin anywhere on that side.
-            untested = [0.5] * len(estimates)
-        missing_tests += other_axial_contexts(posterior, x, draws_by_scenario)
+    untested = untested_probabilities(posterior, x, nearby_draws(evaluator, posterior, x))
 
     def widened(estimate: ReliabilityEstimate, margin: float) -> ReliabilityEstimate:
         value, low, high = estimate.interval
@@ -130,7 +123,7 @@ def _estimate(
         interval = ProbabilityInterval(value, max(low - margin, 0.0), min(high + margin, 1.0))
         return estimate._replace(interval=interval)
 
-    return list(map(widened, estimates, untested)), missing_tests
+    return list(map(widened, estimates, untested))
 
 
 def _in_canonical_order(points: list[EvaluatedPoint]) -> list[EvaluatedPoint]:

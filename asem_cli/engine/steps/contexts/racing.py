@@ -9,14 +9,15 @@ The race is run at each fidelity in turn, and the surrogate carries over what th
 proposal is screened at a cheaper fidelity instead, if that would teach more for its cost.
 
 Before a design can be the result, it is confirmed in every scenario. With probabilities, it is also evaluated
-on each side of each random input and at each way to fail, and any interval that reaches past its threshold is
-narrowed.
+in its tails (see `tail_tests`). If its interval then reaches past a threshold, a safer design is confirmed as
+a fallback, and the interval is narrowed.
 """
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -40,17 +41,10 @@ from asem_cli.engine.core.steps import Step
 from asem_cli.engine.state.search_state import SearchState
 from asem_cli.engine.steps.bayesian.step import BayesianStep, StagnationCriterion
 from asem_cli.engine.steps.contexts import fidelities
-from asem_cli.engine.steps.contexts.acquisition_source import ContextAcquisitionSource
+from asem_cli.engine.steps.contexts.acquisition_source import ContextAcquisitionSource, new_posterior
 from asem_cli.engine.steps.contexts.archive import Candidate, CandidateArchive
-from asem_cli.engine.steps.contexts.probability_intervals import least_slack_ratio, narrowing_contexts
-from asem_cli.engine.steps.contexts.tail_tests import (
-    TailTestPlan,
-    axial_contexts,
-    interaction_contexts,
-    nearby_draws,
-    other_axial_contexts,
-    target_point_contexts,
-)
+from asem_cli.engine.steps.contexts.probability_intervals import meets_chance_constraints, narrowing_contexts
+from asem_cli.engine.steps.contexts.tail_test_schedule import TailTestSchedule
 from asem_cli.engine.subproblem.errors import MODEL_FIT_ERRORS
 
 # The race has stalled after more proposals with no improvement than a base, and some for each of the first
@@ -77,17 +71,8 @@ RESERVE_PER_SCENARIO, MAX_RESERVE_FRACTION = 0.3, 0.1
 MAX_CONFIRMATION_FRACTION = 0.5
 # A test of the cheapest fidelity must leave about this many evaluations at the highest for the search.
 MIN_BUDGET_AFTER_FIDELITY_TEST = 4
-# The incumbent's sides are tested after this many proposals with no gain, or when this much budget is left.
-AXIAL_TEST_STALL, AXIAL_TEST_BUDGET_FRACTION = 3, 0.55
-# Tests in every scenario are costly, so they wait until the incumbent is unlikely to change much.
-# Axial tests come twice, since pooled ones may have to be made singly.
-EARLY_TAIL_TESTS = (axial_contexts, axial_contexts, interaction_contexts)
-LATE_TAIL_TESTS = (*EARLY_TAIL_TESTS, other_axial_contexts, other_axial_contexts, interaction_contexts)
-FINAL_TAIL_TESTS = (*LATE_TAIL_TESTS, target_point_contexts)
-# When the race first stalls, the incumbent's tails are tested with up to this fraction of the budget.
-MAX_TAIL_TEST_FRACTION = 0.1
-# Later evaluations may move a thorough estimate by this fraction of its interval's half-width.
-MIN_SLACK_RATIO = 0.1
+# If the incumbent's interval falls short, so many safer candidates may get a thorough estimate.
+MAX_FALLBACKS = 6
 # Intervals are narrowed in rounds, each of a fraction of the budget but at least a few evaluations.
 MAX_NARROWING_ROUNDS, NARROWING_ROUND_FRACTION, MIN_NARROWING_ROUND_SIZE = 12, 0.04, 3
 
@@ -113,7 +98,8 @@ class Racing:
         self._screening_costs = list[float]()
         self._has_exhausted_designs = False
         self._proposals_by_evaluations = Counter[int]()
-        self._tests_made = defaultdict[Candidate, list[TailTestPlan]](list)
+        self._tail_tests = TailTestSchedule(evaluator, self._source)
+        self._last_checked: Candidate | None = None
 
     def run(self) -> Method:
         """Race until nothing is left to do, take the next closing action, and race again on what it shows."""
@@ -121,12 +107,12 @@ class Racing:
             yield Fork(self._tasks())
             if not self._is_at_highest_fidelity:
                 yield from self._promote_to_next_fidelity()
-            elif self._refute_next_to_confirm():
-                continue
             elif candidate := self._next_to_confirm():
                 yield from self._confirm(candidate)
-            elif tail_test := self._test_tails(FINAL_TAIL_TESTS):
+            elif tail_test := self._tail_tests.final(reserve=self._narrowing_round_size):
                 yield from tail_test
+            elif candidate := self._safe_fallback():
+                yield from self._confirm(candidate)
             elif contexts := self._first_narrowing_contexts():
                 with suppress(*MODEL_FIT_ERRORS):
                     yield from self._narrow_intervals(self._archive.front[0], contexts)
@@ -180,7 +166,7 @@ class Racing:
             return (
                 self._test_fidelity_if_due()
                 or self._confirm_if_due()
-                or self._test_tails_if_due()
+                or self._tail_tests.due(self._stagnation.n_without_improvement)
                 or self._propose()
             )
         except MODEL_FIT_ERRORS:
@@ -219,13 +205,9 @@ class Racing:
             return spent + cost > self._low_fidelity_budget or remaining - cost < n_scenarios
         if remaining < n_scenarios:
             return True
-        if self._contexts.chance_constraints and archive.front:
-            # The target points are still to be tested, and a thorough interval may then need narrowing.
-            n_target_tests = n_scenarios * sum(len(each.draws) for each in self.posterior.target_points)
-            if remaining <= self._narrowing_round_size + min(
-                n_target_tests, MAX_TAIL_TEST_FRACTION * self._budget
-            ):
-                return True
+        needs_final_tests = self._contexts.chance_constraints and archive.front
+        if needs_final_tests and remaining <= self._tail_tests.reserve() + self._narrowing_round_size:
+            return True
         n_missing = sum(map(archive.count_missing_scenarios, archive.front)) if archive.front else n_scenarios
         every_evaluation_confirms = n_scenarios == 1 and not self._state.uses(Step.RELIABILITY)
         if not n_missing or every_evaluation_confirms:
@@ -391,11 +373,7 @@ class Racing:
 
     def _test_surrogate(self) -> RacingTask | None:
         """Test a surrogate that expects no improvement: once in the incumbent's tails, and else far away."""
-        if not any(target_point_contexts in made for made in self._tests_made.values()):
-            max_evaluations = max(MAX_TAIL_TEST_FRACTION * self._budget, self._contexts.n_scenarios)
-            if tail_test := self._test_tails([target_point_contexts], max_evaluations):
-                return tail_test
-        return self._evaluate_space_filling()
+        return self._tail_tests.first_at_target_points() or self._evaluate_space_filling()
 
     def _next_design(self) -> Vector | None:
         state = self._state
@@ -443,22 +421,29 @@ class Racing:
         archive.get_or_add(self._state.space.start)
         return archive.next_to_confirm(remaining) or archive.least_infeasible(remaining)
 
-    def _refute_next_to_confirm(self) -> bool:
-        """Rule out the next design to confirm if it fails the thorough estimate of its chance constraints.
+    def _safe_fallback(self) -> Candidate | None:
+        """Return a safer candidate to confirm, if the incumbent's thorough interval reaches past a threshold.
 
-        Return whether it did. The result uses that estimate, and would fall back on a cheaper fidelity's best
-        design, which was confirmed first. So this is checked only with several fidelities.
+        The race accepts by quick estimates, but the result is chosen by thorough ones. Each incumbent is
+        checked once. If the best candidate that passes is confirmed already, there is nothing to do.
         """
-        archive = self._archive
-        if not (self._contexts.chance_constraints and self.posterior.fidelity):
-            return False
-        candidate = archive.next_to_confirm(self._remaining_budget)
-        if candidate is None or candidate.is_infeasible or not candidate.is_accepted:
-            return False
-        candidate.is_infeasible = least_slack_ratio(self._evaluator, candidate.x) < MIN_SLACK_RATIO
-        if candidate.is_infeasible:
-            archive.front = [other for other in archive.front if other is not candidate]
-        return candidate.is_infeasible
+        archive, evaluator = self._archive, self._evaluator
+        incumbent = archive.front[0] if len(archive.front) == 1 else None
+        if not (self._contexts.chance_constraints and incumbent) or incumbent is self._last_checked:
+            return None
+        self._last_checked = incumbent
+        if meets_chance_constraints(evaluator, incumbent.x):
+            return None
+        shared_posterior = new_posterior(evaluator)
+        contenders = (
+            candidate
+            for candidate in archive.fallbacks(self._remaining_budget)
+            if meets_chance_constraints(evaluator, candidate.x, shared_posterior)
+        )
+        for candidate in islice(contenders, MAX_FALLBACKS):
+            if meets_chance_constraints(evaluator, candidate.x):
+                return None if archive.is_confirmed(candidate) else candidate
+        return None
 
     def _confirm(self, candidate: Candidate) -> Task[bool]:
         """Evaluate a candidate's missing scenarios, the riskiest first, until one rejects it."""
@@ -472,53 +457,6 @@ class Racing:
         riskiest = (context.scenario for _, context in candidate.assessment.rejection_risks)
         order = dict.fromkeys([*riskiest, *range(self._contexts.n_scenarios)])
         return run_until_true(rejects(scenario) for scenario in order if scenario not in candidate.outputs)
-
-    def _test_tails(
-        self, tests: Sequence[TailTestPlan], max_evaluations: float = math.inf
-    ) -> RacingTask | None:
-        """Make the next of these tests for the incumbent, and then any axial tests for a front's extremes."""
-        front = self._archive.front
-        if not (self._contexts.n_probabilities and self._is_at_highest_fidelity and front):
-            return None
-        schedule = [(front[0], tests)]
-        if len(front) > 1 and other_axial_contexts in tests:
-            # A front shares its tests, but a tolerance must be tested outward from both ends of its variable.
-            designs = np.array([candidate.x for candidate in front])
-            extreme_rows = np.union1d(designs.argmin(axis=0), designs.argmax(axis=0))
-            schedule += [(front[row], [other_axial_contexts]) for row in extreme_rows]
-        tasks = (
-            self._next_tail_test(candidate, its_tests, max_evaluations) for candidate, its_tests in schedule
-        )
-        return next(filter(None, tasks), None)
-
-    def _next_tail_test(
-        self, candidate: Candidate, tests: Sequence[TailTestPlan], max_evaluations: float
-    ) -> RacingTask | None:
-        """Make the first of these tests that a candidate has not had, and that needs an evaluation."""
-        untried = list(tests)
-        for test in self._tests_made[candidate]:
-            with suppress(ValueError):
-                untried.remove(test)
-        if not untried:
-            return None
-        self._archive.assess(candidate, self._source.assessor, [])
-        draws_by_scenario = nearby_draws(self._evaluator, self.posterior, candidate.x)
-        for test in untried:
-            self._tests_made[candidate].append(test)
-            if contexts := test(self.posterior, candidate.x, draws_by_scenario):
-                spare_budget = self._remaining_budget - self._archive.count_missing_scenarios(candidate)
-                affordable = contexts[: max(int(min(len(contexts), max_evaluations, spare_budget)), 0)]
-                return run_all([evaluate_in_context(candidate.x, context) for context in affordable])
-        return None
-
-    def _test_tails_if_due(self) -> RacingTask | None:
-        """Test the tails once the incumbent has settled, while there is budget to act on what they show."""
-        if self._log.pending:
-            return None
-        if self._remaining_budget < AXIAL_TEST_BUDGET_FRACTION * self._budget:
-            return self._test_tails(LATE_TAIL_TESTS)
-        is_settled = self._stagnation.n_without_improvement >= AXIAL_TEST_STALL
-        return self._test_tails(EARLY_TAIL_TESTS) if is_settled else None
 
     def _first_narrowing_contexts(self) -> list[Context]:
         front = self._archive.front

@@ -4,9 +4,12 @@ A surrogate knows nothing of a failure that begins beyond its data. So each rand
 evaluated at both its axial points in each scenario, at or near the design. Those are the draws that move it
 far down and far up. The probability beyond the nearest of them is untested.
 
-One evaluation may move several inputs, as in Dorfman's group testing. If such a pooled test shows harm that
-the linear trend does not explain, it clears none of them, and they are tested singly. An input that does harm
-only far out is also tested for an interaction: by a draw that moves it together with the main failure mode.
+One evaluation may move several inputs, as in Dorfman's group testing. If such a pooled test raises a limit
+state beyond its linear trend, it clears none of them, and they are tested singly.
+
+A failure may also need several inputs at once, and so lie between the axes. Oblique tests look there, but the
+directions are too many to cover, and an interval does not allow for those that are left.
+
 These rules are our own.
 """
 
@@ -17,9 +20,8 @@ import numpy as np
 
 from asem_cli.engine.acquisition.posterior import UNTESTED_FRACTION, Posterior, TargetPoints
 from asem_cli.engine.acquisition.reliability import (
-    MAX_NEW_MODE_COSINE,
     ReliabilityEstimator,
-    axial_directions,
+    sphere_directions,
 )
 from asem_cli.engine.core.contexts import Context
 from asem_cli.engine.core.evaluator import Evaluator
@@ -28,7 +30,6 @@ from asem_cli.engine.steps.contexts.neighbourhood import (
     DISTANCE_STEP,
     Neighbourhood,
     axial_distances,
-    distance_grid,
 )
 
 # No test goes farther than this. Only flat outputs of many inputs would need it, and they stay in doubt.
@@ -37,19 +38,15 @@ MAX_AXIAL_DISTANCE = 20.0
 MAX_TESTS_PER_SIDE, MAX_TESTS_PER_SIDE_ELSEWHERE = 8, 2
 # The linear trend towards a pooled test is measured at this fraction of the way.
 TREND_FRACTION = 0.25
-# An input is tested for an interaction if it lifts g this many σ above the linear trend. At most so many are.
-MIN_NONLINEAR_EFFECT, MAX_INTERACTION_TESTS = 0.5, 3
-# Such an effect matters if it may add this fraction of the allowed probability of failure.
-INTERACTION_FRACTION = 0.5
-# Less slack than this many σ is ignored, or a test would come and go as the surrogate changes.
-MIN_SLACK = 0.5
-# An evaluation within the first distance of a test, in standard normal scores, stands for it. A thorough
-# estimate has another surrogate, which places the test a little elsewhere, so it allows the second.
-MAX_TEST_DISTANCE, MAX_THOROUGH_TEST_DISTANCE = 0.4, 1.0
+# Such a test is positive if it lifts g this many σ above that trend.
+MIN_NONLINEAR_EFFECT = 0.5
+# Oblique tests are chosen for a sample of half-spaces. Each test must lie in this fraction of them, so there
+# are none with many inputs.
+N_HALF_SPACES, MIN_HALF_SPACE_FRACTION = 512, 0.02
 
-# A plan lists the contexts that the design x lacks. It gets the posterior, which has just assessed x,
+# A tail test lists the contexts that the design x lacks. It gets the posterior, which has just assessed x,
 # then x, and then the draws that have been evaluated near x in each scenario.
-TailTestPlan = Callable[[Posterior, Vector, list[Vector]], list[Context]]
+TailTest = Callable[[Posterior, Vector, list[Vector]], list[Context]]
 
 
 def nearby_draws(evaluator: Evaluator, posterior: Posterior, x: Vector) -> list[Vector]:
@@ -84,6 +81,14 @@ def other_axial_contexts(posterior: Posterior, x: Vector, draws_by_scenario: lis
     ]
 
 
+def count_missing_axial_points(posterior: Posterior, draws_by_scenario: list[Vector]) -> int:
+    """Return how many axial tests these draws lack, if no pool is positive. This needs no surrogate."""
+    max_per_side = np.full((len(draws_by_scenario), 1), MAX_TESTS_PER_SIDE_ELSEWHERE)
+    max_per_side[posterior.target_points[0].scenarios[0]] = MAX_TESTS_PER_SIDE
+    is_untested = np.array(list(map(axial_distances, draws_by_scenario))) < _axial_distance(posterior)
+    return int(np.minimum(is_untested.sum(axis=2), max_per_side).sum())
+
+
 def target_point_contexts(posterior: Posterior, x: Vector, draws_by_scenario: list[Vector]) -> list[Context]:
     """List the target points of x, each in every scenario.
 
@@ -94,97 +99,43 @@ def target_point_contexts(posterior: Posterior, x: Vector, draws_by_scenario: li
     return [Context(scenario, posterior.fidelity, draw) for draw in draws.values() for scenario in scenarios]
 
 
-def interaction_contexts(posterior: Posterior, x: Vector, draws_by_scenario: list[Vector]) -> list[Context]:
-    """List the tests of interactions that x lacks."""
+def nominal_contexts(posterior: Posterior, x: Vector, draws_by_scenario: list[Vector]) -> list[Context]:
+    """List every scenario with nothing drawn, without which a tested design could not be the result."""
+    return [Context(scenario, posterior.fidelity) for scenario in range(posterior.composite.n_scenarios)]
+
+
+def oblique_contexts(posterior: Posterior, x: Vector, draws_by_scenario: list[Vector]) -> list[Context]:
+    """List tests of the directions between the axes, beginning with the binding scenario."""
+    points = max(posterior.target_points, key=lambda each: each.distance)
+    scenarios = dict.fromkeys([int(points.scenarios[0]), *range(len(draws_by_scenario))])
     return [
-        test
-        for index in range(len(posterior.target_points))
-        for test, _ in _interaction_tests(posterior, x, index)
-        if not _has_been_made(test, draws_by_scenario, MAX_TEST_DISTANCE)
+        Context(scenario, posterior.fidelity, draw)
+        for scenario in scenarios
+        for draw in oblique_draws(draws_by_scenario[scenario], points.distance, _axial_distance(posterior))
     ]
 
 
-def unsettled_interactions(posterior: Posterior, x: Vector, draws_by_scenario: list[Vector]) -> list[Context]:
-    """List the tests of interactions that x lacks or fails. After either, the harm may begin anywhere."""
-    return [
-        test
-        for index in range(len(posterior.target_points))
-        for test, passes in _interaction_tests(posterior, x, index)
-        if not (passes and _has_been_made(test, draws_by_scenario, MAX_THOROUGH_TEST_DISTANCE))
-    ]
+def oblique_draws(evaluated_draws: Vector, target_distance: float, test_distance: float) -> Iterator[Vector]:
+    """Yield draws that fall into the half-spaces at the target distance that no evaluated draw lies in.
 
-
-def _has_been_made(test: Context, draws_by_scenario: list[Vector], max_distance: float) -> bool:
-    distances = np.linalg.norm(
-        np.nan_to_num(draws_by_scenario[test.scenario] - np.asarray(test.draw)), axis=1
-    )
-    return bool(distances.min(initial=math.inf) <= max_distance)
-
-
-def _interaction_tests(posterior: Posterior, x: Vector, index: int) -> Iterator[tuple[Context, bool]]:
-    """Yield each test of an interaction for one probability, and whether the surrogate has x pass it.
-
-    The tests are for the main failure mode alone, which is the first target point.
+    Failure in any one of them would use up the allowed probability. This is the greedy rule for a set cover.
     """
-    composite, points = posterior.composite, posterior.target_points[index]
-    if points.distance <= 0 or points.is_flat:
+    if evaluated_draws.shape[1] < 2:
         return
-    estimator, scenarios = ReliabilityEstimator(posterior), np.arange(composite.n_scenarios)
-
-    def medians_at(draws: Vector, scenarios: np.ndarray) -> Vector:
-        return np.asarray(estimator.limit_states(index, x, scenarios, draws)[0] / points.limit_state_scales)
-
-    target_draw, binding_scenario = points.draws[0], points.scenarios[0]
-    axial_distance = _required_distance(points)
-    axial_draws = axial_distance * axial_directions(composite.n_uncertain_inputs)
-    medians = medians_at(np.vstack([target_draw, np.zeros_like(target_draw), axial_draws]), scenarios)
-    limit_state = medians[0, binding_scenario].argmax()
-    at_target, nominal = medians[:2, binding_scenario, limit_state]
-    slack = -at_target if -at_target > MIN_SLACK else 0.0
-    # Each rise counts from the nominal g of a design that is just feasible, so any slack needs a larger one.
-    effects_by_scenario = medians[2:, :, limit_state].T - (nominal + slack)
-    for scenario, effects in enumerate(effects_by_scenario):
-        for draw in interaction_draws(target_draw, effects, axial_distance):
-            at_test = medians_at(
-                draw[None], scenarios if composite.couples_scenarios else scenarios[[scenario]]
-            )
-            passes = at_test[..., limit_state].max() <= max(at_target, 0.0)
-            yield Context(scenario, posterior.fidelity, draw), bool(passes)
-
-
-def interaction_draws(target_draw: Vector, effects: Vector, axial_distance: float) -> list[Vector]:
-    """List the draws on the target sphere that show whether an input's nonlinear effect begins too early.
-
-    `effects` has the rise of g/σ at each axial point: first down each input, and then up. An effect that
-    exceeds the linear trend by Δ may begin at any distance t on the way, as a jump does. If the input's axis
-    has the cosine c to the target point, that adds about Φ(−t)·Φ((Δ + ct − r) / √(1 − c²)) to the probability
-    of failure. Each draw takes the input to the largest t at which that matters.
-    """
-    from scipy.special import ndtr
-
-    r, directions = float(np.linalg.norm(target_draw)), axial_directions(len(target_draw))
-    cosines = directions @ target_draw / (r + 1e-300)
-    excesses = effects - axial_distance * cosines
-    # Along the main mode and against it, the target point and the axial point have shown the effect.
-    is_suspect = (abs(cosines) < MAX_NEW_MODE_COSINE) & (excesses > MIN_NONLINEAR_EFFECT)
-    onsets, draws = distance_grid(), []
-    for row in sorted(np.flatnonzero(is_suspect), key=lambda row: -excesses[row]):
-        cosine, sine = cosines[row], math.sqrt(1 - cosines[row] ** 2)
-        added = ndtr(-onsets) * ndtr((excesses[row] + cosine * onsets - r) / sine)
-        onset = onsets[added >= INTERACTION_FRACTION * ndtr(-r)].max(initial=0.0)
-        # An effect that matters even beyond the sphere fails on the axis, and so is a failure mode already.
-        if 0 < onset < r:
-            across = (target_draw / r - cosine * directions[row]) / sine
-            draws.append(onset * directions[row] + math.sqrt(r**2 - onset**2) * across)
-    return draws[:MAX_INTERACTION_TESTS]
+    normals = sphere_directions(evaluated_draws.shape[1], N_HALF_SPACES)
+    is_inside = test_distance * normals @ normals.T > target_distance
+    is_untested = (np.nan_to_num(evaluated_draws) @ normals.T <= target_distance).all(axis=0)
+    while (fractions := (is_inside & is_untested).mean(axis=1)).max() >= MIN_HALF_SPACE_FRACTION:
+        yield test_distance * normals[fractions.argmax()]
+        is_untested &= ~is_inside[fractions.argmax()]
 
 
 def _missing_axial_points(
     posterior: Posterior, x: Vector, scenario: int, draws: Vector, max_tests_per_side: int
 ) -> list[Context]:
     conclusive = _conclusive_draws(posterior, x, scenario, draws)
-    has_harmful_pool, n_inputs = len(conclusive) < len(draws), draws.shape[1]
-    n_pools = n_inputs if has_harmful_pool else max_tests_per_side
+    has_positive_pool, n_inputs = len(conclusive) < len(draws), draws.shape[1]
+    n_pools = n_inputs if has_positive_pool else max_tests_per_side
     axial_distance, contexts = _axial_distance(posterior), []
     for sign, distances in zip((-1, 1), axial_distances(conclusive), strict=True):
         untested = np.flatnonzero(distances < axial_distance)
@@ -196,7 +147,7 @@ def _missing_axial_points(
 
 
 def _conclusive_draws(posterior: Posterior, x: Vector, scenario: int, draws: Vector) -> Vector:
-    """Return the draws of one scenario, less the pooled tests that show harm beyond the linear trend."""
+    """Return the draws of one scenario, less the pooled tests that are positive."""
     composite, estimator = posterior.composite, ReliabilityEstimator(posterior)
     pooled_rows = np.flatnonzero((abs(draws) >= _axial_distance(posterior)).sum(axis=1) > 1)
     if not len(pooled_rows):
@@ -206,7 +157,7 @@ def _conclusive_draws(posterior: Posterior, x: Vector, scenario: int, draws: Vec
     along_rays = np.vstack([fraction * pooled for fraction in (0.0, TREND_FRACTION, 1.0)])
     is_positive = np.zeros(len(pooled), dtype=bool)
     for index, points in enumerate(posterior.target_points):
-        medians, _ = estimator.limit_states(index, x, scenarios, along_rays)
+        medians = estimator.limit_states(index, x, scenarios, along_rays).medians
         nominal, near, far = np.split(medians.max(axis=1) / points.limit_state_scales, 3)
         excesses = far - nominal - (near - nominal) / TREND_FRACTION
         # An excess is harmless if it would leave the limit state beyond the reach of the draws.
