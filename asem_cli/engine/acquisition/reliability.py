@@ -39,6 +39,8 @@ MAX_FAILURE_MODES = 6
 MODE_MARGIN, SCENARIO_MARGIN = 2.5, 1.5
 # The scan for further modes looks this far beyond r, and adds a few whose cosine to all others is below this.
 SCAN_MARGIN, MAX_NONLINEAR_MODES, MAX_NEW_MODE_COSINE = 0.8, 3, 0.6
+# It also scans each direction with this much of the main mode's added.
+SCAN_TILT = 0.6
 # A limit state's worst scenario, which gives its σ, is judged this many standard deviations above the median.
 WORST_SCENARIO_Z_SCORE = 3
 # A limit state that the draws hardly move has a standard deviation of at least this fraction of its size.
@@ -135,26 +137,25 @@ class ReliabilityEstimator:
         A few of the `earlier` target points, from other designs, stay among the new ones, since their modes
         may become critical again.
         """
-        from scipy.special import ndtr, ndtri
+        from scipy.special import ndtri
 
         posterior, composite = self._posterior, self._composite
         max_scenarios = MAX_THOROUGH_SCENARIOS if is_thorough else MAX_QUICK_SCENARIOS
         batch_size = THOROUGH_BATCH_SIZE if is_thorough else QUICK_BATCH_SIZE
         target_beta = self._target_beta(probability_index)
         scenarios = self._screen_scenarios(probability_index, x, target_beta)
-        modes = self._failure_modes(probability_index, x, target_beta, scenarios, max_scenarios)
-        modes = self._with_nonlinear_modes(probability_index, x, modes, scenarios, max_scenarios)
-        centres = modes.draws[modes.is_critical]
-        draws, weights = importance_sample(centres, composite.n_uncertain_inputs, batch_size)
-        unscaled = self.limit_states(probability_index, x, modes.scenarios, draws)
-        states = LimitStates(*(each / modes.limit_state_scales for each in unscaled))
-        medians, interval = states.medians, probability_interval(states, weights)
+        linear_modes = self._failure_modes(probability_index, x, target_beta, scenarios, max_scenarios)
+        modes = self._with_nonlinear_modes(probability_index, x, linear_modes, scenarios, max_scenarios)
+        if len(modes.draws) > len(linear_modes.draws):
+            # A scan places a mode roughly, so a pilot sample moves it, as in adaptive importance sampling.
+            pilot = self._sample(probability_index, x, modes, QUICK_BATCH_SIZE)
+            modes = modes._replace(draws=_corrected_draws(modes, *pilot, modes.distance))
+        draws, weights, states = self._sample(probability_index, x, modes, batch_size)
+        interval = probability_interval(states, weights)
         r = float(ndtri(interval.estimate).clip(0, MAX_BETA)) if target_beta is None else target_beta
         betas, model_betas = _betas(r, states, weights)
 
-        worst = medians.max(axis=(1, 2))
-        is_in_tail = worst >= _weighted_quantile(worst, weights, ndtr(r))
-        points = self._target_points(modes, draws, weights * is_in_tail, medians, r)
+        points = self._target_points(modes, _corrected_draws(modes, draws, weights, states, r), r)
         if earlier is not None and not composite.couples_scenarios:
             points = _merge_earlier_failure_points(points, earlier)
         # The offsets are set so that the target points give the sampled quantiles of β at this design.
@@ -162,7 +163,7 @@ class ReliabilityEstimator:
         at_points = np.sort(posterior.limit_states(probability_index, inputs, posterior.nodes), axis=0)
         points = points._replace(offsets=betas + points.soft_maximum(at_points))
 
-        draw_index, scenario_index = _most_informative_context(draws, medians, states.errors, r)
+        draw_index, scenario_index = _most_informative_context(draws, states.medians, states.errors, r)
         if composite.couples_scenarios:
             # A formula that joins the scenarios has the same error in all of them.
             scenario_index = self._least_known_scenario(x, modes.scenarios, draws[draw_index])
@@ -273,11 +274,15 @@ class ReliabilityEstimator:
     ) -> FailureModes:
         """Add the modes that no gradient points to, such as a second side, by scanning a sphere beyond r.
 
-        Any of the `scenarios` that may fail on that sphere is sampled too, up to `max_scenarios` more.
+        Any of the `scenarios` that nearly fails on that sphere is sampled too, up to `max_scenarios` more.
         """
         if not (dimension := self._composite.n_uncertain_inputs):
             return modes
-        directions = np.vstack([axial_directions(dimension), _normalise_rows(_pilot_draws(dimension))])
+        spread = np.vstack([axial_directions(dimension), _normalise_rows(_pilot_draws(dimension))])
+        # A jump may fail only together with some of the main load, in a corner that a coarse scan misses.
+        directions = np.vstack(
+            [spread, _normalise_rows(spread + SCAN_TILT * _normalise_rows(modes.draws[:1]))]
+        )
         radius = abs(modes.distance) + SCAN_MARGIN
         n_kept = len(modes.scenarios)
         scenarios = np.append(modes.scenarios, np.setdiff1d(scenarios, modes.scenarios))
@@ -285,7 +290,7 @@ class ReliabilityEstimator:
         scanned = (medians + errors) / modes.limit_state_scales
         worst_by_scenario = scanned.max(axis=(0, 2))
         further = n_kept + np.argsort(-worst_by_scenario[n_kept:], kind="stable")[:max_scenarios]
-        sampled = np.append(np.arange(n_kept), further[worst_by_scenario[further] >= 0])
+        sampled = np.append(np.arange(n_kept), further[worst_by_scenario[further] >= -SCAN_MARGIN])
         upper_bounds = scanned[:, sampled].reshape(len(directions), -1)
         worst = upper_bounds.max(axis=1)
         covered, rows = _normalise_rows(modes.draws[modes.is_critical]), list[int]()
@@ -307,26 +312,17 @@ class ReliabilityEstimator:
             is_critical=np.append(modes.is_critical, np.ones(len(rows), dtype=bool)),
         )
 
-    def _target_points(
-        self, modes: FailureModes, draws: Vector, tail_weights: Vector, medians: Vector, r: float
-    ) -> TargetPoints:
-        """Correct each mode's target point by the draws in the tail at which its limit state is the worst.
+    def _sample(
+        self, probability_index: int, x: Vector, modes: FailureModes, batch_size: int
+    ) -> tuple[Vector, Vector, LimitStates]:
+        """Return draws around the critical modes, their weights, and g/σ at them."""
+        centres = modes.draws[modes.is_critical]
+        draws, weights = importance_sample(centres, self._composite.n_uncertain_inputs, batch_size)
+        unscaled = self.limit_states(probability_index, x, modes.scenarios, draws)
+        return draws, weights, LimitStates(*(each / modes.limit_state_scales for each in unscaled))
 
-        `tail_weights` are the draws' weights, with 0 outside the tail. The result has no offsets yet.
-        """
-        failure_draws = modes.draws.copy()
-        worst_limit_states = medians.max(axis=1).argmax(axis=1)
-        projections = draws @ modes.draws.T
-        for mode, limit_state in enumerate(modes.limit_state_indices):
-            # Modes of one limit state that lie in different directions share its draws out between them.
-            is_rival = np.equal(modes.limit_state_indices, limit_state)
-            is_rival &= modes.draws @ modes.draws[mode] < MAX_NEW_MODE_COSINE * modes.distance**2
-            is_nearest = projections[:, mode] >= projections[:, is_rival].max(axis=1, initial=-np.inf)
-            weights = tail_weights * (worst_limit_states == limit_state) * is_nearest
-            if r > 0 and np.count_nonzero(weights) > MIN_TAIL_DRAWS:
-                centroid = weights @ draws / weights.sum()
-                stretch = min(r / (np.linalg.norm(centroid) + 1e-300), MAX_CENTROID_STRETCH)
-                failure_draws[mode] = centroid * stretch
+    def _target_points(self, modes: FailureModes, failure_draws: Vector, r: float) -> TargetPoints:
+        """Return each mode's draw in its scenario. The result has no offsets yet."""
         scenarios = modes.scenarios[modes.scenario_indices]
         if self._composite.couples_scenarios:
             # A formula that joins the scenarios needs each draw in all of them.
@@ -367,8 +363,11 @@ def probability_interval(states: LimitStates, weights: Vector) -> ProbabilityInt
     """Return the probability that a draw passes. Each bound has both kinds of error to its own side."""
     optimistic, median, pessimistic = states.worst()
     # Failures may be too rare to have been drawn. The rule of three allows for three of them, with the weight
-    # of a typical draw among the tenth that lie nearest to failure's boundary.
-    near_boundary = np.lexsort((weights, abs(median)))[: len(median) // 10]
+    # of a typical draw near failure's boundary: among the nearest tenth, or as many as fail, if many do.
+    n_near, n_failures = len(median) // 10, np.count_nonzero(median > 0)
+    if n_failures > MIN_TAIL_DRAWS:
+        n_near = min(n_near, n_failures)
+    near_boundary = np.lexsort((weights, abs(median)))[:n_near]
     rule_of_three_bound = 3 * np.median(weights[near_boundary]) / weights.sum()
 
     def pass_probability(worst: Vector, side: float) -> float:
@@ -383,6 +382,27 @@ def probability_interval(states: LimitStates, weights: Vector) -> ProbabilityInt
         low=pass_probability(pessimistic, -1),
         high=pass_probability(optimistic, 1),
     )
+
+
+def _corrected_draws(
+    modes: FailureModes, draws: Vector, weights: Vector, states: LimitStates, r: float
+) -> Vector:
+    """Return each mode's target point, corrected by the draws beyond q at which its limit state is worst."""
+    from scipy.special import ndtr
+
+    worst, worst_limit_states = states.medians.max(axis=(1, 2)), states.medians.max(axis=1).argmax(axis=1)
+    tail_weights = weights * (worst >= _weighted_quantile(worst, weights, ndtr(r)))
+    corrected, projections = modes.draws.copy(), draws @ modes.draws.T
+    for mode, limit_state in enumerate(modes.limit_state_indices):
+        # Modes of one limit state that lie in different directions share its draws out between them.
+        is_rival = np.equal(modes.limit_state_indices, limit_state)
+        is_rival &= modes.draws @ modes.draws[mode] < MAX_NEW_MODE_COSINE * modes.distance**2
+        is_nearest = projections[:, mode] >= projections[:, is_rival].max(axis=1, initial=-np.inf)
+        own_weights = tail_weights * (worst_limit_states == limit_state) * is_nearest
+        if r > 0 and np.count_nonzero(own_weights) > MIN_TAIL_DRAWS:
+            centroid = own_weights @ draws / own_weights.sum()
+            corrected[mode] = centroid * min(r / (np.linalg.norm(centroid) + 1e-300), MAX_CENTROID_STRETCH)
+    return corrected
 
 
 def _limit_state_scales(centres: Vector, stds: Vector) -> Vector:
