@@ -97,6 +97,10 @@ def test_the_contract_holds_on_hostile_objectives(
     if not successes:
         assert (result.status, result.success) == ("failed", False)
         return
+    if all(f == 1e308 for _, f, _ in successes):
+        # This sentinel has no ordinary value to show it for one, but it is no answer either.
+        assert not result.success
+        return
     has_ordinary = any(0 < abs(f) < 1e308 for _, f, _ in successes)
     assert result.nfail == len(fun.points) - len(successes) + has_ordinary * fun.values.count(1e308)
     if noisy:
@@ -168,6 +172,16 @@ def test_a_constant_objective_stops_promptly(method, bounds):
     result = minimize(lambda x: 7, [1, 1], bounds=bounds, method=method, max_evaluations=10**9, **MIXED)
     assert result.status is Status.CONVERGED
     assert result.nfev < 1000
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.parametrize("bounds", [(0, 0), (0, 1)])
+@pytest.mark.parametrize("budget", [1, 5, 100])
+def test_nothing_but_a_sentinel_is_no_success(method, noisy, bounds, budget):
+    result = minimize(
+        lambda x: 1e20, [0], bounds=[bounds], method=method, noisy=noisy, max_evaluations=budget
+    )
+    assert not result.success
 
 
 def test_nothing_but_nan_is_a_failure(method):

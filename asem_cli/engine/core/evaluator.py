@@ -337,12 +337,15 @@ class Evaluator:
         return self.with_fixed_variables(evaluated.x), value
 
     def _result_status(self, best: Value) -> Status:
-        """Return why the search stopped, unless it matters more that the result is infeasible or noisy."""
+        """Return why the search stopped, unless it matters more that the result is infeasible or in doubt."""
         if self.status is not Status.RUNNING and best.violation > 0:
             return Status.FAILED if best is FAILURE else Status.INFEASIBLE
-        if self.log.seems_noisy and self.status in (*SUCCESSFUL_STATUSES, *OUT_OF_RESOURCES):
-            return Status.NOISY
-        return self.status
+        if self.status not in (*SUCCESSFUL_STATUSES, *OUT_OF_RESOURCES):
+            return self.status
+        if self._n_tied_values and self.history.sentinels.marks_failure(best.f):
+            # No ordinary value has shown whether the only one is a sentinel.
+            return Status.UNCONFIRMED
+        return Status.NOISY if self.log.seems_noisy else self.status
 
     def _message_sentences(self, status: Status, *, was_restarting: bool) -> Iterator[str]:
         """Yield the result's message: its status, and then whatever else the user should know."""
