@@ -1,4 +1,4 @@
-"""This build hook puts into the wheel what `asem check` reads of the stored results, and no more."""
+"""This build hook puts into the wheel the named configs, and what `asem check` reads of the baselines."""
 
 import json
 import tempfile
@@ -28,12 +28,16 @@ def recompress(wheel: str) -> None:
             archive.writestr(member, content, compresslevel=9)
 
 
-class BaselinesHook(BuildHookInterface):
-    """This hook ships the baselines. An editable install reads them from the checkout."""
+class ShippedFilesHook(BuildHookInterface):
+    """This hook ships the configs and baselines. An editable install reads them from the checkout."""
 
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         self._scratch = tempfile.TemporaryDirectory()
-        for name in BASELINES if version == "standard" else ():
+        if version != "standard":
+            return
+        for config in Path(self.root, "configs").glob("*.yaml"):
+            build_data["force_include"][str(config)] = f"asem_cli/shipped/configs/{config.name}"
+        for name in BASELINES:
             source, records = Path(self.root, "results", name), Path(self._scratch.name, f"{name}.jsonl")
             lines = (source / "records.jsonl").read_text(encoding="utf-8").splitlines()
             records.write_text("".join(map(without_unread_fields, lines)), encoding="utf-8")

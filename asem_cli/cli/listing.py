@@ -21,7 +21,7 @@ def list_names() -> None:
 
     from asem_cli.display.render import to_text
     from asem_cli.display.table import Report, Table
-    from asem_cli.files.shipped import CONFIGS_DIR, shipped_configs
+    from asem_cli.files.shipped import shipped_configs
     from asem_cli.files.yaml_reader import read_yaml
     from asem_cli.runner.problems.families import FAMILIES
     from asem_cli.runner.reports.scores import format_parameter
@@ -48,7 +48,7 @@ def list_names() -> None:
             tables.append(Table(f"Parameters of {solver.name}", ["name", "default", "meaning"], rows, 3))
     configs = [[name, read_yaml(path).data["title"]] for name, path in shipped_configs().items()]
     tables.append(Table("Configs", ["name", "title"], configs, 2))
-    examples = f"Examples for `asem solve` are in {CONFIGS_DIR / 'examples'}"
+    examples = "Examples for `asem solve` are in configs/examples of a checkout."
     console.show(to_text(Report("", tables), console.stdout_encoding()) + f"\n{examples}\n")
 
 
