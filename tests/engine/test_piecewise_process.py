@@ -6,7 +6,7 @@ import pytest
 from asem_cli.engine.core.problem import GreyBoxProblem
 from asem_cli.engine.core.space import make_space
 from asem_cli.engine.models.encoding import EncodedInputs, InputEncoding
-from asem_cli.engine.models.piecewise_process import PiecewiseProcess, heights_above_envelope
+from asem_cli.engine.models.piecewise_process import PiecewiseProcess, envelope_residuals
 
 ENCODING = InputEncoding(make_space([0, 0], [False, False], [-1, -1], [1, 1]), GreyBoxProblem())
 NORMAL = np.array([0.6, 0.8])
@@ -52,8 +52,13 @@ def test_a_continuous_output_has_no_jump(outputs):
     assert fitted(outputs).jump is None
 
 
+def test_rounding_hides_no_jump_and_shows_none():
+    assert fitted((smooth(POINTS) + 1.5 * has_jumped(POINTS)).round(2)).jump
+    assert not any(fitted(smooth(POINTS).round(digits)).jump for digits in (0, 1, 2))
+
+
 def test_points_that_have_jumped_do_not_tilt_the_envelope():
     values = POINTS @ [2, -3] + has_jumped(POINTS)
-    assert heights_above_envelope(POINTS, values) * values.std() == pytest.approx(
+    assert envelope_residuals(POINTS, values) * np.ptp(values) == pytest.approx(
         1.0 * has_jumped(POINTS), abs=1e-6
     )

@@ -10,7 +10,6 @@ from asem_cli.engine.acquisition.posterior import QUADRATURE_NODES, TargetPoints
 from asem_cli.engine.steps.contexts.tail_tests import (
     axial_contexts,
     count_missing_axial_points,
-    oblique_draws,
     other_axial_contexts,
     untested_probabilities,
 )
@@ -65,22 +64,3 @@ def test_the_count_of_missing_axial_points_needs_no_surrogate():
     del posterior.limit_states
     assert count_missing_axial_points(posterior, NO_DRAWS) == len(tests) == 12
     assert count_missing_axial_points(posterior, after(tests)) == 0
-
-
-def test_oblique_tests_reach_the_half_spaces_between_the_axes():
-    normals = np.random.default_rng(0).normal(size=(2000, 3))
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-
-    def reached_fraction(draws):
-        return (draws @ normals.T > BETA).any(axis=0).mean()
-
-    one_sided = 4 * np.eye(3)
-    tested = np.vstack([one_sided, *oblique_draws(one_sided, BETA, 4)])
-    assert reached_fraction(one_sided) < 0.4 and reached_fraction(tested) > 0.9
-    assert len(tested) < 16 and np.linalg.norm(tested, axis=1) == pytest.approx(4)
-    assert not list(oblique_draws(tested, BETA, 4))
-
-
-@pytest.mark.parametrize("n_inputs", [0, 1, 30])
-def test_no_oblique_test_is_made_where_it_would_show_next_to_nothing(n_inputs):
-    assert not list(oblique_draws(np.zeros((1, n_inputs)), BETA, 4))

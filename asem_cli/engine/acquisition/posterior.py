@@ -192,6 +192,16 @@ class Posterior:
             return states
         return np.dstack([states, probits + FAILURE_PROBIT_STD * z_scores[:, :1]])
 
+    def soft_maxima(
+        self, probability_index: int, points: Vector, target_points: TargetPoints, levels: slice = ALL_LEVELS
+    ) -> Vector:
+        """Return the soft maximum of g/σ over the target points, as (levels, designs) in ascending order."""
+        inputs = self.inputs(points, target_points.scenarios, target_points.draws)
+        states = np.sort(self.limit_states(probability_index, inputs, self.nodes[levels]), axis=0)
+        return target_points.soft_maximum(
+            states.reshape(len(states), len(points), len(target_points.draws), -1)
+        )
+
     def chance_constraint_values(self, betas: Vector, held_back: float = AIMING_FRACTION) -> Vector:
         """Map β, (..., probabilities), to (..., chance constraints). Each holds where its value is ≤ 0."""
         values = [
@@ -230,12 +240,9 @@ class Posterior:
         n_levels = len(QUADRATURE_NODES[levels])
         betas = np.zeros((n_levels, len(points), self.composite.n_probabilities))
         for probability_index, target_points in enumerate(self.target_points):
-            inputs = self.inputs(points, target_points.scenarios, target_points.draws)
-            states = np.sort(self.limit_states(probability_index, inputs, self.nodes[levels]), axis=0)
-            states = states.reshape(n_levels, len(points), len(target_points.draws), -1)
-            offsets = target_points.offsets[levels, None]
-            betas[..., probability_index] = offsets - target_points.soft_maximum(states)
-        # An offset may outweigh a spread that is narrower here than at its own design.
+            maxima = self.soft_maxima(probability_index, points, target_points, levels)
+            betas[..., probability_index] = target_points.offsets[levels, None] - maxima
+        # The offsets come from another design, so the quantiles may cross. Sorting restores their order.
         return np.sort(betas, axis=0)[::-1]
 
 

@@ -39,8 +39,10 @@ MAX_FAILURE_MODES = 6
 MODE_MARGIN, SCENARIO_MARGIN = 2.5, 1.5
 # The scan for further modes looks this far beyond r, and adds a few whose cosine to all others is below this.
 SCAN_MARGIN, MAX_NONLINEAR_MODES, MAX_NEW_MODE_COSINE = 0.8, 3, 0.6
-# It also scans each direction with this much of the main mode's added.
+# Each direction is scanned again after adding this multiple of the dominant mode's unit vector.
 SCAN_TILT = 0.6
+# A scenario is sampled if the scan finds its g/σ above this.
+MIN_SCANNED_LIMIT_STATE = -0.8
 # A limit state's worst scenario, which gives its σ, is judged this many standard deviations above the median.
 WORST_SCENARIO_Z_SCORE = 3
 # A limit state that the draws hardly move has a standard deviation of at least this fraction of its size.
@@ -52,7 +54,7 @@ MAX_FLAT_RELATIVE_STD = 0.01
 MIN_TAIL_DRAWS, MAX_CENTROID_STRETCH = 2 * N_BATCHES, 1.5
 # The interval allows for an error of this many standard deviations, to the same side at every draw.
 INTERVAL_Z_SCORE = 2.5
-# An error is also measured this near to the median, since an output that may jump is far from normal.
+# A standard deviation is also estimated at this z-score, since a jump makes the posterior bimodal.
 INNER_Z_SCORE = 0.6
 # The search's β is lower than its estimate by this many sampling errors, so that a thorough estimate agrees.
 SAMPLING_Z_SCORE = 1.5
@@ -75,13 +77,13 @@ class ProbabilityInterval(NamedTuple):
 
 
 class LimitStates(NamedTuple):
-    """Limit states are the surrogate's posterior of g or g/σ. Each is (draws, scenarios, limit states)."""
+    """These arrays sum up the posterior of g or g/σ. Each is (draws, scenarios, limit states)."""
 
     lows: Vector
     medians: Vector
     highs: Vector
-    # These stand for standard deviations, while the bounds lie at `INTERVAL_Z_SCORE` and may be skewed.
-    errors: Vector
+    # The posterior may be skewed, so this is the largest |quantile − median| / |z|.
+    stds: Vector
 
     def worst(self) -> list[Vector]:
         """Return each draw's worst limit state three times: optimistic, median and pessimistic."""
@@ -147,23 +149,23 @@ class ReliabilityEstimator:
         linear_modes = self._failure_modes(probability_index, x, target_beta, scenarios, max_scenarios)
         modes = self._with_nonlinear_modes(probability_index, x, linear_modes, scenarios, max_scenarios)
         if len(modes.draws) > len(linear_modes.draws):
-            # A scan places a mode roughly, so a pilot sample moves it, as in adaptive importance sampling.
-            pilot = self._sample(probability_index, x, modes, QUICK_BATCH_SIZE)
-            modes = modes._replace(draws=_corrected_draws(modes, *pilot, modes.distance))
+            # A scan places a mode roughly, so one step of the cross-entropy method moves it.
+            sample = self._sample(probability_index, x, modes, QUICK_BATCH_SIZE)
+            modes = modes._replace(draws=_tail_centroids(modes, *sample, modes.distance))
         draws, weights, states = self._sample(probability_index, x, modes, batch_size)
         interval = probability_interval(states, weights)
         r = float(ndtri(interval.estimate).clip(0, MAX_BETA)) if target_beta is None else target_beta
         betas, model_betas = _betas(r, states, weights)
 
-        points = self._target_points(modes, _corrected_draws(modes, draws, weights, states, r), r)
+        points = self._target_points(modes, _tail_centroids(modes, draws, weights, states, r), r)
         if earlier is not None and not composite.couples_scenarios:
             points = _merge_earlier_failure_points(points, earlier)
         # The offsets are set so that the target points give the sampled quantiles of β at this design.
-        inputs = posterior.inputs(x[None], points.scenarios, points.draws)
-        at_points = np.sort(posterior.limit_states(probability_index, inputs, posterior.nodes), axis=0)
-        points = points._replace(offsets=betas + points.soft_maximum(at_points))
+        points = points._replace(
+            offsets=betas + posterior.soft_maxima(probability_index, x[None], points)[:, 0]
+        )
 
-        draw_index, scenario_index = _most_informative_context(draws, states.medians, states.errors, r)
+        draw_index, scenario_index = _most_informative_context(draws, states.medians, states.stds, r)
         if composite.couples_scenarios:
             # A formula that joins the scenarios has the same error in all of them.
             scenario_index = self._least_known_scenario(x, modes.scenarios, draws[draw_index])
@@ -188,7 +190,7 @@ class ReliabilityEstimator:
     ) -> LimitStates:
         """Return the posterior of g at each draw in each scenario.
 
-        It is the widest that any of a few patterns of signs implies, since the outputs' errors may cancel.
+        The outputs' errors may cancel in g, so the bounds are the extremes over several patterns of signs.
         """
         repeated_draws = np.repeat(draws, len(scenarios), axis=0)
         inputs = self._posterior.inputs(x[None], np.tile(scenarios, len(draws)), repeated_draws)
@@ -197,8 +199,8 @@ class ReliabilityEstimator:
         quantiles = self._posterior.limit_states(probability_index, inputs, z_scores)
         quantiles = quantiles.reshape(len(z_scores), len(draws), len(scenarios), -1)
         magnitudes = np.repeat([INNER_Z_SCORE, INTERVAL_Z_SCORE], len(signs))[:, None, None, None]
-        errors = abs(quantiles[1:] - quantiles[0]) / magnitudes
-        return LimitStates(quantiles.min(axis=0), quantiles[0], quantiles.max(axis=0), errors.max(axis=0))
+        stds = abs(quantiles[1:] - quantiles[0]) / magnitudes
+        return LimitStates(quantiles.min(axis=0), quantiles[0], quantiles.max(axis=0), stds.max(axis=0))
 
     def _screen_scenarios(self, probability_index: int, x: Vector, target_beta: float | None) -> np.ndarray:
         """Return all scenarios or, of very many, those that rank worst in any limit state at a few draws.
@@ -212,8 +214,8 @@ class ReliabilityEstimator:
         dimension = composite.n_uncertain_inputs
         radius = abs(MAX_BETA if target_beta is None else target_beta) + SCAN_MARGIN
         draws = np.vstack([np.zeros(dimension), radius * axial_directions(dimension)])
-        _, medians, _, errors = self.limit_states(probability_index, x, scenarios, draws)
-        upper_bounds = medians + errors
+        states = self.limit_states(probability_index, x, scenarios, draws)
+        upper_bounds = states.medians + states.stds
         ranks = np.argsort(np.argsort(-upper_bounds, axis=1), axis=1)
         n_violations = (upper_bounds > 0).sum(axis=(0, 2))
         # Many scenarios may each rank first somewhere. Among those, the ones that fail most often go first.
@@ -278,19 +280,18 @@ class ReliabilityEstimator:
         """
         if not (dimension := self._composite.n_uncertain_inputs):
             return modes
-        spread = np.vstack([axial_directions(dimension), _normalise_rows(_pilot_draws(dimension))])
-        # A jump may fail only together with some of the main load, in a corner that a coarse scan misses.
-        directions = np.vstack(
-            [spread, _normalise_rows(spread + SCAN_TILT * _normalise_rows(modes.draws[:1]))]
-        )
+        directions = np.vstack([axial_directions(dimension), _normalise_rows(_pilot_draws(dimension))])
+        # A jump may cause failure only where the dominant mode is also partly loaded.
+        tilted = _normalise_rows(directions + SCAN_TILT * _normalise_rows(modes.draws[:1]))
+        directions = np.vstack([directions, tilted])
         radius = abs(modes.distance) + SCAN_MARGIN
         n_kept = len(modes.scenarios)
         scenarios = np.append(modes.scenarios, np.setdiff1d(scenarios, modes.scenarios))
-        _, medians, _, errors = self.limit_states(probability_index, x, scenarios, radius * directions)
-        scanned = (medians + errors) / modes.limit_state_scales
+        states = self.limit_states(probability_index, x, scenarios, radius * directions)
+        scanned = (states.medians + states.stds) / modes.limit_state_scales
         worst_by_scenario = scanned.max(axis=(0, 2))
         further = n_kept + np.argsort(-worst_by_scenario[n_kept:], kind="stable")[:max_scenarios]
-        sampled = np.append(np.arange(n_kept), further[worst_by_scenario[further] >= -SCAN_MARGIN])
+        sampled = np.append(np.arange(n_kept), further[worst_by_scenario[further] >= MIN_SCANNED_LIMIT_STATE])
         upper_bounds = scanned[:, sampled].reshape(len(directions), -1)
         worst = upper_bounds.max(axis=1)
         covered, rows = _normalise_rows(modes.draws[modes.is_critical]), list[int]()
@@ -302,7 +303,7 @@ class ReliabilityEstimator:
             if (covered @ directions[row] < MAX_NEW_MODE_COSINE).all():
                 covered, rows = np.vstack([covered, directions[row]]), [*rows, row]
         scenario_indices, limit_state_indices = np.unravel_index(
-            upper_bounds[rows].argmax(axis=1), (len(sampled), medians.shape[2])
+            upper_bounds[rows].argmax(axis=1), (len(sampled), scanned.shape[2])
         )
         return modes._replace(
             scenarios=scenarios[sampled],
@@ -336,11 +337,6 @@ def axial_directions(dimension: int) -> Vector:
     return np.vstack([-np.eye(dimension), np.eye(dimension)])
 
 
-def sphere_directions(dimension: int, count: int) -> Vector:
-    """Return unit draws that are spread evenly over all directions, as (count, dimension)."""
-    return _normalise_rows(_normal_sobol(dimension, count, 0))
-
-
 def importance_sample(centres: Vector, dimension: int, batch_size: int) -> tuple[Vector, Vector]:
     """Return draws from a mixture of unit normals, and each draw's weight, φ(u) over the mixture's density.
 
@@ -363,8 +359,9 @@ def probability_interval(states: LimitStates, weights: Vector) -> ProbabilityInt
     """Return the probability that a draw passes. Each bound has both kinds of error to its own side."""
     optimistic, median, pessimistic = states.worst()
     # Failures may be too rare to have been drawn. The rule of three allows for three of them, with the weight
-    # of a typical draw near failure's boundary: among the nearest tenth, or as many as fail, if many do.
-    n_near, n_failures = len(median) // 10, np.count_nonzero(median > 0)
+    # of a typical draw near g = 0: the median over the nearest tenth. If many draws fail, no more than their
+    # number count as near.
+    n_near, n_failures = len(median) // 10, int(np.count_nonzero(median > 0))
     if n_failures > MIN_TAIL_DRAWS:
         n_near = min(n_near, n_failures)
     near_boundary = np.lexsort((weights, abs(median)))[:n_near]
@@ -384,10 +381,10 @@ def probability_interval(states: LimitStates, weights: Vector) -> ProbabilityInt
     )
 
 
-def _corrected_draws(
+def _tail_centroids(
     modes: FailureModes, draws: Vector, weights: Vector, states: LimitStates, r: float
 ) -> Vector:
-    """Return each mode's target point, corrected by the draws beyond q at which its limit state is worst."""
+    """Return for each mode the weighted centroid of the tail draws that it governs, scaled towards r."""
     from scipy.special import ndtr
 
     worst, worst_limit_states = states.medians.max(axis=(1, 2)), states.medians.max(axis=1).argmax(axis=1)

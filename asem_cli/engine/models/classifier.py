@@ -35,8 +35,8 @@ REFERENCE_DIMENSION = 4
 MAX_REWEIGHTINGS, MIN_RELEVANCE = 3, 0.1
 # Each iteration moves the sites by this fraction of their full update.
 EP_ITERATIONS, EP_DAMPING = 12, 0.7
-# A sharp boundary lies anywhere in the gap between the classes, whose ends are √3 standard deviations from
-# its middle. EP's normal tails reach beyond them, so its probits are scaled to be about 2.5 there.
+# A deterministic boundary is uniform over the gap between the classes, so it lies within ±√3 standard
+# deviations. Scaling the probit by about 2.5/√3 puts the bounds at z = ±2.5 on the ends of that gap.
 SHARP_PROBIT_SCALE = 1.5
 MIN_MARGINAL_VARIANCE, MIN_CAVITY_PRECISION = 1e-9, 1e-12
 
@@ -137,7 +137,7 @@ class GaussianProcessClassifier:
         return means / np.sqrt(1 + variances)
 
     def sharp_probits(self, inputs: EncodedInputs) -> Vector:
-        """Return the probits for confidence bounds on a sharp boundary, which evaluations must narrow."""
+        """Return the probits, scaled for confidence bounds on a deterministic boundary."""
         return SHARP_PROBIT_SCALE * self.probits(inputs)
 
     @property

@@ -112,11 +112,6 @@ class GaussianProcess:
         self._alpha = self._inverse_cholesky.T @ whitened
         self._signal_stds = np.sqrt((whitened**2).sum(axis=0) / max(len(values) - 2, 1))
 
-    @property
-    def has_plateaus(self) -> bool:
-        """Return whether the outputs are pass/fail, clipped or counts, which each have their own model."""
-        return bool(self._is_binary or self._is_censored.any() or self._rounding_steps.all())
-
     def negative_log_posteriors(self) -> Vector:
         """Return each output's loss in the last fit, by which two models of it can be compared."""
         log_inverse_jacobians = self._warp.mean_log_inverse_jacobian(self._outputs)
@@ -124,10 +119,10 @@ class GaussianProcess:
         losses: Vector = len(self._outputs) * log_stds - np.log(self._inverse_cholesky.diagonal()).sum()
         return losses + self._hyperprior.negative_log_prior(self._hyperparameters)
 
-    def leave_one_out_errors(self) -> Vector:
-        """Return the error of each training value y as the others predict it, αᵢ / (K⁻¹)ᵢᵢ."""
-        errors: Vector = self._alpha / (self._inverse_cholesky**2).sum(axis=0)[:, None]
-        return np.where(self._is_constant, 0.0, errors)
+    def leave_one_out_residuals(self) -> Vector:
+        """Return the residual of each training value y as the others predict it, αᵢ / (K⁻¹)ᵢᵢ."""
+        residuals: Vector = self._alpha / (self._inverse_cholesky**2).sum(axis=0)[:, None]
+        return np.where(self._is_constant, 0.0, residuals)
 
     def condition_on_pending(self, inputs: EncodedInputs) -> None:
         """Shrink the variance as if these inputs had been observed at their means. No mean changes."""

@@ -168,8 +168,8 @@ class DiscrepancyModel:
 class MultiFidelitySurrogate(Surrogate):
     """A multi-fidelity surrogate has a model for each fidelity, which is the last of its inputs.
 
-    No scale or difference describes a failure, or an output that is pass/fail or clipped at 0. Those are left
-    to the base class, to which the fidelity is an input like any other.
+    No scale or difference describes a failure, or an output that jumps, is pass/fail or is clipped at 0.
+    Those are left to the base class, to which the fidelity is an input like any other.
     """
 
     def __init__(self, space: Space, problem: GreyBoxProblem, *, is_noisy: bool) -> None:
@@ -192,14 +192,16 @@ class MultiFidelitySurrogate(Surrogate):
         """Fit each fidelity by its discrepancy from the one below, unless it has far more points."""
         outputs = outputs.clip(-MAX_OUTPUT_MAGNITUDE, MAX_OUTPUT_MAGNITUDE)
         has_succeeded = np.isfinite(outputs).all(axis=1)
-        self._is_binary_or_censored = _is_binary_or_censored(outputs[has_succeeded])
+        self._is_nonsmooth = _is_binary_or_censored(outputs[has_succeeded])
+        # Only a fit shows whether a limit state jumps.
         super().fit(
             points,
-            outputs * self._is_binary_or_censored,
+            outputs * (self._is_nonsmooth | self._models_tails),
             n_replications,
             box,
             tune_hyperparameters=tune_hyperparameters,
         )
+        self._is_nonsmooth |= self.has_jump
         fidelities, points = points[:, -1], _without_fidelity(points)
         scaler = self._input_encoding.fit_scaler(points, box)
         noise_variances = (NOISY_STD if self.is_noisy else NOISE_FREE_STD) ** 2 / n_replications
@@ -221,6 +223,7 @@ class MultiFidelitySurrogate(Surrogate):
                     box,
                     tune_hyperparameters=tune_hyperparameters,
                 )
+                self._is_nonsmooth |= model.has_jump
             models[fidelity] = model
         self._models = models
 
@@ -232,9 +235,9 @@ class MultiFidelitySurrogate(Surrogate):
         """Return the quantiles at points of one fidelity. One with no model yet borrows the nearest."""
         nearest = min(self._models, key=lambda fidelity: abs(fidelity - points[:1, -1].sum()))
         quantiles = self._models[nearest].quantiles(_without_fidelity(points), z_scores)
-        if not self._is_binary_or_censored.any():
+        if not self._is_nonsmooth.any():
             return quantiles
-        return np.where(self._is_binary_or_censored, super().quantiles(points, z_scores), quantiles)
+        return np.where(self._is_nonsmooth, super().quantiles(points, z_scores), quantiles)
 
     def relevances(self) -> Vector:
         return self._own_surrogates[min(self._models, default=0)].relevances()

@@ -15,16 +15,18 @@ from asem_cli.engine.models.classifier import GaussianProcessClassifier
 from asem_cli.engine.models.encoding import EncodedInputs, InputEncoding
 from asem_cli.engine.models.gaussian_process import GaussianProcess
 
-# A jump is sought only with this many more points than columns, and if the smooth model mispredicts some
-# point from the others by this fraction of the output's standard deviation.
-MIN_SPARE_POINTS, MIN_LEAVE_ONE_OUT_ERROR = 5, 0.02
-# The first inliers lie above the lower envelope by no more than this quantile of the heights, plus this
-# fraction of the largest.
+# A jump is sought only with this many more points than columns.
+MIN_SPARE_POINTS = 5
+# Some leave-one-out residual must also exceed this fraction of the output's standard deviation, plus this
+# many steps if the output is rounded.
+MIN_RESIDUAL, MIN_RESIDUAL_STEPS = 0.02, 3
+# A point starts as an inlier if its residual from the lower envelope is at most this quantile of all
+# residuals, plus this fraction of the largest.
 INLIER_QUANTILE, INLIER_FRACTION = 0.4, 0.1
 # In each round, an outlier lies above the inliers' model by more than this fraction of the largest residual.
 OUTLIER_FRACTIONS = (0.3, 0.5)
-# A jump must raise the log posterior by a base, and by some more for each point. A steep ramp gains less.
-MIN_GAIN, MIN_GAIN_PER_POINT = 10.0, 0.5
+# A jump needs a log Bayes factor of a base, and some more for each point. A steep ramp has less.
+MIN_LOG_BAYES_FACTOR, MIN_LOG_BAYES_FACTOR_PER_POINT = 10.0, 0.5
 
 
 class TrainingData(NamedTuple):
@@ -47,9 +49,10 @@ class Jump:
         self._boundary = GaussianProcessClassifier(encoding)
 
     def fit(self, data: TrainingData, column: int, max_loss: float, *, tune_hyperparameters: bool) -> float:
-        """Split the points by one output, and return its negative log posterior together with the split's.
+        """Split the points by one output, and return the loss of the two-regime model.
 
-        Once that is sure to exceed `max_loss`, the fit is given up and the result is infinite.
+        The loss is that output's negative log posterior, less the classifier's leave-one-out log likelihood.
+        Once it is sure to exceed `max_loss`, the fit is given up and the result is infinite.
         """
         inputs, outputs, n_replications = data
         is_outlier = self._outliers(data._replace(outputs=outputs[:, [column]]), tune_hyperparameters)
@@ -68,20 +71,20 @@ class Jump:
         self._process.condition_on_pending(inputs.with_indicator(self._boundary.probits(inputs) > 0))
 
     def quantiles(self, inputs: EncodedInputs, z_scores: Vector) -> Vector:
-        """Return each quantile from the regime that the boundary's quantile at the same z-score gives."""
+        """Return the quantiles. Each z-score also shifts the classifier's probit, which selects a regime."""
         low, high = (
             self._process.quantiles(inputs.with_indicator(np.full(len(inputs.linear), is_high)), z_scores)
             for is_high in (False, True)
         )
-        # An output that falls where the splitting one rises has its upper quantiles in the low regime.
+        # One output defined the regimes. Another may be higher in the low regime.
         towards_high = np.sign(high - low) * z_scores[: len(low), None]
         return np.where(self._boundary.sharp_probits(inputs)[:, None] + towards_high > 0, high, low)
 
     def _outliers(self, data: TrainingData, tune_hyperparameters: bool) -> Mask:
         """Mark the points that lie far to the jump's side of a smooth model of the others."""
         inputs, outputs, n_replications = data
-        heights = heights_above_envelope(inputs.linear, self._sign * outputs[:, 0])
-        is_inlier = heights <= np.quantile(heights, INLIER_QUANTILE) + INLIER_FRACTION * heights.max()
+        residuals = envelope_residuals(inputs.linear, self._sign * outputs[:, 0])
+        is_inlier = residuals <= np.quantile(residuals, INLIER_QUANTILE) + INLIER_FRACTION * residuals.max()
         for fraction in OUTLIER_FRACTIONS:
             inliers = inputs.take(is_inlier), outputs[is_inlier], n_replications[is_inlier]
             self._inlier_process.fit(*inliers, tune_hyperparameters=tune_hyperparameters)
@@ -96,7 +99,8 @@ class Jump:
 class PiecewiseProcess(GaussianProcess):
     """A piecewise process is a Gaussian process whose quantiles come from a jump, if the data show one.
 
-    Its outputs share that jump. Differences, leave-out predictions and the kernel are the smooth model's.
+    Its outputs share that jump. The smooth model still gives the kernel, the leave-out predictions, and the
+    quantiles relative to a reference point.
     """
 
     def __init__(self, encoding: InputEncoding, *, is_noisy: bool, may_be_binary: bool) -> None:
@@ -111,13 +115,17 @@ class PiecewiseProcess(GaussianProcess):
         super().fit(inputs, outputs, n_replications, tune_hyperparameters=tune_hyperparameters)
         hypotheses = [each for each in self._hypotheses if tune_hyperparameters or each is self.jump]
         self.jump, (n_points, n_columns) = None, inputs.linear.shape
-        errors = abs(self.leave_one_out_errors()).max(axis=0)
-        column = int(errors.argmax())
-        is_smooth = errors[column] < MIN_LEAVE_ONE_OUT_ERROR
-        if is_smooth or self.has_plateaus or n_points < n_columns + MIN_SPARE_POINTS:
+        # Pass/fail and clipped outputs have models of their own.
+        if self._is_binary or self._is_censored.any() or n_points < n_columns + MIN_SPARE_POINTS:
+            return
+        rounding_allowances = MIN_RESIDUAL_STEPS * self._rounding_steps / (outputs.std(axis=0) + 1e-300)
+        residuals = abs(self.leave_one_out_residuals()).max(axis=0) - rounding_allowances
+        column = int(residuals.argmax())
+        if residuals[column] < MIN_RESIDUAL:
             return
         data = TrainingData(inputs, outputs, n_replications)
-        max_loss = self.negative_log_posteriors()[column] - MIN_GAIN - MIN_GAIN_PER_POINT * n_points
+        min_log_bayes_factor = MIN_LOG_BAYES_FACTOR + MIN_LOG_BAYES_FACTOR_PER_POINT * n_points
+        max_loss = self.negative_log_posteriors()[column] - min_log_bayes_factor
         for hypothesis in hypotheses:
             loss = hypothesis.fit(data, column, max_loss, tune_hyperparameters=tune_hyperparameters)
             if loss < max_loss:
@@ -136,15 +144,15 @@ class PiecewiseProcess(GaussianProcess):
         return super().quantiles(inputs, z_scores, reference)
 
 
-def heights_above_envelope(points: Vector, values: Vector) -> Vector:
+def envelope_residuals(points: Vector, values: Vector) -> Vector:
     """Return how far the values lie above the plane that is highest on average and exceeds none of them.
 
     That is a regression at the quantile 0. However many points have jumped up, they cannot tilt it, as long
-    as the centroid of all points lies in the convex hull of the others. The unit is the values' deviation.
+    as the centroid of all points lies in the convex hull of the others. The unit is the values' range.
     """
     from scipy.optimize import linprog
 
-    standardised = (values - values.mean()) / values.std()
+    standardised = (values - values.mean()) / np.ptp(values)
     design_matrix = np.column_stack([np.ones(len(points)), points])
     solution = linprog(-design_matrix.sum(axis=0), design_matrix, standardised, bounds=(None, None))
     return np.asarray(standardised - design_matrix @ solution.x if solution.success else 0 * values)

@@ -120,6 +120,12 @@ class Surrogate:
             self._failure_classifier.fit(inputs, has_failed, tune_hyperparameters=should_tune)
             self._always_failed = list(self._find_always_failed(points, has_failed))
 
+    @property
+    def has_jump(self) -> Mask:
+        """Mark the outputs that the last fit has split into two regimes."""
+        jumps = [isinstance(process, PiecewiseProcess) and bool(process.jump) for process in self._processes]
+        return np.repeat(np.array(jumps, dtype=bool), list(map(len, self._output_groups)))
+
     def condition_on_pending(self, points: Vector) -> None:
         """Shrink the variance as if these points had been observed at their means, until the next fit."""
         for process in self._processes:

@@ -9,6 +9,7 @@ does that with Bayesian optimisation:
     fidelities             limits the cost of the cheaper fidelities, chooses among them, and tests them
     neighbourhood          finds the evaluations near a design, as draws about it
     tail_tests             lists the draws at which a design's probabilities must be tested
+    hitting_set            chooses those of them that seek an unknown region of failure
     tail_test_schedule     decides when those tests are made
     probability_intervals  gives the reported intervals of probabilities
 

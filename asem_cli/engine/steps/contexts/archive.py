@@ -5,8 +5,7 @@ A candidate is in one of these states:
     undecided    some context may still reject it
     accepted     no context is likely to reject it, by the posterior
     dropped      it is unlikely to be a feasible improvement, by the posterior
-    infeasible   an evaluation has failed or violated a constraint, or a thorough estimate does not meet a
-                 chance constraint with a margin
+    infeasible   an evaluation has failed or violated a constraint
 
 A context rejects a candidate if it shows it to be infeasible or no improvement. Only the last state is final.
 Whatever its state, a candidate is confirmed once it has a nominal evaluation, one with nothing drawn, in
@@ -68,6 +67,7 @@ class CandidateArchive:
         self._by_point: dict[bytes, Candidate] = {}
         self.n_evaluations = 0
         self.front: list[Candidate] = []
+        self._reopened = set[Candidate]()
 
     @property
     def candidates(self) -> list[Candidate]:
@@ -110,6 +110,10 @@ class CandidateArchive:
         candidate.assessment = assessor.assess(candidate.x, candidate.outputs, self.objectives(incumbents))
         candidate.is_assessed = True
 
+    def reopen_front(self) -> None:
+        """Have the next race decide the accepted candidates again."""
+        self._reopened.update(candidate for candidate in self.candidates if candidate.is_accepted)
+
     def race(
         self, assessor: Assessor, pending_candidates: list[Candidate], *, may_evaluate: bool
     ) -> tuple[Candidate, Context] | None:
@@ -126,12 +130,13 @@ class CandidateArchive:
         for candidate in sorted(survivors, key=lambda other: other.assessment.objectives.tolist()):
             if has_one_objective and front:
                 break
-            # A single incumbent is assessed again, since the surrogate has learned more. A front's are not.
-            needs_decision = has_one_objective or not candidate.is_accepted
+            # A single incumbent is always assessed again, since the surrogate has learned more.
+            needs_decision = has_one_objective or not candidate.is_accepted or candidate in self._reopened
             if needs_decision and candidate not in pending_candidates:
                 accepted = [other for other in survivors if other.is_accepted]
                 self.assess(candidate, assessor, [] if candidate.is_accepted else accepted)
                 context = self._accept_drop_or_continue(candidate)
+                self._reopened.discard(candidate)
                 if context and may_evaluate:
                     return candidate, context
             if candidate.is_accepted and not self._is_dominated(candidate, front):
@@ -152,7 +157,7 @@ class CandidateArchive:
         challenger = next(filter(self._is_likely_to_win, affordable), None)
         return challenger or self._unconfirmed_incumbent(affordable) or self._unconfirmed_fallback(affordable)
 
-    def fallbacks(self, remaining_budget: float) -> list[Candidate]:
+    def safer_candidates(self, remaining_budget: float) -> list[Candidate]:
         """List the affordable candidates that are worse than the incumbent and seemed feasible, in order."""
         return [
             candidate

@@ -71,7 +71,7 @@ RESERVE_PER_SCENARIO, MAX_RESERVE_FRACTION = 0.3, 0.1
 MAX_CONFIRMATION_FRACTION = 0.5
 # A test of the cheapest fidelity must leave about this many evaluations at the highest for the search.
 MIN_BUDGET_AFTER_FIDELITY_TEST = 4
-# If the incumbent's interval falls short, so many safer candidates may get a thorough estimate.
+# If the incumbent's interval falls short, at most this many safer candidates get a thorough estimate.
 MAX_FALLBACKS = 6
 # Intervals are narrowed in rounds, each of a fraction of the budget but at least a few evaluations.
 MAX_NARROWING_ROUNDS, NARROWING_ROUND_FRACTION, MIN_NARROWING_ROUND_SIZE = 12, 0.04, 3
@@ -373,7 +373,7 @@ class Racing:
 
     def _test_surrogate(self) -> RacingTask | None:
         """Test a surrogate that expects no improvement: once in the incumbent's tails, and else far away."""
-        return self._tail_tests.first_at_target_points() or self._evaluate_space_filling()
+        return self._tail_tests.target_point_test_once() or self._evaluate_space_filling()
 
     def _next_design(self) -> Vector | None:
         state = self._state
@@ -424,26 +424,31 @@ class Racing:
     def _safe_fallback(self) -> Candidate | None:
         """Return a safer candidate to confirm, if the incumbent's thorough interval reaches past a threshold.
 
-        The race accepts by quick estimates, but the result is chosen by thorough ones. Each incumbent is
-        checked once. If the best candidate that passes is confirmed already, there is nothing to do.
+        The race accepts by quick estimates, but the result is chosen by thorough ones. If the best candidate
+        that passes those is confirmed already, there is nothing to do.
         """
         archive, evaluator = self._archive, self._evaluator
         incumbent = archive.front[0] if len(archive.front) == 1 else None
         if not (self._contexts.chance_constraints and incumbent) or incumbent is self._last_checked:
             return None
+        if not meets_chance_constraints(evaluator, incumbent.x):
+            fallback = self._best_safe_candidate()
+            if fallback and not archive.is_confirmed(fallback):
+                return fallback
         self._last_checked = incumbent
-        if meets_chance_constraints(evaluator, incumbent.x):
-            return None
+        return None
+
+    def _best_safe_candidate(self) -> Candidate | None:
+        """Return the best of the safer candidates that a quick estimate and then a thorough one confirm."""
+        archive, evaluator = self._archive, self._evaluator
         shared_posterior = new_posterior(evaluator)
         contenders = (
             candidate
-            for candidate in archive.fallbacks(self._remaining_budget)
+            for candidate in archive.safer_candidates(self._remaining_budget)
             if meets_chance_constraints(evaluator, candidate.x, shared_posterior)
         )
-        for candidate in islice(contenders, MAX_FALLBACKS):
-            if meets_chance_constraints(evaluator, candidate.x):
-                return None if archive.is_confirmed(candidate) else candidate
-        return None
+        shortlist = islice(contenders, MAX_FALLBACKS)
+        return next((each for each in shortlist if meets_chance_constraints(evaluator, each.x)), None)
 
     def _confirm(self, candidate: Candidate) -> Task[bool]:
         """Evaluate a candidate's missing scenarios, the riskiest first, until one rejects it."""

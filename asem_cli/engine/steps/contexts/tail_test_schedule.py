@@ -11,7 +11,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from asem_cli.engine.core.contexts import Observation
+from asem_cli.engine.core.contexts import Context, Observation
 from asem_cli.engine.core.evaluator import Evaluator
 from asem_cli.engine.core.protocol import Task, evaluate_in_context, run_all
 from asem_cli.engine.steps.contexts.acquisition_source import ContextAcquisitionSource
@@ -20,9 +20,9 @@ from asem_cli.engine.steps.contexts.tail_tests import (
     TailTest,
     axial_contexts,
     count_missing_axial_points,
+    hitting_set_contexts,
     nearby_draws,
     nominal_contexts,
-    oblique_contexts,
     other_axial_contexts,
     target_point_contexts,
 )
@@ -38,8 +38,8 @@ EARLY_TEST_STALL, LATE_TEST_STALL = 3, 5
 LATE_TEST_BUDGET_FRACTION = 0.55
 # No more than these fractions of the budget are set aside for the target points, and for axial tests.
 MAX_TARGET_TEST_FRACTION, MAX_AXIAL_TEST_FRACTION = 0.1, 0.3
-# Oblique tests never cover every direction, so each round stops at this fraction of the evaluations so far.
-OBLIQUE_TEST_FRACTION = 0.25
+# A hitting set is cut off at the first fraction of the budget, or at the second of the evaluations so far.
+HITTING_SET_BUDGET_FRACTION, HITTING_SET_EVALUATIONS_FRACTION = 0.15, 0.5
 
 TailTestTask = Task[list[Observation]]
 
@@ -51,13 +51,14 @@ class TailTestSchedule:
         self._evaluator, self._source, self._posterior = evaluator, source, source.posterior
         self._budget = evaluator.budget or math.inf
         self._tests_made = defaultdict[Candidate, list[TailTest]](list)
-        # The late tests stay with the front at which they began. If one refutes the incumbent, the next is
-        # often far from where the search will end.
+        # The late tests are finished on the designs that began them, because the successor of a refuted
+        # incumbent is often short-lived.
         self._late_front = list[Candidate]()
-        self._has_made_late_tests = self._has_made_final_oblique_tests = False
+        self._has_made_late_tests = False
+        self._finalists = set[Candidate]()
 
     def due(self, n_without_improvement: int) -> TailTestTask | None:
-        """Return the next test of mid-search, if one is due. The late tests end with oblique ones."""
+        """Return the next test of mid-search, if one is due. The late tests end with a hitting set."""
         if self._evaluator.log.pending or self._has_made_late_tests:
             return None
         if not self._late_front and (self._is_late or n_without_improvement >= LATE_TEST_STALL):
@@ -68,9 +69,9 @@ class TailTestSchedule:
         if task := self._next_test(self._late_front, LATE_TESTS):
             return task
         self._has_made_late_tests = True
-        return self._oblique_tests(self._late_front[0], math.inf)
+        return self._hitting_set(self._late_front[0], math.inf)
 
-    def first_at_target_points(self) -> TailTestTask | None:
+    def target_point_test_once(self) -> TailTestTask | None:
         """Return the test of the target points, unless some design has had it."""
         if any(target_point_contexts in made for made in self._tests_made.values()):
             return None
@@ -78,12 +79,12 @@ class TailTestSchedule:
         return self._next_test(self._front, [target_point_contexts], max_evaluations)
 
     def final(self, reserve: float) -> TailTestTask | None:
-        """Return the next test that the result needs, and then oblique ones that leave `reserve` unspent."""
+        """Return the next test that the result needs, and then a hitting set that leaves `reserve`."""
         task = self._next_test(self._front, FINAL_TESTS)
-        if task or self._has_made_final_oblique_tests or not self._front:
+        if task or not self._front or self._finalists.intersection(self._front):
             return task
-        self._has_made_final_oblique_tests = True
-        return self._oblique_tests(self._front[0], self._evaluator.remaining_budget_in_time - reserve)
+        self._finalists.update(self._front)
+        return self._hitting_set(self._front[0], self._evaluator.remaining_budget_in_time - reserve)
 
     def reserve(self) -> float:
         """Return the budget to set aside for the incumbent's final tests."""
@@ -103,11 +104,17 @@ class TailTestSchedule:
 
     @property
     def _is_late(self) -> bool:
-        return self._evaluator.remaining_budget_in_time < LATE_TEST_BUDGET_FRACTION * self._budget
+        # A time limit may allow fewer evaluations than the budget does.
+        remaining = self._evaluator.remaining_budget_in_time
+        return remaining < LATE_TEST_BUDGET_FRACTION * (remaining + self._evaluator.log.cost)
 
-    def _oblique_tests(self, candidate: Candidate, max_evaluations: float) -> TailTestTask | None:
-        max_evaluations = min(max_evaluations, OBLIQUE_TEST_FRACTION * self._evaluator.log.evaluations)
-        return self._first_needed(candidate, [oblique_contexts], max_evaluations)
+    def _hitting_set(self, candidate: Candidate, max_evaluations: float) -> TailTestTask | None:
+        max_evaluations = min(
+            max_evaluations,
+            HITTING_SET_BUDGET_FRACTION * self._budget,
+            HITTING_SET_EVALUATIONS_FRACTION * self._evaluator.log.evaluations,
+        )
+        return self._first_needed(candidate, [hitting_set_contexts], max_evaluations)
 
     def _next_test(
         self, front: list[Candidate], tests: Sequence[TailTest], max_evaluations: float = math.inf
@@ -146,5 +153,11 @@ class TailTestSchedule:
             self._tests_made[candidate].append(test)
             contexts = test(self._posterior, candidate.x, draws_by_scenario)
             if affordable := contexts[: int(max(min(len(contexts), max_evaluations, spare_budget), 0))]:
-                return run_all([evaluate_in_context(candidate.x, context) for context in affordable])
+                return self._evaluate(candidate, affordable)
         return None
+
+    def _evaluate(self, candidate: Candidate, contexts: list[Context]) -> TailTestTask:
+        observations = yield from run_all([evaluate_in_context(candidate.x, each) for each in contexts])
+        # A front shares its tests, so they may have refuted any of its designs.
+        self._source.archive.reopen_front()
+        return observations

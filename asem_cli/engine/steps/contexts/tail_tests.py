@@ -7,30 +7,24 @@ far down and far up. The probability beyond the nearest of them is untested.
 One evaluation may move several inputs, as in Dorfman's group testing. If such a pooled test raises a limit
 state beyond its linear trend, it clears none of them, and they are tested singly.
 
-A failure may also need several inputs at once, and so lie between the axes. Oblique tests look there, but the
-directions are too many to cover, and an interval does not allow for those that are left.
+A region of failure may also lie between these tests. A hitting set looks for one, but it cannot reach them
+all, and an interval does not allow for those that are left.
 
 These rules are our own.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
 from asem_cli.engine.acquisition.posterior import UNTESTED_FRACTION, Posterior, TargetPoints
-from asem_cli.engine.acquisition.reliability import (
-    ReliabilityEstimator,
-    sphere_directions,
-)
+from asem_cli.engine.acquisition.reliability import ReliabilityEstimator
 from asem_cli.engine.core.contexts import Context
 from asem_cli.engine.core.evaluator import Evaluator
 from asem_cli.engine.core.space import Vector
-from asem_cli.engine.steps.contexts.neighbourhood import (
-    DISTANCE_STEP,
-    Neighbourhood,
-    axial_distances,
-)
+from asem_cli.engine.steps.contexts.hitting_set import hitting_set
+from asem_cli.engine.steps.contexts.neighbourhood import DISTANCE_STEP, Neighbourhood, axial_distances
 
 # No test goes farther than this. Only flat outputs of many inputs would need it, and they stay in doubt.
 MAX_AXIAL_DISTANCE = 20.0
@@ -40,9 +34,6 @@ MAX_TESTS_PER_SIDE, MAX_TESTS_PER_SIDE_ELSEWHERE = 8, 2
 TREND_FRACTION = 0.25
 # Such a test is positive if it lifts g this many σ above that trend.
 MIN_NONLINEAR_EFFECT = 0.5
-# Oblique tests are chosen for a sample of half-spaces. Each test must lie in this fraction of them, so there
-# are none with many inputs.
-N_HALF_SPACES, MIN_HALF_SPACE_FRACTION = 512, 0.02
 
 # A tail test lists the contexts that the design x lacks. It gets the posterior, which has just assessed x,
 # then x, and then the draws that have been evaluated near x in each scenario.
@@ -100,34 +91,19 @@ def target_point_contexts(posterior: Posterior, x: Vector, draws_by_scenario: li
 
 
 def nominal_contexts(posterior: Posterior, x: Vector, draws_by_scenario: list[Vector]) -> list[Context]:
-    """List every scenario with nothing drawn, without which a tested design could not be the result."""
+    """List the nominal context of each scenario. A design needs all of them to be the result."""
     return [Context(scenario, posterior.fidelity) for scenario in range(posterior.composite.n_scenarios)]
 
 
-def oblique_contexts(posterior: Posterior, x: Vector, draws_by_scenario: list[Vector]) -> list[Context]:
-    """List tests of the directions between the axes, beginning with the binding scenario."""
+def hitting_set_contexts(posterior: Posterior, x: Vector, draws_by_scenario: list[Vector]) -> list[Context]:
+    """List the draws of a hitting set in each scenario, beginning with the binding one."""
     points = max(posterior.target_points, key=lambda each: each.distance)
     scenarios = dict.fromkeys([int(points.scenarios[0]), *range(len(draws_by_scenario))])
     return [
         Context(scenario, posterior.fidelity, draw)
         for scenario in scenarios
-        for draw in oblique_draws(draws_by_scenario[scenario], points.distance, _axial_distance(posterior))
+        for draw in hitting_set(draws_by_scenario[scenario], points.distance, _axial_distance(posterior))
     ]
-
-
-def oblique_draws(evaluated_draws: Vector, target_distance: float, test_distance: float) -> Iterator[Vector]:
-    """Yield draws that fall into the half-spaces at the target distance that no evaluated draw lies in.
-
-    Failure in any one of them would use up the allowed probability. This is the greedy rule for a set cover.
-    """
-    if evaluated_draws.shape[1] < 2:
-        return
-    normals = sphere_directions(evaluated_draws.shape[1], N_HALF_SPACES)
-    is_inside = test_distance * normals @ normals.T > target_distance
-    is_untested = (np.nan_to_num(evaluated_draws) @ normals.T <= target_distance).all(axis=0)
-    while (fractions := (is_inside & is_untested).mean(axis=1)).max() >= MIN_HALF_SPACE_FRACTION:
-        yield test_distance * normals[fractions.argmax()]
-        is_untested &= ~is_inside[fractions.argmax()]
 
 
 def _missing_axial_points(

@@ -1,0 +1,52 @@
+"""A hitting set reaches the regions of failure that the axial tests miss, with few draws."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from asem_cli.engine.acquisition.reliability import axial_directions
+from asem_cli.engine.steps.contexts.hitting_set import hitting_set
+
+ALLOWED, REACH = 1e-3, 4.15
+BETA = norm.isf(ALLOWED)
+
+
+def with_hitting_set(draws):
+    return np.vstack([draws, *hitting_set(draws, BETA, REACH)])
+
+
+def test_it_reaches_the_half_spaces_that_no_evaluation_has():
+    normals = np.random.default_rng(0).normal(size=(2000, 3))
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+
+    def reached_fraction(draws):
+        return (draws @ normals.T > norm.isf(3 * ALLOWED)).any(axis=0).mean()
+
+    one_sided = REACH * np.eye(3)
+    tested = with_hitting_set(one_sided)
+    assert reached_fraction(one_sided) < 0.5 and reached_fraction(tested) > 0.95
+    assert len(tested) < 20 and np.linalg.norm(tested, axis=1).max() == pytest.approx(REACH)
+    assert not list(hitting_set(tested, BETA, REACH))
+
+
+def test_it_reaches_each_corner_and_each_band_of_two_inputs():
+    tested = with_hitting_set(REACH * axial_directions(2))
+    edge = norm.isf(np.sqrt(3 * ALLOWED))
+    assert len(tested) <= 12
+    for signs in itertools.product([-1, 1], repeat=2):
+        assert (tested * signs > edge).all(axis=1).any()
+    for direction in axial_directions(2):
+        assert (abs(tested @ direction - 2.8) < 0.5).any()
+
+
+def test_an_input_that_no_draw_moves_is_left_out():
+    draws = np.array(list(hitting_set(np.array([[0, np.nan, 0]]), BETA, REACH)))
+    assert not draws[:, 1].any()
+    assert draws[:, ::2] == pytest.approx(np.array(list(hitting_set(np.zeros((1, 2)), BETA, REACH))))
+
+
+@pytest.mark.parametrize("n_inputs", [0, 50])
+def test_no_draw_is_made_where_it_would_show_next_to_nothing(n_inputs):
+    assert not list(hitting_set(np.zeros((1, n_inputs)), BETA, REACH))
