@@ -14,14 +14,14 @@ import numpy as np
 
 from asem_cli.engine.core.space import Mask, Vector
 
-N_HALF_SPACES, N_QUADRANTS, N_SLABS = 384, 512, 128
+N_HALF_SPACES, N_QUADRANTS, N_SLABS = 384, 512, 256
 # A region's probability is between these multiples of the allowed probability of failure, up to a maximum.
-MIN_PROBABILITY_RATIO, MAX_PROBABILITY_RATIO = 2.0, 10.0
+MIN_PROBABILITY_RATIO, MAX_PROBABILITY_RATIO = 2.0, 30.0
 MAX_PROBABILITY = 0.25
 # A slab is this many standard deviations thick.
-SLAB_THICKNESS = 1.0
+SLAB_THICKNESS = 0.8
 # A draw is evaluated if it is the first to hit this fraction of the regions. With many inputs, none is.
-MIN_HIT_FRACTION = 0.01
+MIN_HIT_FRACTION = 0.007
 
 
 class Regions(NamedTuple):
