@@ -109,6 +109,23 @@ def oblique_jump(rng: np.random.Generator, beta: float) -> Load:
     )
 
 
+def corner_or_band(rng: np.random.Generator, beta: float) -> Load:
+    """Return a load that jumps where no axial test looks: in a quadrant of two inputs, or a band of one."""
+    n_inputs = int(rng.integers(2, 5))
+    edge, jump = max(beta - rng.uniform(0.3, 1.3), 1), rng.uniform(1, 6)
+    signs = rng.choice([-1, 1], 2)
+    if n_inputs > 2 and rng.random() < 0.7:
+        corner = -ndtri(math.sqrt(ndtr(-edge)))
+        tail = _tail_with_jump(edge, jump)
+        return Load(
+            lambda u: float(u[0] + jump * all(signs * u[1:3] > corner)), tail, n_inputs, extra_budget=30
+        )
+    tail = _tail_with_jump(-ndtri(ndtr(-edge) - ndtr(-edge - 1)), jump)
+    return Load(
+        lambda u: float(u[0] + jump * (0 < signs[0] * u[1] - edge < 1)), tail, n_inputs, extra_budget=30
+    )
+
+
 def scenario_jump(rng: np.random.Generator, beta: float) -> Load:
     """Return loads whose scenarios differ by a constant. In a milder one, the tail of one input jumps."""
     n_inputs, n_scenarios = int(rng.integers(2, 7)), int(rng.integers(2, 6))
@@ -133,7 +150,7 @@ def _tail_with_jump(edge: float, jump: float) -> Callable[[float], float]:
 Family = Callable[[np.random.Generator, float], Load]
 FAMILIES: Sequence[Family] = (
     *(skewed, curved, kinked, flat, pass_fail, several_modes, crashing),
-    *(mixture, oblique_jump, scenario_jump),
+    *(mixture, oblique_jump, scenario_jump, corner_or_band),
 )
 
 

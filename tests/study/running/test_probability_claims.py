@@ -211,6 +211,34 @@ def test_a_failure_that_needs_three_inputs_at_once_is_found():
 
 
 @pytest.mark.parametrize(
+    "fails", [lambda u, v: u > 1.3 and v < -1.3, lambda u, v: 2 < u < 3], ids=["corner", "band"]
+)
+@pytest.mark.slow
+def test_a_region_of_failure_that_no_axial_test_meets_is_found(fails):
+    result = least_x(
+        lambda x, u, v: {"g": v - x + 20 * fails(u, v)},
+        "chance(g <= 0) >= 0.999",
+        50,
+        uncertain=dict.fromkeys("uv", STANDARD["u"]),
+    )
+    assert not result.success
+
+
+@pytest.mark.slow
+def test_a_front_is_sought_anew_once_a_tail_test_has_refuted_it():
+    problem = {
+        "variables": {name: {"bounds": [0, 10]} for name in "xy"},
+        "uncertain": dict.fromkeys("uv", STANDARD["u"]),
+        "objective": lambda x, y, u, v: {"g": 0.3 * v + 4 - x - y + 4 * (u > 2.3)},
+        "minimize": ["x", "y"],
+        "subject_to": ["chance(g <= 0) >= 0.999"],
+        "max_evaluations": 70,
+    }
+    sums = [sum(row["design"].values()) for row in solve(problem).front]
+    assert len(sums) > 3 and 8.39 < min(sums) < 8.8
+
+
+@pytest.mark.parametrize(
     ("probability", "text"), [(8.6e-5, "0.0086%"), (1 - 8.6e-5, "99.9914%"), (0.5, "50.0%"), (0, "0%")]
 )
 def test_a_small_probability_keeps_its_digits(probability, text):
