@@ -12,6 +12,7 @@ from asem_cli.engine.acquisition.posterior import QUADRATURE_NODES, Posterior, P
 from asem_cli.engine.acquisition.reliability import (
     INTERVAL_Z_SCORE,
     LimitStates,
+    ProbabilityInterval,
     _most_informative_context,
     importance_sample,
     probability_interval,
@@ -20,7 +21,7 @@ from asem_cli.engine.core.contexts import ChanceConstraint, CompositeObjective
 from asem_cli.engine.core.history import EvaluatedPoint
 from asem_cli.engine.core.protocol import FAILURE
 from asem_cli.engine.models.fitting import DistanceMetric, TrainingFocus, training_subset
-from asem_cli.engine.steps.contexts.probability_intervals import slack_ratio
+from asem_cli.engine.steps.contexts.probability_intervals import bound_slack
 
 
 def improvement_on_zero():
@@ -76,15 +77,16 @@ def test_the_training_set_is_the_nearest_points_and_then_the_farthest():
 @pytest.mark.parametrize(
     ("interval", "side", "expected"),
     [
-        ((0.92, 0.89, 0.95), 1, 2 / 3),
-        ((0.92, 0.91, 0.95), 1, 2),
-        ((0.899, 0.85, 0.95), 1, -1 / 49),
-        ((0.88, 0.87, 0.91), -1, 2 / 3),
-        ((0.88, 0.80, 0.89), -1, 2),
+        ((0.92, 0.89, 0.95), 1, -0.01),
+        ((0.92, 0.91, 0.95), 1, 0.01),
+        ((0.899, 0.85, 0.95), 1, -0.05),
+        ((0.88, 0.87, 0.91), -1, -0.01),
+        ((0.88, 0.80, 0.89), -1, 0.01),
     ],
 )
-def test_the_slack_is_in_units_of_the_distance_to_the_less_favourable_bound(interval, side, expected):
-    assert slack_ratio(ChanceConstraint(0, side, norm.ppf(0.9)), interval) == pytest.approx(expected)
+def test_the_slack_is_that_of_the_less_favourable_bound(interval, side, expected):
+    constraint = ChanceConstraint(0, side, norm.ppf(0.9))
+    assert bound_slack(constraint, ProbabilityInterval(*interval)) == pytest.approx(expected)
 
 
 class DistanceToScenario(CompositeObjective):

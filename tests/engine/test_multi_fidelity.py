@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from asem_cli.engine.core.history import EvaluatedPoint
-from asem_cli.engine.core.problem import GreyBoxProblem, SimulatorOutputs
+from asem_cli.engine.core.problem import GreyBoxProblem, ProblemTraits, SimulatorOutputs
 from asem_cli.engine.core.protocol import FAILURE
 from asem_cli.engine.core.space import Space
 from asem_cli.engine.models.multi_fidelity import MultiFidelitySurrogate
@@ -23,13 +23,15 @@ def at(x, fidelity):
     return np.column_stack([x, np.full(len(x), fidelity)])
 
 
-def fitted(*levels):
+def fitted(*levels, **traits):
     """Fit a surrogate to some points and a function for each fidelity."""
     upper, is_fidelity = np.array([1.0, len(levels) - 1]), np.array([False, True])
     space = Space(np.zeros(2), is_fidelity, np.zeros(2), upper, is_fidelity)
     points = np.vstack([at(x, fidelity) for fidelity, (x, _) in enumerate(levels)])
     outputs = np.concatenate([function(x) for x, function in levels])[:, None]
-    surrogate = MultiFidelitySurrogate(space, GreyBoxProblem(), is_noisy=False)
+    problem = GreyBoxProblem()
+    problem.traits = ProblemTraits(**traits)
+    surrogate = MultiFidelitySurrogate(space, problem, is_noisy=False)
     surrogate.fit(points, outputs, np.ones(len(points)), np.array([space.lower, upper]))
     return surrogate
 
@@ -88,3 +90,14 @@ def test_concordance_asks_only_whether_designs_are_ranked_alike(scale, expected)
 
     history = SimpleNamespace(training_data=training_data)
     assert concordance(history, fitted(*levels), 1) == pytest.approx(expected)
+
+
+def test_the_bounds_of_a_limit_state_span_a_jump_in_a_gap_of_both_fidelities():
+    def load(x):
+        return np.exp(x) - 2 + 3 * (x > 0.75)
+
+    cheap = np.delete(np.linspace(0, 1, 31), range(20, 26))
+    surrogate = fitted((cheap, load), (np.array([0, 0.2, 0.4, 0.9, 1]), load), has_limit_states=True)
+    x = np.array([0.5, 0.68, 0.82])
+    low, high = surrogate.quantiles(at(x, 1), np.array([[-2.5], [2.5]]))[..., 0] - (np.exp(x) - 2)
+    assert low == pytest.approx(0, abs=0.05) and high == pytest.approx([0, 3, 3], abs=0.05)

@@ -55,9 +55,9 @@ def estimate_intervals(
 
 
 def narrowing_contexts(evaluator: Evaluator, x: Vector) -> list[Context]:
-    """List what to evaluate so as to narrow the thorough intervals of x, if that may settle a doubt.
+    """List what to evaluate so as to narrow the thorough intervals of x, if one reaches past its threshold.
 
-    It may if the estimate meets a chance constraint but its confidence bound does not. With no chance
+    That either confirms x or shows the race, which has accepted it, where it fails. With no chance
     constraint, only a missing tail test is worth making.
     """
     posterior = new_posterior(evaluator)
@@ -68,9 +68,9 @@ def narrowing_contexts(evaluator: Evaluator, x: Vector) -> list[Context]:
         return []
     if not (constraints := evaluator.context_history.contexts.chance_constraints):
         return missing_tests
-    ratios = [slack_ratio(each, estimates[each.probability].interval) for each in constraints]
-    tightest = estimates[constraints[int(np.argmin(ratios))].probability]
-    return (missing_tests or [tightest.next_context]) if 0 < min(ratios) < 1 else []
+    slacks = [bound_slack(each, estimates[each.probability].interval) for each in constraints]
+    tightest = estimates[constraints[int(np.argmin(slacks))].probability]
+    return (missing_tests or [tightest.next_context]) if min(slacks) < 0 else []
 
 
 def meets_chance_constraints(
@@ -79,20 +79,15 @@ def meets_chance_constraints(
     """Return whether x meets each chance constraint at both bounds of its interval, as the result must."""
     intervals = estimate_intervals(evaluator, x, shared_posterior)
     constraints = evaluator.context_history.contexts.chance_constraints
-    return all(slack_ratio(each, intervals[each.probability]) >= 1 for each in constraints)
+    return all(bound_slack(each, intervals[each.probability]) >= 0 for each in constraints)
 
 
-def slack_ratio(constraint: ChanceConstraint, interval: ProbabilityInterval) -> float:
-    """Return the estimate's slack over its distance to the less favourable confidence bound.
-
-    From 1 up the whole interval meets the constraint, and below 0 not even the estimate does.
-    """
+def bound_slack(constraint: ChanceConstraint, interval: ProbabilityInterval) -> float:
+    """Return by how much the less favourable confidence bound meets a constraint."""
     from scipy.special import ndtr
 
-    estimate, low, high = interval
-    slack = constraint.side * (estimate - ndtr(constraint.target_beta))
-    half_width = estimate - low if constraint.side > 0 else high - estimate
-    return float(slack / (half_width + 1e-300))
+    bound = interval.low if constraint.side > 0 else interval.high
+    return float(constraint.side * (bound - ndtr(constraint.target_beta)))
 
 
 def _estimate(
