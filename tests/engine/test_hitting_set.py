@@ -41,6 +41,11 @@ def test_it_reaches_each_corner_and_each_band_of_two_inputs():
         assert (abs(tested @ direction - 2.8) < 0.5).any()
 
 
+def test_a_lower_weight_keeps_only_the_first_draws():
+    full, short = (np.array(list(hitting_set(np.zeros((1, 3)), BETA, REACH, weight))) for weight in (1, 0.2))
+    assert 0 < len(short) < len(full) and short == pytest.approx(full[: len(short)])
+
+
 def test_an_input_that_no_draw_moves_is_left_out():
     draws = np.array(list(hitting_set(np.array([[0, np.nan, 0]]), BETA, REACH)))
     assert not draws[:, 1].any()

@@ -38,10 +38,13 @@ class Regions(NamedTuple):
         return np.asarray((self.normals @ draws.T > self.offsets[..., None]).all(axis=0))
 
 
-def hitting_set(evaluated_draws: Vector, target_distance: float, max_distance: float) -> Iterator[Vector]:
+def hitting_set(
+    evaluated_draws: Vector, target_distance: float, max_distance: float, weight: float = 1.0
+) -> Iterator[Vector]:
     """Yield draws that each hit the most regions that no earlier one, and no evaluated one, has hit.
 
     The allowed probability of failure is Φ(−`target_distance`). An input whose scores are NaN stays at 0.
+    Each region counts with this `weight`, so a lower one gives fewer draws.
     """
     is_random = ~np.isnan(evaluated_draws).any(axis=0)
     if not is_random.any():
@@ -49,7 +52,7 @@ def hitting_set(evaluated_draws: Vector, target_distance: float, max_distance: f
     regions = _sample_regions(int(is_random.sum()), target_distance, max_distance)
     is_missed = ~regions.contain(evaluated_draws[:, is_random]).any(axis=1)
     hits = regions.contain(regions.candidates)
-    while (counts := hits[is_missed].sum(axis=0)).max() >= MIN_HIT_FRACTION * len(hits):
+    while weight * (counts := hits[is_missed].sum(axis=0)).max() >= MIN_HIT_FRACTION * len(hits):
         best, draw = counts.argmax(), np.zeros(is_random.size)
         draw[is_random] = regions.candidates[best]
         yield draw

@@ -166,7 +166,7 @@ class Racing:
             return (
                 self._test_fidelity_if_due()
                 or self._confirm_if_due()
-                or self._tail_tests.due(self._stagnation.n_without_improvement)
+                or self._tail_tests.due(self._stagnation.n_without_improvement, self._stall_limit())
                 or self._propose()
             )
         except MODEL_FIT_ERRORS:

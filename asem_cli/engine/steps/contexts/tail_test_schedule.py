@@ -31,9 +31,11 @@ from asem_cli.engine.steps.contexts.tail_tests import (
 EARLY_TESTS = (axial_contexts, axial_contexts)
 LATE_TESTS = (*EARLY_TESTS, other_axial_contexts, other_axial_contexts, nominal_contexts)
 FINAL_TESTS = (*LATE_TESTS, target_point_contexts)
-# The early and the late tests are due after so many proposals with no gain. The late ones wait longer, since
-# they cover every scenario.
-EARLY_TEST_STALL, LATE_TEST_STALL = 3, 5
+# The early tests are due after so many proposals with no gain.
+EARLY_TEST_STALL = 3
+# The late tests wait for this fraction of the race's stall limit. They are many, and crowd the surrogate's
+# training points around one design, which would slow a search that still has far to go.
+LATE_TEST_STALL_FRACTION = 0.5
 # Both are due once less than this fraction of the budget is left.
 LATE_TEST_BUDGET_FRACTION = 0.55
 # No more than these fractions of the budget are set aside for the target points, and for axial tests.
@@ -57,11 +59,12 @@ class TailTestSchedule:
         self._has_made_late_tests = False
         self._finalists = set[Candidate]()
 
-    def due(self, n_without_improvement: int) -> TailTestTask | None:
+    def due(self, n_without_improvement: int, stall_limit: int) -> TailTestTask | None:
         """Return the next test of mid-search, if one is due. The late tests end with a hitting set."""
         if self._evaluator.log.pending or self._has_made_late_tests:
             return None
-        if not self._late_front and (self._is_late or n_without_improvement >= LATE_TEST_STALL):
+        has_settled = n_without_improvement >= int(LATE_TEST_STALL_FRACTION * stall_limit)
+        if not self._late_front and (self._is_late or has_settled):
             self._late_front = self._front
         if not self._late_front:
             is_due = n_without_improvement >= EARLY_TEST_STALL

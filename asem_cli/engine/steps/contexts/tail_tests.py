@@ -96,13 +96,15 @@ def nominal_contexts(posterior: Posterior, x: Vector, draws_by_scenario: list[Ve
 
 
 def hitting_set_contexts(posterior: Posterior, x: Vector, draws_by_scenario: list[Vector]) -> list[Context]:
-    """List the draws of a hitting set in each scenario, beginning with the binding one."""
+    """List the draws of a hitting set in each scenario. The binding one weighs as much as all the others."""
     points = max(posterior.target_points, key=lambda each: each.distance)
-    scenarios = dict.fromkeys([int(points.scenarios[0]), *range(len(draws_by_scenario))])
+    binding_scenario, distances = int(points.scenarios[0]), (points.distance, _axial_distance(posterior))
+    others = [scenario for scenario in range(len(draws_by_scenario)) if scenario != binding_scenario]
+    weights = {binding_scenario: 1.0} | {scenario: 1 / len(others) for scenario in others}
     return [
         Context(scenario, posterior.fidelity, draw)
-        for scenario in scenarios
-        for draw in hitting_set(draws_by_scenario[scenario], points.distance, _axial_distance(posterior))
+        for scenario, weight in weights.items()
+        for draw in hitting_set(draws_by_scenario[scenario], *distances, weight)
     ]
 
 
