@@ -40,8 +40,9 @@ LATE_TEST_STALL_FRACTION = 0.5
 LATE_TEST_BUDGET_FRACTION = 0.55
 # No more than these fractions of the budget are set aside for the target points, and for axial tests.
 MAX_TARGET_TEST_FRACTION, MAX_AXIAL_TEST_FRACTION = 0.1, 0.3
-# A hitting set is cut off at the first fraction of the budget, or at the second of the evaluations so far.
-HITTING_SET_BUDGET_FRACTION, HITTING_SET_EVALUATIONS_FRACTION = 0.15, 0.5
+# A hitting set is cut off at the first fraction of the spare budget, which leaves the rest to act on what it
+# shows, or at the second fraction of the evaluations so far.
+HITTING_SET_BUDGET_FRACTION, HITTING_SET_EVALUATIONS_FRACTION = 0.35, 0.5
 
 TailTestTask = Task[list[Observation]]
 
@@ -72,7 +73,7 @@ class TailTestSchedule:
         if task := self._next_test(self._late_front, LATE_TESTS):
             return task
         self._has_made_late_tests = True
-        return self._hitting_set(self._late_front[0], math.inf)
+        return self._hitting_set(self._late_front[0], self.reserve())
 
     def target_point_test_once(self) -> TailTestTask | None:
         """Return the test of the target points, unless some design has had it."""
@@ -87,12 +88,12 @@ class TailTestSchedule:
         if task or not self._front or self._finalists.intersection(self._front):
             return task
         self._finalists.update(self._front)
-        return self._hitting_set(self._front[0], self._evaluator.remaining_budget_in_time - reserve)
+        return self._hitting_set(self._front[0], reserve)
 
     def reserve(self) -> float:
         """Return the budget to set aside for the incumbent's final tests."""
         posterior, n_axial_tests = self._posterior, 0
-        if self._is_late:
+        if self._is_late and self._front:
             draws_by_scenario = nearby_draws(self._evaluator, posterior, self._front[0].x)
             n_axial_tests = count_missing_axial_points(posterior, draws_by_scenario)
         n_target_points = sum(len(points.draws) for points in posterior.target_points)
@@ -111,10 +112,9 @@ class TailTestSchedule:
         remaining = self._evaluator.remaining_budget_in_time
         return remaining < LATE_TEST_BUDGET_FRACTION * (remaining + self._evaluator.log.cost)
 
-    def _hitting_set(self, candidate: Candidate, max_evaluations: float) -> TailTestTask | None:
+    def _hitting_set(self, candidate: Candidate, reserve: float) -> TailTestTask | None:
         max_evaluations = min(
-            max_evaluations,
-            HITTING_SET_BUDGET_FRACTION * self._budget,
+            HITTING_SET_BUDGET_FRACTION * (self._evaluator.remaining_budget_in_time - reserve),
             HITTING_SET_EVALUATIONS_FRACTION * self._evaluator.log.evaluations,
         )
         return self._first_needed(candidate, [hitting_set_contexts], max_evaluations)
