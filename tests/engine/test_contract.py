@@ -55,7 +55,7 @@ def test_the_contract_holds_on_hostile_objectives(
     start, mask, bounds = zip(*space, strict=True)
     # Each batch of replications takes a fit of the surrogate.
     budget = math.ceil(budget / 4) if noisy else budget
-    rng, violations = np.random.default_rng(seed), []
+    rng, violations, are_constraints_huge = np.random.default_rng(seed), [], []
 
     def hostile(value):
         if rng.random() >= trouble:
@@ -68,6 +68,7 @@ def test_the_contract_holds_on_hostile_objectives(
     def constraints(x):
         values = [hostile(float(x[0] - index * x[-1] + 1)) for index in range(n_constraints)]
         violations.append(math.inf if any(map(math.isnan, values)) else max([0, *values]))
+        are_constraints_huge.append(not all(abs(value) < 1e300 for value in values))
         return values
 
     fun = Recorded(lambda x: hostile(float(abs(x - 3).sum() + np.sin(x).prod())))
@@ -100,6 +101,11 @@ def test_the_contract_holds_on_hostile_objectives(
     if all(f == 1e308 for _, f, _ in successes):
         # This sentinel has no ordinary value to show it for one, but it is no answer either.
         assert not result.success
+    if noisy and result.status == "failed":
+        # No mean takes in a sentinel, or a huge constraint of either sign.
+        assert all(
+            not f < 1e308 or is_huge for f, is_huge in zip(fun.values, are_constraints_huge, strict=True)
+        )
         return
     has_ordinary = any(0 < abs(f) < 1e308 for _, f, _ in successes)
     assert result.nfail == len(fun.points) - len(successes) + has_ordinary * fun.values.count(1e308)

@@ -13,26 +13,23 @@ ALLOWED, REACH = 1e-3, 4.15
 BETA = norm.isf(ALLOWED)
 
 
-def with_hitting_set(draws):
-    return np.vstack([draws, *hitting_set(draws, BETA, REACH)])
-
-
 def test_it_reaches_the_half_spaces_that_no_evaluation_has():
     normals = np.random.default_rng(0).normal(size=(2000, 3))
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
 
     def reached_fraction(draws):
-        return (draws @ normals.T > norm.isf(3 * ALLOWED)).any(axis=0).mean()
+        return (draws @ normals.T > 3).any(axis=0).mean()
 
-    one_sided = REACH * np.eye(3)
-    tested = with_hitting_set(one_sided)
-    assert reached_fraction(one_sided) < 0.5 and reached_fraction(tested) > 0.95
-    assert len(tested) < 20 and np.linalg.norm(tested, axis=1).max() == pytest.approx(REACH)
-    assert not list(hitting_set(tested, BETA, REACH))
+    one_sided = 4 * np.eye(3)
+    tested = np.vstack([one_sided, *hitting_set(one_sided, 3, 4)])
+    assert reached_fraction(one_sided) < 0.4 and reached_fraction(tested) > 0.95
+    assert len(tested) < 16 and np.linalg.norm(tested, axis=1).max() == pytest.approx(4)
+    assert not list(hitting_set(tested, 3, 4))
 
 
 def test_it_reaches_each_corner_and_each_band_of_two_inputs():
-    tested = with_hitting_set(REACH * axial_directions(2))
+    axial = REACH * axial_directions(2)
+    tested = np.vstack([axial, *hitting_set(axial, BETA, REACH)])
     edge = norm.isf(np.sqrt(3 * ALLOWED))
     assert len(tested) <= 12
     for signs in itertools.product([-1, 1], repeat=2):
@@ -52,6 +49,6 @@ def test_an_input_that_no_draw_moves_is_left_out():
     assert draws[:, ::2] == pytest.approx(np.array(list(hitting_set(np.zeros((1, 2)), BETA, REACH))))
 
 
-@pytest.mark.parametrize("n_inputs", [0, 50])
+@pytest.mark.parametrize("n_inputs", [0, 30])
 def test_no_draw_is_made_where_it_would_show_next_to_nothing(n_inputs):
     assert not list(hitting_set(np.zeros((1, n_inputs)), BETA, REACH))

@@ -25,7 +25,7 @@ MIN_RESIDUAL, MIN_RESIDUAL_STEPS = 0.02, 3
 INLIER_QUANTILE, INLIER_FRACTION = 0.4, 0.1
 # In each round, an outlier lies above the inliers' model by more than this fraction of the largest residual.
 OUTLIER_FRACTIONS = (0.3, 0.5)
-# A jump needs a log Bayes factor of a base, and some more for each point. A steep ramp has less.
+# A jump's log Bayes factor must exceed the first, plus the second for each point. A steep ramp's does not.
 MIN_LOG_BAYES_FACTOR, MIN_LOG_BAYES_FACTOR_PER_POINT = 10.0, 0.5
 
 

@@ -1,9 +1,10 @@
 """This module chooses draws that would reveal a region of failure which no evaluation has met yet.
 
-Such a region may lie between the axes, need two inputs at once, or end again as a resonance does. So a fixed
-sample of regions stands for it: half-spaces, quadrants and slabs in standard normal space, turned every way,
-each probable enough to break the chance constraint. The draws are a greedy hitting set of that sample, and so
-roughly an ε-net (Haussler and Welzl, "ε-nets and simplex range queries", 1987). This use of it is our own.
+Such a region may lie between the axes, need two extreme inputs at once, or be a band, as at a resonance. A
+fixed sample of regions stands for it: randomly oriented half-spaces, quadrants and slabs in standard normal
+space, each probable enough to violate the chance constraint. The draws are a greedy hitting set of that
+sample, and so roughly an ε-net (Haussler and Welzl, "ε-nets and simplex range queries", 1987). This use of it
+is our own.
 """
 
 from collections.abc import Iterator
@@ -30,7 +31,7 @@ class Regions(NamedTuple):
     # These are (2, regions, inputs) and (2, regions).
     normals: Vector
     offsets: Vector
-    # A draw inside each region is a candidate for the hitting set.
+    # The hitting set is chosen among these draws, of which each region contributes one.
     candidates: Vector
 
     def contain(self, draws: Vector) -> Mask:

@@ -36,7 +36,7 @@ EARLY_TEST_STALL = 3
 # The late tests wait for this fraction of the race's stall limit. They are many, and crowd the surrogate's
 # training points around one design, which would slow a search that still has far to go.
 LATE_TEST_STALL_FRACTION = 0.5
-# Both are due once less than this fraction of the budget is left.
+# The early and the late tests are both due once less than this fraction of the budget is left.
 LATE_TEST_BUDGET_FRACTION = 0.55
 # No more than these fractions of the budget are set aside for the target points, and for axial tests.
 MAX_TARGET_TEST_FRACTION, MAX_AXIAL_TEST_FRACTION = 0.1, 0.3
@@ -58,6 +58,7 @@ class TailTestSchedule:
         # incumbent is often short-lived.
         self._late_front = list[Candidate]()
         self._has_made_late_tests = False
+        # These designs were on the front when a final hitting set was made, so they need no other.
         self._finalists = set[Candidate]()
 
     def due(self, n_without_improvement: int, stall_limit: int) -> TailTestTask | None:
